@@ -1,0 +1,8 @@
+"""Sequential Monte Carlo for state-space models declared in PyMC."""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+# The public names are listed in __init__.pyi and imported on first use, because PyMC is slow to load.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
