@@ -1,0 +1,25 @@
+"""Settings and fixtures for the whole suite."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# Set through the environment, before NumPy and Matplotlib load, so that subprocesses follow too.
+os.environ["MPLBACKEND"] = "Agg"
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+# Compiled models are shared between workers and runs, and kept out of the user's own cache.
+os.environ["SEQMC_CACHE_DIR"] = os.environ.get("SEQMC_TEST_CACHE", str(ROOT / ".test_cache"))
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real recordings, which are not part of the repository."""
+    path = Path(os.environ.get("SEQMC_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not path.is_dir():
+        pytest.skip(f"no real data in {path}: set SEQMC_TEST_DATA to the folder that holds it")
+    return path.resolve()
