@@ -1,0 +1,1 @@
+"""Measure seqmc beside its peers. Run ``make bench``, or ``python -m benchmarks --help``."""

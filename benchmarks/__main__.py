@@ -1,0 +1,30 @@
+"""Run benchmarks and print their tables in Markdown."""
+
+import argparse
+import importlib
+import os
+import tempfile
+from pathlib import Path
+
+from benchmarks import harness
+
+# A benchmark is a module bench_NAME.py with a function run(quick).
+NAMES = sorted(p.stem.removeprefix("bench_") for p in Path(__file__).parent.glob("bench_*.py"))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that they run")
+    options = parser.parse_args()
+    for name in set(options.names) - set(NAMES):
+        parser.error(f"no benchmark {name!r}; choose from {', '.join(NAMES)}")
+    print(harness.describe_machine())
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["SEQMC_CACHE_DIR"] = cache
+        for name in options.names or NAMES:
+            importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
+
+
+if __name__ == "__main__":
+    main()
