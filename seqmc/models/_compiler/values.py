@@ -1,0 +1,92 @@
+"""The values that lowering passes between ops, and how a rule is found for an op.
+
+A constant tensor is a float64 array, whatever its PyTensor dtype; any other tensor is an object
+array. What is not a tensor (``None``, a slice, a sparse matrix) stands for itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from seqmc.models._compiler.graph import Node, Tensor
+
+#: One op that would need more nodes than this is left to NumPy.
+MAX_NODES = 20_000
+
+#: ``rule(node, *inputs)`` gives an output, a list of outputs, or ``NotImplemented``.
+Rule = Callable[..., Any]
+Entry = TypeVar("Entry")
+
+#: Rules by the name of the op's class, which outlasts its module from one PyTensor to the next.
+RULES: dict[str, Rule] = {}
+
+
+class RandomShapeError(Exception):
+    """The shape of a result differs between particles."""
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    """Register a rule for the op classes of these names."""
+
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def find(entries: Mapping[str, Entry], op: Any) -> Entry | None:
+    """Return the entry for an op's class, or for a base class whose behaviour it keeps."""
+    for cls in type(op).__mro__:
+        if cls.__name__ in entries and cls.__module__.startswith(("pytensor.", "pymc.")):
+            return entries[cls.__name__]
+        if not vars(cls).keys().isdisjoint(("perform", "impl", "rng_fn", "rng_fn_scipy")):
+            break
+    return None
+
+
+def is_symbolic(value: Any) -> bool:
+    """Tell whether a settled value holds a node."""
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def settle(value: Any) -> Any:
+    """Bring a value into the form described above."""
+    if not isinstance(value, np.ndarray | np.generic | Node | float | int):
+        return value
+    array = np.asarray(value)
+    if array.dtype == object and any(isinstance(each, Node) for each in array.flat):
+        return array
+    if array.dtype.kind == "c":
+        raise ValueError("complex numbers are not supported")
+    return array.astype(np.float64, copy=False)
+
+
+def as_objects(value: Any) -> Tensor:
+    """Return a new object array of nodes and Python floats."""
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array.astype(np.float64).astype(object)
+    scalars = (each if isinstance(each, Node) else float(each) for each in array.flat)
+    return np.fromiter(scalars, dtype=object, count=array.size).reshape(array.shape)
+
+
+def integers(value: Any) -> tuple[int, ...]:
+    """Read lengths or axes, which must be the same for all particles."""
+    if is_symbolic(value):
+        raise RandomShapeError
+    return tuple(int(each) for each in np.ravel(value))
+
+
+def native(value: Any, variable: Any) -> Any:
+    """Return a constant in the form that PyTensor's own code expects for a variable."""
+    if not isinstance(value, np.ndarray):
+        return value
+    with np.errstate(invalid="ignore"):
+        array = value.astype(variable.type.dtype)
+    return (
+        array if hasattr(variable.type, "shape") and hasattr(variable, "dimshuffle") else array[()]
+    )
