@@ -1,0 +1,1 @@
+"""Samplers, the loop they share, and their results."""

@@ -1,0 +1,67 @@
+"""The bootstrap filter (Gordon, Salmond and Smith, 1993).
+
+Each particle is drawn from the transition and weighed by the likelihood::
+
+    x_t ~ p(x_t | x_{t-1}, theta)        w_t = p(y_t | x_t, theta)
+
+A free parameter is drawn from its prior at the first step and then carried along unchanged.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from seqmc.inference import _frame
+from seqmc.inference._plan import Piece, Plan
+from seqmc.inference._problem import Binding, Problem, weighted
+from seqmc.inference._sampler import ParticleMethod
+from seqmc.models._block import Block
+from seqmc.models._layout import Store, Values
+
+
+def propagate(binding: Binding, first: bool) -> tuple[Values, Values]:
+    """Draw a step from the model. Return what it was drawn from, and that with the new states."""
+    block, scope = step_scope(binding, first)
+    return scope, scope | {
+        k: v for k, v in block.draw(scope).items() if k in binding.program.states
+    }
+
+
+def step_scope(binding: Binding, first: bool) -> tuple[Block, Values]:
+    """Return the function that makes a step's states, and the values of its arguments."""
+    if first:
+        return binding.program.initial, binding.row() | binding.parameters()
+    parent = binding.latent.load(_frame.PARENT)
+    return binding.program.transition, binding.row() | parent | binding.parameters(parent)
+
+
+def _step(binding: Binding, first: bool) -> list[Store]:
+    _, scope = propagate(binding, first)
+    return weighted(binding.latent, scope, binding.log_likelihood(scope))
+
+
+def bootstrap_pieces(binding: Binding) -> dict[int, Piece]:
+    """Compile the first step and the later ones."""
+    return {
+        _frame.INITIAL: binding.kernel("bootstrap initial", lambda: _step(binding, True)),
+        _frame.PROPOSE: binding.kernel("bootstrap", lambda: _step(binding, False)),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bootstrap(ParticleMethod):
+    """The bootstrap particle filter. It fits every model, and its evidence is unbiased.
+
+    Parameters
+    ----------
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default "systematic"
+        How ancestors are chosen.
+    ess_threshold : float, default 0.5
+        Resample when the effective sample size is below this fraction of the particles: 1 for
+        every step, 0 for never.
+    """
+
+    _name = "bootstrap"
+
+    def _plan(self, problem: Problem) -> Plan:
+        return Plan(problem.binding.latent, bootstrap_pieces(problem.binding))

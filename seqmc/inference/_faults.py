@@ -1,0 +1,174 @@
+"""Say why a run failed, or why its result should not be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from seqmc._compat import Result
+from seqmc._errors import CollapseError, ModelError, quoted
+from seqmc.inference import _frame
+from seqmc.inference._series import label
+from seqmc.models import _missing
+from seqmc.models._block import Block
+from seqmc.models._compiler import interpreter
+from seqmc.models._layout import Layout, Values
+from seqmc.models._summary import describe
+
+if TYPE_CHECKING:
+    from seqmc.inference._plan import Arrays
+    from seqmc.inference._problem import Problem
+    from seqmc.inference._result import Findings
+    from seqmc.inference._run import Run
+
+#: A log predictive density this far below the usual one is like an outlier of 10 sd.
+_SURPRISE = 50.0
+_FEW_VALUES = 20
+_REPLAYED = 100_000
+
+
+def _listed(problem: Problem, steps: Any) -> str:
+    more = f" and {len(steps) - 3} more" if len(steps) > 3 else ""
+    return ", ".join(label(problem.series.time, step) for step in steps[:3]) + more
+
+
+def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
+    """Warn of steps where the weights collapsed or the data were far from their prediction."""
+    messages, particles = [], found.attrs.get("particles", 0)
+    ess, floor = found.statistics["ess"], max(min(10, 0.05 * particles), 0.002 * particles, 1.01)
+    collapsed = np.flatnonzero((ess < floor).mean(axis=0) >= 0.5) if particles > 1 else []
+    if len(collapsed):
+        messages.append(
+            f"The weights collapsed at {_listed(problem, collapsed)}: the effective sample size "
+            f"fell to {ess[:, collapsed].min():.1f} of {particles} particles, so the evidence is "
+            "probably too low. Check the data for an outlier, or use heavier tails, more particles "
+            "or another method."
+        )
+    scores = found.log_predictive.max(axis=0)
+    if np.ptp(scores) > _SURPRISE:
+        present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]
+        seen = np.hstack(present).any(axis=1)
+        usual = np.quantile(scores[seen], 0.5, method="higher")
+        spread = np.quantile(np.abs(scores[seen] - usual), 0.5, method="lower")
+        outliers = np.flatnonzero(seen & (scores < usual - _SURPRISE - 10 * spread))
+        if len(outliers := np.setdiff1d(outliers, collapsed)):
+            messages.append(
+                f"The data at {_listed(problem, outliers)} are far from what the model predicts: "
+                f"the log predictive density is {scores[outliers].min():.0f}, against a usual "
+                f"{usual:.1f}. Check for an outlier, or use heavier tails."
+            )
+    return messages
+
+
+def collapsed_parameters(problem: Problem, parameters: Arrays) -> list[str]:
+    """Warn if the draws of the free parameters are copies of a few values."""
+    names = [name for name in parameters if not problem.program.is_discrete(name)]
+    if not names:
+        return []
+    chains, draws = parameters[names[0]].shape[:2]
+    rows = np.concatenate([parameters[k].reshape(chains, draws, -1) for k in names], axis=2)
+    counts = [np.unique(chain, axis=0, return_counts=True)[1] for chain in rows]
+    effective = np.median([draws**2 / np.sum(count**2) for count in counts])
+    if effective >= min(_FEW_VALUES, draws / 4):
+        return []
+    return [
+        f"The draws of {quoted(names)} have collapsed to about {effective:.0f} distinct "
+        "value(s) per chain, so their posterior and the evidence are unreliable. Fix them with "
+        "params=, or use more particles."
+    ]
+
+
+class _Replay:
+    """Evaluates a failed step again through NumPy, one variable at a time."""
+
+    def __init__(self, run: Run, chain: int) -> None:
+        binding, layout, self.step = run.problem.binding, run.plan.layout, run.filters.step[chain]
+        self.binding, self.rng = binding, np.random.default_rng(0)
+        buffers = run.filters.particles[chain, :, :, : run.particles]
+        new, old = buffers[self.step & 1], buffers[1 - (self.step & 1)]
+        suspects = np.argsort(
+            np.isfinite(run.filters.log_weights[chain, self.step & 1, : run.particles])
+        )
+        self.count = min(run.particles, _REPLAYED)
+        self.leaves: dict[Any, Any] = {}
+        known = self._leaves(binding.data, run.settings.data[self.step])
+        known |= self._leaves(binding.fixed, run.filters.fixed[chain])
+        self.new = self._leaves(layout, new[:, suspects[: self.count]]) | known
+        self.old = self._leaves(layout, old[:, : self.count]) | known if self.step else self.new
+        self.drawn = layout.split(new, axis=0)
+        for scope in (self.new, self.old):
+            scope.update(binding.program.priors.draw({}, scope))
+
+    def _leaves(self, layout: Layout, rows: Any) -> Values:
+        symbols = layout.symbols()
+        self.leaves.update(zip(layout.scalars(symbols), rows, strict=True))
+        return symbols
+
+    def _why(self, outputs: Iterable[Any]) -> str:
+        failed = interpreter.failed_checks(list(outputs), self.leaves, self.count, self.rng)
+        if failed:
+            return f"its distribution needs {' and '.join(failed[:2])}"
+        return "look for an overflow, a division by zero, or the log or root of a negative number"
+
+    def bad_draw(self) -> str | None:
+        program = self.binding.program
+        step = program.transition if self.step else program.initial
+        blocks: list[tuple[Block, Values]] = [(program.priors, {}), (step, self.old)]
+        for block, scope in [*blocks, (program.observation, self.new)]:
+            for name in block.variables:
+                if name in self.drawn and not np.isfinite(self.drawn[name]).all():
+                    value = "NaN" if np.isnan(self.drawn[name]).any() else "an infinite value"
+                    given = self.new if block is program.priors else {}
+                    draws = block.draw(scope, {k: v for k, v in given.items() if k != name})
+                    why = self._why(draws[name].flat)
+                    return f"{block.name}() drew {value} for {describe(block, name)}: {why}"
+        return None
+
+    def likelihoods(self) -> Iterable[tuple[str, Any, Any]]:
+        block = self.binding.program.observation
+        if block.arguments.keys() <= self.new.keys():
+            terms = _missing.log_likelihood_terms(block, self.new, self.new, self.binding.gaps)
+            for name, each in terms.items():
+                values = interpreter.evaluate(list(each.flat), self.leaves, self.count, self.rng)
+                yield name, each, values.sum(axis=0)
+
+    def bad_density(self) -> str | None:
+        for name, terms, values in self.likelihoods():
+            if not (values < np.inf).all():
+                value = "NaN" if np.isnan(values).any() else "+inf"
+                variable = describe(self.binding.program.observation, name)
+                return f"The log-density of {variable} is {value}: {self._why(terms.flat)}"
+        return None
+
+
+def _collapse_cause(run: Run, replay: _Replay) -> str:
+    observed = run.problem.series.observed
+    names = [name for name, _, values in replay.likelihoods() if np.isneginf(values).all()]
+    values = " and ".join(
+        f"{name} = {np.array2string(observed[name][replay.step], threshold=8)}"
+        for name in names or observed
+    )
+    return (
+        f"no particle can explain {values}. Check that value, widen the observation's "
+        "distribution, or use more particles"
+    )
+
+
+def failure(run: Run, so_far: Callable[[int], Result]) -> Exception:
+    """Return the error for a run's earliest failed step. ``so_far`` fits the steps before it."""
+    failed = np.flatnonzero(run.statuses)
+    chain = int(failed[np.argmin(run.filters.step[failed])])
+    step, status = int(run.filters.step[chain]), int(run.statuses[chain])
+    where = label(run.problem.series.time, step)
+    cause = run.plan.explain(run, chain, status)
+    if status == _frame.COLLAPSED:
+        cause = cause or _collapse_cause(run, _Replay(run, chain))
+        carried = " The run so far is in this error's .result." if step else ""
+        message = f"Every weight is zero at {where} of chain {chain}: {cause}.{carried}"
+        return CollapseError(message, step, so_far(step) if step else None)
+    if cause is None:
+        replay = _Replay(run, chain)
+        cause = replay.bad_draw() or replay.bad_density() or "A particle or its weight is NaN"
+    return ModelError(f"At {where}: {cause}.")

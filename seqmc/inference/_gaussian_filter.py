@@ -1,0 +1,146 @@
+"""The recursion of the Kalman family.
+
+Around the current mean ``m``, each of the model's three functions is ``value + A (x - m) + e``
+with ``e ~ N(0, Q)``. For a linear-Gaussian model that is exact. A step is then::
+
+    predict   m = value                 P = A P A' + Q
+    update    S = C P C' + R            K = P C' S^-1
+              m = m + K (y - value)     P = (I - K C) P (I - K C)' + K R K'
+
+where ``C`` and ``R`` are the observation's ``A`` and ``Q``, cut to the components present. The
+last line is Joseph's form, which stays positive under a vague initial distribution.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqmc._jit import call_kernel, jit
+from seqmc.inference import _frame as f
+from seqmc.inference._dense import add_outer, cholesky, solve_lower, symmetrise
+
+
+class Stage(NamedTuple):
+    """One of the model's functions, as a kernel that linearises it at the point in PREVIOUS."""
+
+    address: int
+    output: Any  # (rows, lanes): the value, then A, then G with Q = G G', each flattened
+    value: Any  # (outputs,)
+    slope: Any  # A, (outputs, states)
+    loading: Any  # G, (outputs, noises)
+    noise: Any  # Q, (outputs, outputs)
+
+
+class Track(NamedTuple):
+    """The results. Matrices are kept for as many last steps as their first axis holds."""
+
+    step: Any  # (1,), steps done
+    log_predictive: Any  # (time,)
+    means: Any  # (time, states)
+    variances: Any  # (time, states)
+    covariances: Any  # (kept, states, states)
+    predicted_means: Any  # (kept, states)
+    slopes: Any  # (kept, states, states)
+    noises: Any  # (kept, states, states)
+
+
+@jit()
+def _linearise(stage: Stage, frame: Any, mean: Any) -> int:
+    frame[f.PREVIOUS, 0], frame[f.CURRENT, 0] = mean.ctypes.data, stage.output.ctypes.data
+    frame[f.CURRENT, 1] = stage.output.shape[1]
+    status = call_kernel(stage.address, frame.ctypes.data, 0, 1, 0)
+    if status != f.DONE:
+        return int(status)
+    (outputs, states), noises = stage.slope.shape, stage.loading.shape[1]
+    poison = 0.0
+    for i in range(outputs):
+        stage.value[i] = stage.output[i, 0]
+        for j in range(states):
+            stage.slope[i, j] = stage.output[outputs + i * states + j, 0]
+        for j in range(noises):
+            stage.loading[i, j] = stage.output[outputs * (1 + states) + i * noises + j, 0]
+    for row in range(stage.output.shape[0]):
+        poison += 0.0 * stage.output[row, 0]
+    add_outer(stage.noise, stage.loading, stage.loading, outputs, outputs, noises, 0.0)
+    return f.DONE if poison == 0 else f.INVALID
+
+
+@jit()
+def _update(stage: Stage, y: Any, mean: Any, cov: Any, work: Any) -> float:
+    """Condition on the components of ``y`` that are present; return their log-density, or NaN."""
+    d, p = mean.size, 0
+    slope, noise, factor, gain, rest, product = work[0], work[1], work[2], work[3], work[4], work[5]
+    residual = work[6, 0]
+    for i in range(y.size):
+        if not np.isnan(y[i]):
+            residual[p] = y[i] - stage.value[i]
+            for j in range(d):
+                slope[p, j] = stage.slope[i, j]
+            q = 0
+            for j in range(y.size):
+                if not np.isnan(y[j]):
+                    noise[p, q] = factor[p, q] = stage.noise[i, j]
+                    q += 1
+            p += 1
+    add_outer(product, slope, cov, p, d, d, 0.0)
+    add_outer(factor, product, slope, p, p, d, 1.0)
+    if cholesky(factor, p):
+        return np.nan
+    for i in range(d):
+        for j in range(p):
+            gain[i, j] = product[j, i]
+        solve_lower(factor, gain[i], p, p < 0)
+        solve_lower(factor, gain[i], p, p >= 0)
+        for j in range(d):
+            rest[i, j] = 1.0 if i == j else 0.0
+        for k in range(p):
+            mean[i] += gain[i, k] * residual[k]
+            for j in range(d):
+                rest[i, j] -= gain[i, k] * slope[k, j]
+    add_outer(product, rest, cov, d, d, d, 0.0)
+    add_outer(cov, product, rest, d, d, d, 0.0)
+    add_outer(product, gain, noise, d, p, p, 0.0)
+    add_outer(cov, product, gain, d, d, p, 1.0)
+    symmetrise(cov, d)
+    solve_lower(factor, residual, p, p < 0)
+    log_density = 0.0
+    for k in range(p):
+        log_density -= 0.5 * (residual[k] ** 2 + math.log(2 * math.pi)) + math.log(factor[k, k])
+    return log_density
+
+
+@jit()
+def advance(
+    stages: tuple[Stage, Stage, Stage], track: Track, data: Any, frame: Any, work: Any, until: int
+) -> int:
+    """Filter up to ``until`` steps. ``work`` is (7, n, n) for n states or outputs, the larger."""
+    d, kept, observation = track.means.shape[1], track.covariances.shape[0], stages[2]
+    for t in range(track.step[0], until):
+        frame[f.DATA, 0] = data[t].ctypes.data
+        stage, slot = stages[min(t, 1)], t % kept
+        mean, cov = track.means[t], track.covariances[slot]
+        status = _linearise(stage, frame, track.means[max(t - 1, 0)])
+        if status != f.DONE:
+            return int(status)
+        for i in range(d):
+            mean[i] = track.predicted_means[slot, i] = stage.value[i]
+            for j in range(d):
+                cov[i, j] = track.noises[slot, i, j] = stage.noise[i, j]
+                track.slopes[slot, i, j] = stage.slope[i, j]
+        if t > 0:
+            add_outer(work[0], stage.slope, track.covariances[(t - 1) % kept], d, d, d, 0.0)
+            add_outer(cov, work[0], stage.slope, d, d, d, 1.0)
+        status = _linearise(observation, frame, mean)
+        if status != f.DONE:
+            return int(status)
+        y = data[t][1 : 1 + observation.value.size]
+        track.log_predictive[t] = _update(observation, y, mean, cov, work)
+        if np.isnan(track.log_predictive[t]):
+            return f.COLLAPSED
+        for i in range(d):
+            track.variances[t, i] = cov[i, i]
+        track.step[0] = t + 1
+    return f.DONE

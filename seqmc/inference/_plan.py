@@ -1,0 +1,74 @@
+"""What a sampler hands to the loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc.models._layout import Layout
+
+if TYPE_CHECKING:
+    from seqmc.inference._run import Run
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class Piece(Protocol):
+    """A function with the signature that `_frame` describes."""
+
+    @property
+    def address(self) -> int:
+        """Where the function is."""
+
+    def raise_error(self) -> None:
+        """Raise the exception that made it return RAISED, if it has one."""
+
+
+@dataclass(eq=False)
+class Plan:
+    """A sampler's pieces for one run, and the meaning of its particles' rows.
+
+    Samplers that need memory of their own, or whose particles are more than plain states,
+    override the methods.
+    """
+
+    #: The rows of a particle.
+    layout: Layout
+    #: The pieces, by hook.
+    pieces: dict[int, Piece]
+    #: Hooks whose piece takes all particles in one call. A move always does.
+    whole: frozenset[int] = frozenset()
+    #: Pieces that the others call.
+    helpers: list[Piece] = field(default_factory=list)
+    #: How many leading rows get moments, and how many go into the history. None means all.
+    summarised: int | None = None
+    recorded: int | None = None
+    evidence: str = "unbiased"
+
+    def attach(self, run: Run) -> None:
+        """Fill the frame's own slots. Called at the start, and whenever the run gains steps."""
+
+    def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
+        """Name the filtered means and variances, given with shape (chain, time, row)."""
+        layout = self.layout.head(means.shape[-1])
+        return layout.split(means), layout.split(variances)
+
+    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        """Name the history, given with shape (chain, kept, row, particle)."""
+        return self.layout.head(rows.shape[2]).split(rows, axis=2)
+
+    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        """Return joint draws (chain, draw, kept, ...) that end in the final particles ``final``."""
+        rows = run.trace_back(final)
+        return self.layout.head(rows.shape[-1]).split(rows)
+
+    def statistics(self, run: Run) -> Arrays:
+        """Return further ``sample_stats``, each with shape (chain, time)."""
+        return {}
+
+    def explain(self, run: Run, chain: int, status: int) -> str | None:
+        """Say why a step failed, if the sampler knows better than the model does."""
+        return None

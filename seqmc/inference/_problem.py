@@ -1,0 +1,190 @@
+"""A model together with its data and fixed parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._errors import DataError, ModelError, quoted, suggest
+from seqmc.inference import _frame, _series
+from seqmc.inference._series import Series
+from seqmc.models import _missing
+from seqmc.models._batch import BatchFunction, compile_for
+from seqmc.models._compiler import graph
+from seqmc.models._compiler.graph import Scalar, Tensor
+from seqmc.models._compiler.kernel import Kernel
+from seqmc.models._layout import Layout, Store, Values
+from seqmc.models._model import StateSpaceModel
+from seqmc.models._summary import describe
+from seqmc.models._trace import Program
+
+#: Prior draws of free parameters against which a fixed one that depends on them is checked.
+_SUPPORT_DRAWS = 1000
+
+
+class Binding:
+    """The part of a problem that kernels depend on: which parameters are free, and what is missing.
+
+    Its methods build graphs that read the loop's frame. Values of the data and the parameters
+    reach them only through that frame, so new values reuse the kernels.
+    """
+
+    def __init__(self, program: Program, free: tuple[str, ...], gaps: frozenset[str]) -> None:
+        self.program, self.gaps = program, gaps
+        self.free = program.priors.layout(free)
+        self.fixed = program.priors.layout(n for n in program.priors.random if n not in free)
+        self.states = program.state_layout
+        #: What a plain particle carries.
+        self.latent = Layout(self.states.shapes | self.free.shapes)
+        self.observed = program.observation.layout()
+        self.data = Layout(
+            {"t": ()} | self.observed.shapes | {k: v.shape for k, v in program.inputs.items()}
+        )
+
+    def row(self, lag: int = 0) -> Values:
+        """Read ``t``, the data and the inputs of this step, or of an earlier one."""
+        return self.data.load(_frame.ROW, -lag * self.data.width)
+
+    def parameters(self, free: Mapping[str, Tensor] | None = None) -> Values:
+        """Return all parameters. Free ones are taken from ``free``, or else drawn."""
+        return self.program.priors.draw({}, {**(free or {}), **self.fixed.load(_frame.PARAMETERS)})
+
+    def log_likelihood(self, scope: Values, names: Any = None) -> Scalar:
+        """Return the log-density of the data in ``scope``, or of the named variables among them."""
+        terms = _missing.log_likelihood_terms(self.program.observation, scope, scope, self.gaps)
+        return graph.total(
+            s for name in (terms if names is None else names) for s in terms[name].flat
+        )
+
+    def kernel(self, key: Any, build: Callable[[], Sequence[Store]]) -> Kernel:
+        """Compile the stores that ``build`` returns, the first time that ``key`` is seen."""
+        kernel: Kernel = self.cached(key, lambda: compile_for(self.program, build()))
+        return kernel
+
+    def cached(self, key: Any, build: Callable[[], Any]) -> Any:
+        """Keep what ``build`` makes for as long as the model lives."""
+        return self.program.cached((self, key), build)
+
+
+def weighted(layout: Layout, values: Values, log_weight: Scalar) -> list[Store]:
+    """Store new particles and their weights. A particle that is not finite gets weight NaN."""
+    poison = graph.total(graph.apply("sub", s, s) for s in layout.scalars(values))
+    return [*layout.store(_frame.CHILD, values), (_frame.WEIGHT, 0, log_weight + poison)]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that a sampler is asked about."""
+
+    model: StateSpaceModel
+    binding: Binding
+    series: Series
+    fixed: dict[str, NDArray[np.float64]]
+
+    @property
+    def program(self) -> Program:
+        """The traced model."""
+        return self.binding.program
+
+    def table(self, start: int = 0) -> NDArray[np.float64]:
+        """Return the rows that `Binding.row` reads, with ``t`` counted from ``start``."""
+        steps = len(self.series)
+        columns = {
+            "t": np.arange(start, start + steps),
+            **self.series.observed,
+            **self.series.inputs,
+        }
+        return self.binding.data.join(columns, (steps,))
+
+
+def bind(program: Program, fixed: Mapping[str, Any], gaps: frozenset[str] = frozenset()) -> Binding:
+    """Return the one binding of a program with these parameters fixed."""
+    free = tuple(name for name in program.priors.random if name not in fixed)
+    binding: Binding = program.cached((free, gaps), lambda: Binding(program, free, gaps))
+    return binding
+
+
+def _check_support(program: Program, fixed: Mapping[str, NDArray[np.float64]]) -> None:
+    priors, names = program.priors, tuple(name for name in program.priors.random if name in fixed)
+
+    def build(given: Values) -> Values:
+        values = priors.draw({}, given)
+        densities = {}
+        for name in names:
+            try:
+                terms = priors.log_density_terms(name, {}, values)
+            except ModelError:
+                continue  # A prior with no density has no support to check against.
+            if not any(node.op == "undrawable" for node in graph.walk(terms.flat)):
+                densities[name] = terms
+        return densities
+
+    def prepare() -> tuple[BatchFunction, int]:
+        conditional = any(priors.parents(k) & priors.random.keys() - set(names) for k in names)
+        function = BatchFunction(program, priors.layout(names).shapes, build)
+        return function, _SUPPORT_DRAWS if conditional else 1
+
+    function, draws = program.cached(("support", names), prepare)
+    for name, density in function(fixed, (draws,), np.random.default_rng(0)).items():
+        if not (density > -np.inf).any(axis=0).all():
+            raise ModelError(
+                f"params[{name!r}] = {fixed[name].tolist()} is outside the support of its prior, "
+                f"{describe(priors, name)}. Change the value or the prior."
+            )
+
+
+def read_params(program: Program, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Check the values of the fixed parameters against their priors."""
+    priors, fixed = program.priors, {}
+    if params is not None and not hasattr(params, "items"):
+        raise ModelError(f"params must map names to values; got {type(params).__name__}.")
+    for name, given in ({} if params is None else params).items():
+        if name in priors.variables and name not in priors.random:
+            raise ModelError(
+                f"{name!r} is computed from {quoted(sorted(priors.parents(name)))} in priors(). "
+                "Fix those instead."
+            )
+        if name not in priors.random:
+            raise ModelError(
+                f"params has {name!r}, which is not a parameter.{suggest(name, priors.random)} "
+                f"priors() declares {quoted(priors.random)}."
+            )
+        variable = priors.random[name]
+        try:
+            value = fixed[name] = np.array(given, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"params[{name!r}] must be numeric; got {given!r}.") from error
+        if value.shape != variable.shape:
+            raise ModelError(
+                f"params[{name!r}] has shape {value.shape}, but its prior has shape "
+                f"{variable.shape}."
+            )
+        if not np.isfinite(value).all() or (variable.discrete and (value % 1).any()):
+            needed = "whole, as its prior is discrete" if variable.discrete else "finite"
+            raise ModelError(f"params[{name!r}] = {value.tolist()} must be {needed}.")
+    if fixed:
+        _check_support(program, fixed)
+    return fixed
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a model."""
+    if not isinstance(model, StateSpaceModel):
+        raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
+
+
+def make_problem(model: StateSpaceModel, data: Any, inputs: Any, params: Any) -> Problem:
+    """Check everything that a user passed, and put it together."""
+    check_model(model)
+    columns = _series.read_inputs(inputs)
+    program = model._program(_series.specs_of(columns))
+    fixed = read_params(program, params)
+    series = _series.make_series(program, _series.read_observed(program, data), columns)
+    if all(np.isnan(values).all() for values in series.observed.values()):
+        raise DataError(f"Every value of {quoted(series.observed)} is missing (NaN).")
+    gaps = _missing.find_gaps(program.observation, series.observed)
+    return Problem(model, bind(program, fixed, gaps), series, fixed)

@@ -1,0 +1,165 @@
+"""Assemble named arrays into an ArviZ result."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from seqmc import __version__
+from seqmc._compat import Result, make_result
+from seqmc.inference._plan import Arrays
+from seqmc.inference._problem import Problem
+from seqmc.models._trace import Program
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Findings:
+    """What a sampler has found, before it has labels."""
+
+    evidence: str
+    #: (chain, time)
+    log_predictive: NDArray[np.float64]
+    statistics: Arrays
+    #: (chain, time, ...)
+    means: Arrays
+    variances: Arrays
+    #: The steps that paths and particles have.
+    kept: NDArray[np.int64]
+    #: (chain, draw, kept, ...) and (chain, draw, ...)
+    paths: Arrays
+    parameters: Arrays = field(default_factory=dict)
+    #: (chain, kept, particle, ...)
+    particles: Arrays = field(default_factory=dict)
+    #: Smoothed means and variances, where they are known exactly.
+    smoothed: tuple[Arrays, Arrays] | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Labels:
+    """Gives arrays the dimensions and coordinates of a model's variables."""
+
+    def __init__(self, program: Program, time: pd.Index) -> None:
+        self.program, self.time = program, time
+        self._indexes: dict[Any, xr.indexes.PandasIndex] = {}
+
+    def dims(self, name: str, ndim: int) -> tuple[str, ...]:
+        """Name the last ``ndim`` axes of a variable, or of a summary of one such as ``x_mean``."""
+        for candidate in (name, name.rpartition("_")[0]):
+            if ndim and self.program.has(candidate):
+                return self.program.dims(candidate)
+        return tuple(f"{name}_dim_{axis}" for axis in range(ndim))
+
+    def typed(self, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+        """Make the values of discrete variables integers."""
+        return {
+            name: values.astype(np.int64)
+            if self.program.is_discrete(name) and not np.isnan(values).any()
+            else values
+            for name, values in arrays.items()
+        }
+
+    def _index(self, dim: str, length: int, steps: Any) -> xr.indexes.PandasIndex:
+        key = (dim, length)
+        if key not in self._indexes:
+            if dim == "time":
+                index = self.time if length == len(self.time) else self.time[steps]
+            elif dim in self.program.coords:
+                index = pd.Index(np.asarray(self.program.coords[dim]))
+            else:
+                index = pd.RangeIndex(length)
+            self._indexes[key] = xr.indexes.PandasIndex(index, dim)
+        return self._indexes[key]
+
+    def dataset(
+        self, *parts: tuple[Sequence[str], Mapping[str, NDArray[Any]]], steps: Any = None
+    ) -> xr.Dataset:
+        """Join arrays, given in parts that share their leading dimensions."""
+        variables, sizes = {}, {}
+        for leading, arrays in parts:
+            for name, values in arrays.items():
+                dims = (*leading, *self.dims(name, values.ndim - len(leading)))
+                variables[name] = xr.Variable(dims, values, fastpath=True)
+                sizes.update(zip(dims, values.shape, strict=True))
+        indexes = {dim: self._index(dim, length, steps) for dim, length in sizes.items()}
+        for index in indexes.values():
+            variables.update(index.create_variables())
+        # The public constructor aligns and merges, which takes longer than a small filter does.
+        return xr.Dataset._construct_direct(variables, set(indexes), sizes, indexes=indexes)
+
+    def moments(self, means: Arrays, variances: Arrays) -> xr.Dataset:
+        """Return ``<name>_mean`` and ``<name>_sd`` over (chain, time)."""
+        arrays = {}
+        for name, mean in means.items():
+            arrays[f"{name}_mean"] = mean
+            arrays[f"{name}_sd"] = np.sqrt(np.maximum(variances[name], 0))
+        return self.dataset((("chain", "time"), arrays))
+
+
+@cache
+def _versions() -> str:
+    names = ("pymc", "pytensor", "numba", "numpy", "xarray")
+    return json.dumps({name: import_module(name).__version__ for name in names})
+
+
+def describe(problem: Problem, seed: int) -> dict[str, Any]:
+    """Return the attributes that every result has."""
+    return {
+        "inference_library": "seqmc",
+        "inference_library_version": __version__,
+        "format_version": FORMAT_VERSION,
+        "versions": _versions(),
+        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        "random_seed": seed,
+        "fixed_params": json.dumps({k: value.tolist() for k, value in problem.fixed.items()}),
+        "free_params": json.dumps(list(problem.binding.free.shapes)),
+        "states": json.dumps(list(problem.program.states)),
+        "observed": json.dumps(list(problem.program.observation.random)),
+    }
+
+
+def data_groups(problem: Problem, labels: Labels) -> dict[str, xr.Dataset]:
+    """Return ``observed_data`` and ``constant_data``, where there are any."""
+    series = problem.series
+    parts = {"observed_data": series.observed, "constant_data": series.inputs}
+    return {k: labels.dataset((("time",), labels.typed(v))) for k, v in parts.items() if v}
+
+
+def assemble(problem: Problem, found: Findings, seed: int) -> Result:
+    """Label a sampler's findings."""
+    labels = Labels(problem.program, problem.series.time)
+    groups = {
+        "posterior": labels.dataset(
+            (("chain", "draw"), labels.typed(found.parameters)),
+            (("chain", "draw", "time"), labels.typed(found.paths)),
+            steps=found.kept,
+        ),
+        "filtering": labels.moments(found.means, found.variances),
+        "sample_stats": labels.dataset(
+            (("chain",), {"log_marginal_likelihood": found.log_predictive.sum(axis=1)}),
+            (("chain", "time"), {"log_predictive": found.log_predictive, **found.statistics}),
+        ),
+    }
+    if found.smoothed:
+        groups["smoothing"] = labels.moments(*found.smoothed)
+    if found.particles:
+        particles = labels.typed(found.particles)
+        groups["particles"] = labels.dataset(
+            (("chain", "time", "particle"), particles), steps=found.kept
+        )
+    attrs = describe(problem, seed) | found.attrs
+    attrs |= {"evidence": found.evidence, "warnings": json.dumps(found.warnings)}
+    groups["posterior"].attrs = groups["sample_stats"].attrs = attrs
+    return make_result(groups | data_groups(problem, labels), attrs)

@@ -1,0 +1,154 @@
+"""The memory of a set of filters, and the threads that take them through the loop."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._jit import jit
+from seqmc.inference import _frame, _loop
+from seqmc.inference._driver import Progress, drive
+from seqmc.inference._history import History, kept_steps
+from seqmc.inference._plan import Plan
+from seqmc.inference._problem import Problem
+from seqmc.inference._resampling import SCHEMES
+from seqmc.inference._weights import BLOCK, MOMENTS
+from seqmc.models._compiler.kernel import padded
+
+
+def history_bytes(plan: Plan, particles: int) -> int:
+    """Return what one kept step of one filter takes."""
+    return particles * (8 * (plan.layout.width if plan.recorded is None else plan.recorded) + 12)
+
+
+@jit()
+def _trace_back(particles: Any, ancestors: Any, slots: Any, index: Any, out: Any) -> None:
+    for chain in range(out.shape[0]):
+        for kept in range(slots.size - 1, -1, -1):
+            rows, parents = particles[chain, slots[kept]], ancestors[chain, slots[kept]]
+            for row in range(rows.shape[0]):
+                for draw in range(index.shape[1]):
+                    out[chain, kept, row, draw] = rows[row, np.uint64(index[chain, draw])]
+            for draw in range(index.shape[1]):
+                index[chain, draw] = parents[np.uint64(index[chain, draw])]
+
+
+class Run:
+    """Independent filters of one problem: the chains of a fit, or the inner filters of another."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        keys: NDArray[np.uint64],
+        particles: int,
+        *,
+        resampling: str,
+        ess_threshold: float,
+        history: History,
+        cores: int = 1,
+    ) -> None:
+        self.problem, self.plan, self.history = problem, plan, history
+        self.particles, self.cores = particles, min(cores, len(keys))
+        count, steps, rows = len(keys), len(problem.series), plan.layout.width
+        # Resampling writes one entry past the end.
+        self.stride = stride = padded(particles + 1)
+        summarised = rows if plan.summarised is None else plan.summarised
+        recorded = rows if plan.recorded is None else plan.recorded
+
+        pieces = np.zeros((len(_frame.HOOKS), 2), dtype=np.int64)
+        for hook, piece in plan.pieces.items():
+            pieces[hook] = piece.address, hook in plan.whole
+        kept = kept_steps(history, steps)
+        slots = np.full(steps, -1, dtype=np.int64)
+        slots[kept] = np.arange(len(kept))
+        self.settings = _loop.Settings(
+            particles=particles,
+            scheme=SCHEMES.index(resampling),
+            threshold=np.inf if ess_threshold >= 1 else float(ess_threshold * particles),
+            pieces=pieces,
+            data=problem.table(),
+            slots=slots,
+            cancel=np.zeros(1, dtype=np.int64),
+        )
+        self.filters = _loop.Filters(
+            key=keys.copy(),
+            step=np.zeros(count, dtype=np.int64),
+            fixed=problem.binding.fixed.join(problem.fixed, (count,)),
+            particles=np.zeros((count, 2, rows, stride)),
+            log_weights=np.zeros((count, 2, stride)),
+            log_total=np.zeros((count, 2)),
+            lineage=np.zeros((count, 2, stride), dtype=np.int32),
+            frame=np.zeros((count, _frame.SLOTS, 2), dtype=np.int64),
+        )
+        self.record = _loop.Record(
+            log_predictive=np.empty((count, steps)),
+            ess=np.empty((count, steps)),
+            resampled=np.zeros((count, steps), dtype=np.bool_),
+            means=np.empty((count, steps, summarised)),
+            variances=np.empty((count, steps, summarised)),
+            particles=np.empty((count, len(kept), recorded, particles)),
+            log_weights=np.empty((count, len(kept), particles)),
+            ancestors=np.empty((count, len(kept), particles), dtype=np.int32),
+        )
+        self.scratch = [
+            _loop.Scratch(
+                increment=np.zeros(stride),
+                weights=np.zeros(stride),
+                look_ahead=np.zeros((2, stride if _frame.LOOK_AHEAD in plan.pieces else 0)),
+                ancestors=np.zeros(stride, dtype=np.int32),
+                moved=np.zeros((rows if _frame.MOVE in plan.pieces else 0, stride)),
+                partial=np.zeros((-(-particles // BLOCK), MOMENTS + 2 * summarised)),
+            )
+            for _ in range(self.cores)
+        ]
+        self.statuses = np.zeros(count, dtype=np.int64)
+        plan.attach(self)
+
+    @property
+    def steps(self) -> int:
+        """How many steps every filter has done."""
+        return int(self.filters.step.min())
+
+    def advance(self, until: int, progress: Progress | None = None) -> bool:
+        """Take every filter up to ``until`` steps. Return False as soon as one has failed."""
+        shares = np.array_split(np.arange(len(self.statuses)), self.cores)
+
+        def work(worker: int, stop: int) -> bool:
+            self.advance_some(worker, shares[worker], stop)
+            return not self.statuses[shares[worker]].any()
+
+        cost = self.filters.particles.size
+        cancel = self.settings.cancel
+        return drive(work, self.cores, range(self.steps, until), cost, cancel, progress)
+
+    def advance_some(self, worker: int, which: NDArray[np.int64], until: int) -> None:
+        """Take some filters up to ``until`` steps on this thread, with a worker's scratch."""
+        scratch = self.scratch[worker]
+        _loop.advance(
+            self.settings, self.filters, self.record, scratch, which, until, self.statuses
+        )
+        if (self.statuses[which] == _frame.RAISED).any():
+            for piece in (*self.plan.pieces.values(), *self.plan.helpers):
+                piece.raise_error()
+
+    def kept(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Return the kept steps, and the slot of the history that holds each."""
+        steps = kept_steps(self.history, self.steps)
+        return steps, self.settings.slots[steps]
+
+    def final_weights(self) -> NDArray[np.float64]:
+        """Return the normalised weights (filter, particle) of the last step done."""
+        now = (self.steps - 1) & 1
+        log_weights = self.filters.log_weights[:, now, : self.particles]
+        weights: NDArray[np.float64] = np.exp(log_weights - self.filters.log_total[:, now, None])
+        return weights
+
+    def trace_back(self, final: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Return the lineages (filter, draw, kept, row) of the given final particles."""
+        record, (_, slots) = self.record, self.kept()
+        out = np.empty((len(final), len(slots), record.particles.shape[2], final.shape[1]))
+        _trace_back(record.particles, record.ancestors, slots, final.copy(), out)
+        return out.transpose(0, 3, 1, 2)

@@ -1,0 +1,136 @@
+"""The front door: fit a model to data."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from seqmc._compat import Result
+from seqmc._errors import ModelError, warn
+from seqmc.inference._bootstrap import Bootstrap
+from seqmc.inference._history import History
+from seqmc.inference._kalman import Kalman, is_linear_gaussian
+from seqmc.inference._options import check_choice, check_count, count_cores, suggests_keywords
+from seqmc.inference._problem import Problem, make_problem
+from seqmc.inference._sampler import Method, Request
+from seqmc.inference._seeds import Seed, resolve_seed
+from seqmc.models._model import StateSpaceModel
+
+_METHODS: dict[str, type[Method]] = {each._name: each for each in (Bootstrap, Kalman)}
+_MOST_DRAWS = 1000
+_MOST_PARTICLES = 2**31 - 16
+
+
+def choose_method(method: str | Method, problem: Problem) -> Method:
+    """Interpret the ``method`` argument."""
+    if isinstance(method, Method):
+        return method
+    check_choice("method", method, ("auto", *_METHODS))
+    if method != "auto":
+        return _METHODS[method]()
+    exact = not problem.binding.free.width and is_linear_gaussian(problem.binding)
+    return Kalman() if exact else Bootstrap()
+
+
+def make_request(
+    particles: int,
+    draws: int | None,
+    chains: int,
+    cores: int | None,
+    history: Any,
+    random_seed: Seed,
+    progressbar: bool,
+) -> Request:
+    """Check the arguments that concern every method."""
+    particles = check_count("particles", particles)
+    if particles > _MOST_PARTICLES:
+        raise ModelError(f"particles can be at most {_MOST_PARTICLES}; got {particles}.")
+    return Request(
+        particles=particles,
+        draws=min(particles, _MOST_DRAWS) if draws is None else check_count("draws", draws),
+        chains=check_count("chains", chains),
+        cores=count_cores(cores),
+        history=history,
+        seed=resolve_seed(random_seed),
+        progressbar=bool(progressbar),
+    )
+
+
+@suggests_keywords
+def sample(
+    model: StateSpaceModel,
+    data: Any,
+    *,
+    method: str | Method = "auto",
+    params: Mapping[str, ArrayLike] | None = None,
+    inputs: Any = None,
+    particles: int = 1000,
+    draws: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    history: str | int | History = "auto",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Result:
+    """Filter a series with a model, and estimate the model's evidence.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model.
+    data : mapping of str to array_like, DataFrame or Dataset
+        A series for each observed variable, with time on the first axis and NaN where a value is
+        missing. A model with one observed variable also takes a bare array or Series.
+    method : str or method object, default "auto"
+        A name such as ``"bootstrap"``, or an object such as ``sq.Bootstrap(ess_threshold=1)``.
+        ``"auto"`` chooses from the model's structure; ``attrs["method"]`` records the choice.
+    params : mapping of str to array_like, optional
+        Parameters to fix. The others are integrated over their priors.
+    inputs : mapping of str to array_like, DataFrame or Dataset, optional
+        Known covariates, with time on the first axis. Those that the model does not take are
+        ignored, so variants can share them.
+    particles : int, default 1000
+        Particles in each chain.
+    draws : int, optional
+        Posterior draws per chain. By default as many as particles, up to 1000.
+    chains : int, default 4
+        Independent runs. Their spread gives the Monte Carlo error of the evidence.
+    cores : int, optional
+        Threads to use; by default all. It has no effect on the result.
+    history : {"auto", "full", "none"}, int or History, default "auto"
+        The steps at which particles and posterior paths are kept. An integer keeps that many last
+        steps. ``"auto"`` keeps all that fit in 1 GiB, and warns if it has to thin.
+    random_seed : int or Generator, optional
+        Source of randomness. ``attrs["random_seed"]`` reproduces the run in any case.
+    progressbar : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups ``posterior``, ``filtering``, ``particles``, ``sample_stats``, ``observed_data``
+        and ``constant_data``, in the result type of the installed ArviZ.
+
+    Raises
+    ------
+    ModelError
+        If the model, a parameter or an option cannot be used, or a log-density is NaN.
+    DataError
+        If the data or inputs do not fit the model.
+    CollapseError
+        If every weight is zero at some step. It carries the run so far.
+
+    Warns
+    -----
+    SamplingWarning
+        If part of the result is unreliable or was thinned.
+    """
+    request = make_request(particles, draws, chains, cores, history, random_seed, progressbar)
+    problem = make_problem(model, data, inputs, params)
+    result = choose_method(method, problem)._fit(problem, request)
+    for message in json.loads(result.attrs["warnings"]):
+        warn(message)
+    return result

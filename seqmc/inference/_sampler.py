@@ -1,0 +1,184 @@
+"""What all methods have in common, and what the particle filters share."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._compat import Result
+from seqmc.inference import _faults, _history
+from seqmc.inference._driver import progress_bar
+from seqmc.inference._options import check_between, check_choice
+from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._problem import Problem
+from seqmc.inference._resampling import SCHEMES
+from seqmc.inference._result import Findings, assemble
+from seqmc.inference._run import Run, history_bytes
+from seqmc.inference._seeds import chain_keys
+from seqmc.models._batch import BatchFunction
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `sample` that concern every method."""
+
+    particles: int
+    draws: int
+    chains: int
+    cores: int
+    history: Any
+    seed: int
+    progressbar: bool
+
+    def rng(self) -> np.random.Generator:
+        """Return the generator for what is drawn after the filters have run."""
+        return np.random.default_rng([self.seed, 1])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.size <= 16 else f"array of shape {value.shape}"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A way of fitting a model, with its options."""
+
+    _name: ClassVar[str]
+
+    def _find(self, problem: Problem, request: Request) -> Findings:
+        raise NotImplementedError
+
+    def _fit(self, problem: Problem, request: Request) -> Result:
+        return self._finish(problem, self._find(problem, request), request)
+
+    def _finish(self, problem: Problem, found: Findings, request: Request) -> Result:
+        options = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+        found.attrs = {
+            "method": self._name,
+            "method_options": json.dumps(options, default=_plain),
+            **found.attrs,
+        }
+        found.warnings += _faults.unreliable_steps(problem, found)
+        found.parameters |= derived_parameters(problem, found.parameters, request.seed)
+        return assemble(problem, found, request.seed)
+
+
+def derived_parameters(problem: Problem, draws: Arrays, seed: int) -> Arrays:
+    """Compute the deterministic parameters that depend on free ones."""
+    priors = problem.program.priors
+    names = [
+        k for k in priors.variables if k not in priors.random and priors.parents(k) & set(draws)
+    ]
+    if not names:
+        return {}
+    function = problem.binding.cached(
+        "derived",
+        lambda: BatchFunction(
+            problem.program,
+            priors.layout().shapes,
+            lambda given: {k: v for k, v in priors.draw({}, given).items() if k in names},
+        ),
+    )
+    return dict(function(problem.fixed | draws, rng=np.random.default_rng(seed)))
+
+
+def choose(weights: NDArray[np.float64], draws: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """Pick ``draws`` particles from each row of weights: systematically, then shuffled."""
+    chosen = np.empty((len(weights), draws), dtype=np.int64)
+    for row, edges in zip(chosen, np.cumsum(weights, axis=1), strict=True):
+        points = (np.arange(draws) + 1 - rng.random()) / draws * edges[-1]
+        row[:] = rng.permutation(np.searchsorted(edges, points))
+    return chosen
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleMethod(Method):
+    """A method that plugs pieces into the SMC loop."""
+
+    resampling: str = "systematic"
+    ess_threshold: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_choice("resampling", self.resampling, SCHEMES)
+        check_between("ess_threshold", self.ess_threshold, 0, 1)
+
+    def _plan(self, problem: Problem) -> Plan:
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, request: Request) -> tuple[Run, list[str]]:
+        plan = self._plan(problem)
+        size = request.chains * history_bytes(plan, request.particles)
+        history, notices = _history.read_history(request.history, len(problem.series), size)
+        run = Run(
+            problem,
+            plan,
+            chain_keys(request.seed, request.chains),
+            request.particles,
+            resampling=self.resampling,
+            ess_threshold=self.ess_threshold,
+            history=history,
+            cores=request.cores,
+        )
+        return run, notices
+
+    def _find(self, problem: Problem, request: Request) -> Findings:
+        run, notices = self._start(problem, request)
+        with progress_bar(request.progressbar, len(problem.series), self._name) as progress:
+            succeeded = run.advance(len(problem.series), progress)
+        if not succeeded:
+            # The chains stopped at different steps. The same seed takes them all to the same one.
+            raise _faults.failure(
+                run,
+                lambda steps: self._fit(
+                    dataclasses.replace(problem, series=problem.series.head(steps)),
+                    dataclasses.replace(request, progressbar=False),
+                ),
+            )
+        found = read_run(run, request)
+        found.warnings[:0] = notices
+        return found
+
+
+def read_run(run: Run, request: Request) -> Findings:
+    """Collect what the filters of a run have found so far."""
+    plan, record, steps, rng = run.plan, run.record, run.steps, request.rng()
+    kept, slots = run.kept()
+    final = choose(run.final_weights(), request.draws, rng)
+    paths = plan.paths(run, final, rng)
+    parameters = {
+        name: paths.pop(name)[:, :, -1].copy()
+        for name in run.problem.binding.free.shapes
+        if name in paths
+    }
+    particles = {}
+    if run.history is not _history.NONE:
+        in_order = np.array_equal(slots, np.arange(len(slots)))
+        stored = np.s_[:, : len(slots)] if in_order else np.s_[:, slots]
+        particles = plan.particles(run, record.particles[stored], rng)
+        particles |= {
+            "log_weight": record.log_weights[stored],
+            "ancestor": record.ancestors[stored],
+        }
+        particles["ancestor"][:, 0] = np.arange(run.particles)
+    means, variances = plan.moments(record.means[:, :steps], record.variances[:, :steps])
+    statistics = {"ess": record.ess[:, :steps], "resampled": record.resampled[:, :steps]}
+    return Findings(
+        evidence=plan.evidence,
+        log_predictive=record.log_predictive[:, :steps],
+        statistics=statistics | plan.statistics(run),
+        means=means,
+        variances=variances,
+        kept=kept,
+        paths=paths,
+        parameters=parameters,
+        particles=particles,
+        attrs={"particles": run.particles, "history": _history.describe(run.history)},
+        warnings=_faults.collapsed_parameters(run.problem, parameters),
+    )

@@ -1,0 +1,231 @@
+"""Users' data and inputs, checked and put on one time index."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from seqmc._errors import DataError, quoted, suggest
+from seqmc.models._block import Variable
+from seqmc.models._trace import Program, Spec
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable over time: float64 with NaN where missing, and its own index if it has one."""
+
+    values: NDArray[np.float64]
+    index: pd.Index | None
+    whole: bool
+
+
+@dataclass(frozen=True)
+class Series:
+    """The data and inputs of a run. Time is the first axis of every array."""
+
+    time: pd.Index
+    observed: dict[str, NDArray[np.float64]]
+    inputs: dict[str, NDArray[np.float64]]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def head(self, steps: int) -> Series:
+        """Return the first steps."""
+        return Series(
+            self.time[:steps],
+            {name: values[:steps] for name, values in self.observed.items()},
+            {name: values[:steps] for name, values in self.inputs.items()},
+        )
+
+
+def label(time: pd.Index, step: int) -> str:
+    """Name a step in a message, with its time if that is something else."""
+    stamp = str(time[step]).removesuffix(" 00:00:00")
+    return f"step {step}" if stamp == str(step) else f"step {step} (time {stamp})"
+
+
+def to_column(name: str, values: Any) -> Column:
+    """Convert anything array-like, with time on the first axis or along a dim called time."""
+    index = None
+    if isinstance(values, xr.DataArray) and values.ndim:
+        values = values.transpose("time", ...) if "time" in values.dims else values
+        index = values.indexes.get(values.dims[0])
+    elif isinstance(values, pd.Series | pd.DataFrame):
+        index = values.index
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            kinds = {dtype.kind for dtype in pd.DataFrame(values).dtypes}
+        else:
+            values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+            kinds = {values.dtype.kind}
+        if kinds & set("cmM"):
+            raise TypeError("it holds dates, durations or complex numbers")
+        if isinstance(values, pd.Series | pd.DataFrame):
+            array = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        else:
+            if kinds == {"O"}:
+                values = np.where(pd.isna(values), np.nan, values)
+            array = np.ma.filled(values.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name!r} must be an array of real numbers, but {error}.") from error
+    if array.ndim == 0:
+        raise DataError(f"{name!r} is a single number. It needs one value for each step.")
+    if array.size == 0:
+        raise DataError(f"{name!r} is empty. It needs at least one step.")
+    return Column(array, index, kinds <= set("biu"))
+
+
+def _is_named(data: Any) -> bool:
+    return isinstance(data, Mapping | pd.DataFrame)
+
+
+def read_inputs(inputs: Any) -> dict[str, Column]:
+    """Convert inputs: a mapping, a DataFrame, a Dataset or None."""
+    if inputs is not None and not _is_named(inputs):
+        raise DataError(
+            "inputs must be a mapping from names to arrays, a DataFrame or a Dataset; got "
+            f"{type(inputs).__name__}."
+        )
+    return {} if inputs is None else {name: to_column(name, inputs[name]) for name in inputs}
+
+
+def specs_of(inputs: Mapping[str, Column]) -> dict[str, Spec]:
+    """Return the type that each input has at one step."""
+    return {name: Spec(each.values.shape[1:], each.whole) for name, each in inputs.items()}
+
+
+def _by_labels(values: Any, variable: Variable, coords: Mapping[str, Any]) -> Any:
+    """Put labelled components in the order of the model's dims and coords."""
+    if isinstance(values, pd.DataFrame) and len(variable.dims) == 1:
+        labels = list(coords.get(variable.dims[0], ()))
+        return values[labels] if labels and set(labels) == set(values.columns) else values
+    if isinstance(values, xr.DataArray) and set(variable.dims) < set(values.dims):
+        values = values.transpose(..., *variable.dims)
+        for dim in set(variable.dims) & set(coords) & set(values.indexes):
+            if set(coords[dim]) != set(values.indexes[dim]):
+                raise DataError(
+                    f"{variable.name!r} has the labels {quoted(values.indexes[dim])} along "
+                    f"{dim!r}, and the model has {quoted(coords[dim])}."
+                )
+            values = values.sel({dim: list(coords[dim])})
+    return values
+
+
+def read_observed(program: Program, data: Any) -> dict[str, Column]:
+    """Pick the model's observed variables out of the data."""
+    variables = program.observation.random
+    if len(variables) == 1:
+        [(name, variable)] = variables.items()
+        # A bare array, or a table with a column for each component, is the one variable.
+        wide = isinstance(data, pd.DataFrame) and name not in data and variable.shape != ()
+        if wide or not _is_named(data):
+            data = {name: data}
+    if not _is_named(data):
+        raise DataError(
+            f"The model observes {quoted(variables)}, so data must be a mapping, a DataFrame or a "
+            f"Dataset with those names; got {type(data).__name__}."
+        )
+    given = [str(name) for name in data]
+    for name in variables:
+        if name not in data:
+            raise DataError(
+                f"observation() declares {name!r}, but the data have {quoted(given)}."
+                f"{suggest(name, set(given) - set(variables))}"
+            )
+    # A table may have columns for other purposes; a key of a dict is there to be used.
+    if isinstance(data, dict) and (strays := [name for name in given if name not in variables]):
+        raise DataError(
+            f"The data have {quoted(strays)}, but observation() declares only {quoted(variables)}."
+            f"{suggest(strays[0], variables)} Covariates go in inputs=."
+        )
+    return {
+        name: to_column(name, _by_labels(data[name], variable, program.coords))
+        for name, variable in variables.items()
+    }
+
+
+def _check_order(time: pd.Index) -> None:
+    if time.hasnans:
+        raise DataError(f"The time index is missing at row {int(np.argmax(time.isna()))}.")
+    if not time.is_unique:
+        row = int(np.argmax(time.duplicated()))
+        raise DataError(f"The time {time[row]} is repeated at row {row}. Give each time once.")
+    if time.dtype.kind in "iufmM" and not time.is_monotonic_increasing:
+        row = int(np.argmax(time[1:] < time[:-1])) + 1
+        raise DataError(
+            f"The times are not sorted: {time[row]} at row {row} follows {time[row - 1]}. Sort the "
+            "data by time."
+        )
+
+
+def common_time(columns: Mapping[str, Column], start: int = 0) -> pd.Index:
+    """Return the index that the columns share; positions from ``start`` if none has one."""
+    lengths = {name: len(column.values) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
+        raise DataError(f"Data and inputs must have the same length, but {listed} steps.")
+    steps = next(iter(lengths.values()))
+    indexes = {name: each.index for name, each in columns.items() if each.index is not None}
+    labelled = {k: index for k, index in indexes.items() if not index.equals(pd.RangeIndex(steps))}
+    if not labelled:
+        return pd.RangeIndex(start, start + steps, name="time")
+    first, time = next(iter(labelled.items()))
+    for name, index in labelled.items():
+        if not index.equals(time):
+            raise DataError(f"{first!r} and {name!r} have different time indexes. Align them.")
+    if isinstance(time, pd.MultiIndex):
+        raise DataError(f"{first!r} has a MultiIndex. The time index must have one level.")
+    if isinstance(time, pd.PeriodIndex):
+        time = time.to_timestamp()
+    elif time.inferred_type in ("date", "datetime"):
+        time = pd.DatetimeIndex(time)
+    if isinstance(time, pd.DatetimeIndex) and time.tz is not None:
+        # netCDF has no time zones, so such times are kept in UTC.
+        time = time.tz_convert(None)
+    if not isinstance(time.dtype, np.dtype):
+        time = pd.Index(time.to_numpy(), dtype=time.to_numpy().dtype)
+    _check_order(time)
+    return time.rename("time")
+
+
+def _refuse(name: str, values: Any, bad: Any, time: pd.Index, advice: str) -> None:
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0])
+        raise DataError(f"{name!r} is {values[where]:g} at {label(time, where[0])}. {advice}")
+
+
+def make_series(
+    program: Program,
+    observed: Mapping[str, Column],
+    inputs: Mapping[str, Column],
+    time: pd.Index | None = None,
+) -> Series:
+    """Check columns against the model and join them."""
+    inputs = {name: inputs[name] for name in program.inputs}
+    time = common_time({**observed, **inputs}) if time is None else time
+    arrays = {}
+    for name, column in observed.items():
+        variable, values = program.observation.variables[name], column.values
+        if values.size == len(time) and np.prod(variable.shape) == 1:
+            values = values.reshape(len(time), *variable.shape)
+        if values.shape[1:] != variable.shape:
+            raise DataError(
+                f"{name!r} has shape {values.shape}, but observation() declares shape "
+                f"{variable.shape} for one step, so it should be {('time', *variable.shape)}."
+            )
+        _refuse(name, values, np.isinf(values), time, "Data cannot be infinite; NaN is missing.")
+        if variable.discrete:
+            advice = "Its distribution is discrete, so it needs whole numbers."
+            _refuse(name, values, values > np.floor(values), time, advice)
+        arrays[name] = values
+    for name, column in inputs.items():
+        advice = "An input must be finite at every step."
+        _refuse(name, column.values, ~np.isfinite(column.values), time, advice)
+    return Series(time, arrays, {name: column.values for name, column in inputs.items()})

@@ -1,0 +1,168 @@
+"""The state-space model that users declare."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc.models import _summary
+from seqmc.models._compiled import CompiledModel
+from seqmc.models._trace import (
+    Program,
+    Spec,
+    UnknownArgumentError,
+    arguments_of,
+    trace,
+    trace_block,
+)
+
+_ROLES = ("priors", "initial", "transition", "observation")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StateSpaceModel:
+    """A state-space model, declared by functions that create PyMC variables.
+
+    Arguments of the functions are bound by name: a parameter, a state (in ``transition``, its
+    previous value), ``t`` (the index of the step being made, from 0), or else an input that the
+    caller supplies. Each function is run once, on symbolic arguments.
+
+    Parameters
+    ----------
+    priors : callable, optional
+        Declares the static parameters.
+    initial : callable
+        Declares the states at the first observation.
+    transition : callable
+        Declares the same states one step later. Any other variable in it is noise that lasts for
+        that step.
+    observation : callable
+        Declares the data.
+    coords : mapping, optional
+        Labels for the ``dims`` of the variables, as in ``pm.Model``.
+    name : str, optional
+        A title for the summary.
+
+    Raises
+    ------
+    ModelError
+        If the functions do not fit together. A model that takes inputs is checked when they are
+        supplied, since their shapes matter.
+
+    Examples
+    --------
+    >>> model = sq.StateSpaceModel(
+    ...     priors=lambda: pm.HalfNormal("sigma", 1),
+    ...     initial=lambda: pm.Normal("x", 0, 10),
+    ...     transition=lambda x, sigma: pm.Normal("x", x, sigma),
+    ...     observation=lambda x: pm.Poisson("y", pm.math.exp(x)),
+    ... )
+    """
+
+    priors: Callable[..., Any] | None = None
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    observation: Callable[..., Any]
+    coords: Mapping[str, Any] | None = None
+    name: str | None = None
+    _programs: dict[Any, Program] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        for role, function in self._functions.items():
+            if not callable(function) and (role != "priors" or function is not None):
+                raise ModelError(f"{role} must be a function; got {function!r}.")
+        # An unknown argument may be an input, which only the caller of a sampler can supply.
+        with contextlib.suppress(UnknownArgumentError):
+            self._program({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled code belongs to its process.
+        return {**self.__dict__, "_programs": {}}
+
+    def __repr__(self) -> str:
+        return _summary.as_text(self.name, self._rows())
+
+    def _repr_html_(self) -> str:
+        return _summary.as_html(self.name, self._rows())
+
+    def replace(self, **changes: Any) -> StateSpaceModel:
+        """Return a variant of the model.
+
+        Parameters
+        ----------
+        **changes
+            New values for any arguments of `StateSpaceModel`.
+
+        Returns
+        -------
+        StateSpaceModel
+            The variant. This model is unchanged.
+        """
+        known = [each.name for each in dataclasses.fields(self) if each.init]
+        for name in changes:
+            if name not in known:
+                raise ModelError(
+                    f"A model has no {name!r} to replace; it has {quoted(known)}."
+                    f"{suggest(name, known)}"
+                )
+        return dataclasses.replace(self, **changes)
+
+    def compile(self, inputs: Mapping[str, ArrayLike] | None = None) -> CompiledModel:
+        """Return the model's draws and log-densities as compiled functions.
+
+        Parameters
+        ----------
+        inputs : mapping of str to array_like, optional
+            An example of each input at one step. Only its shape and type are used.
+
+        Returns
+        -------
+        CompiledModel
+            The functions. Each is compiled when it is first called.
+        """
+        examples = {name: np.asarray(value) for name, value in (inputs or {}).items()}
+        specs = {name: Spec(x.shape, x.dtype.kind in "biu") for name, x in examples.items()}
+        return CompiledModel(self._program(specs))
+
+    @property
+    def _functions(self) -> dict[str, Callable[..., Any] | None]:
+        return {role: getattr(self, role) for role in _ROLES}
+
+    def _program(self, inputs: Mapping[str, Spec]) -> Program:
+        """Trace the model for inputs of these types, leaving out those it does not take."""
+        key = tuple(sorted(inputs.items()))
+        if key not in self._programs:
+            taken = {name for each in self._functions.values() for name in arguments_of(each)}
+            used = {name: spec for name, spec in key if name in taken}
+            if "t" in inputs:
+                raise ModelError("'t' is the index of the step, so no input can have that name.")
+            try:
+                self._programs[key] = trace(self._functions, self.coords or {}, used)
+            except UnknownArgumentError as error:
+                if spare := inputs.keys() - taken:
+                    raise ModelError(
+                        f"{error} No function takes {quoted(sorted(spare))}."
+                    ) from None
+                raise
+        return self._programs[key]
+
+    def _rows(self) -> list[_summary.Row]:
+        """Summarise the model, taking inputs of unknown shape to be scalars where that works."""
+        if self._programs:
+            return _summary.rows(next(reversed(self._programs.values())))
+        inputs: dict[str, Spec] = {}
+        while True:
+            try:
+                return _summary.rows(trace(self._functions, self.coords or {}, inputs))
+            except UnknownArgumentError as error:
+                inputs[error.argument] = Spec(())
+            except ModelError:
+                priors = trace_block("priors", self.priors, {}, dict(self.coords or {}))
+                return _summary.outline(priors, self._functions)

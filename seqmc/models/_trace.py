@@ -1,0 +1,236 @@
+"""Run a model's functions once on placeholders, and check that they fit together."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc.models._block import Block, Variable
+from seqmc.models._layout import Layout
+
+#: Names that the step index and the result's dimensions and columns have taken.
+RESERVED = ("t", "time", "chain", "draw", "particle", "log_weight", "ancestor")
+
+
+class UnknownArgumentError(ModelError):
+    """A function takes something that is neither declared nor supplied."""
+
+    def __init__(self, message: str, argument: str = "") -> None:
+        super().__init__(message)
+        self.argument = argument
+
+
+class Spec(NamedTuple):
+    """The type of an argument at one step."""
+
+    shape: tuple[int, ...]
+    discrete: bool = False
+
+
+@dataclass(eq=False)
+class Program:
+    """A traced model. ``cache`` holds whatever is compiled from it."""
+
+    priors: Block
+    initial: Block
+    transition: Block
+    observation: Block
+    inputs: dict[str, Spec]
+    states: dict[str, Spec]
+    coords: dict[str, Any]
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def state_layout(self) -> Layout:
+        """The rows of the states."""
+        return Layout({name: spec.shape for name, spec in self.states.items()})
+
+    def has(self, name: str) -> bool:
+        """Tell whether a name is a parameter, a state, an observed variable or an input."""
+        groups = (self.priors.variables, self.states, self.observation.variables, self.inputs)
+        return any(name in group for group in groups)
+
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether a name stands for whole numbers."""
+        spec = self.states.get(name) or self.inputs.get(name)
+        return spec.discrete if spec else self.has(name) and self.variable(name).discrete
+
+    def variable(self, name: str) -> Variable:
+        """Find a parameter, state or observed variable."""
+        if name in self.states:
+            return self.transition.variables[name]
+        return self.priors.variables.get(name) or self.observation.variables[name]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Name the dimensions that a variable or input has at one step."""
+        if name in self.inputs:
+            return _dims(name, (), len(self.inputs[name].shape))
+        dims = self.variable(name).dims
+        if name in self.states and dims == _dims(name, (), len(dims)):
+            return self.initial.variables[name].dims
+        return dims
+
+    def cached(self, key: Any, build: Callable[[], Any]) -> Any:
+        """Return what ``build`` makes, making it only the first time for each key."""
+        if key not in self.cache:
+            self.cache[key] = build()
+        return self.cache[key]
+
+
+def arguments_of(function: Callable[..., Any] | None) -> dict[str, bool]:
+    """Map a function's argument names to whether each is required."""
+    if function is None:
+        return {}
+    return {
+        name: each.default is each.empty
+        for name, each in inspect.signature(function).parameters.items()
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    }
+
+
+def _dims(name: str, declared: Any, ndim: int) -> tuple[str, ...]:
+    padded = (None,) * (ndim - len(declared)) + tuple(declared)
+    return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(padded))
+
+
+def _specs(block: Block) -> dict[str, Spec]:
+    return {name: Spec(each.shape, each.discrete) for name, each in block.variables.items()}
+
+
+def _run(role: str, function: Callable[..., Any], arguments: Any, coords: Any) -> Any:
+    with pm.Model(coords=coords, model=None) as model:
+        try:
+            function(**arguments)
+        except Exception as error:
+            raise ModelError(f"{role}() failed with {type(error).__name__}: {error}") from error
+    if model.observed_RVs:
+        raise ModelError(
+            f"{model.observed_RVs[0].name!r} in {role}() has observed=. Leave it out, and pass "
+            "the data to sq.sample."
+        )
+    if model.potentials:
+        raise ModelError(
+            f"{role}() has the pm.Potential {model.potentials[0].name!r}, which would leave the "
+            "evidence unnormalised. Use pm.CustomDist(logp=...), pm.Truncated or sq.Constrained."
+        )
+    return model
+
+
+def trace_block(
+    role: str,
+    function: Callable[..., Any] | None,
+    available: Mapping[str, Spec],
+    coords: dict[str, Any],
+) -> Block:
+    """Trace one function, binding its arguments by name. New coordinates go into ``coords``."""
+    block = Block(role)
+    if function is None:
+        return block
+    for name, required in arguments_of(function).items():
+        if name in available:
+            dtype = "int64" if available[name].discrete else "float64"
+            block.arguments[name] = pt.tensor(name=name, dtype=dtype, shape=available[name].shape)
+        elif required:
+            if role == "priors":
+                raise ModelError(f"priors() takes the argument {name!r}, but it can have none.")
+            raise UnknownArgumentError(
+                f"{role}() takes the unknown argument {name!r}.{suggest(name, available)} It can "
+                f"take {quoted(available)}. If {name!r} is an input, supply it in inputs=.",
+                name,
+            )
+    model = _run(role, function, block.arguments, coords)
+    coords.update({dim: labels for dim, labels in model.coords.items() if labels is not None})
+
+    layout = Layout({name: available[name].shape for name in block.arguments})
+    lowering = block.lowering(layout.symbols())
+    for name, tensor in model.named_vars.items():
+        random = tensor in model.free_RVs
+        if not random and tensor not in model.deterministics:
+            continue
+        if name in RESERVED:
+            raise ModelError(f"{role}() declares {name!r}, a reserved name. Rename it.")
+        try:
+            shape = lowering[tensor].shape
+        except ModelError as error:
+            raise ModelError(f"{name!r} in {role}(): {error}") from error
+        dims = _dims(name, model.named_vars_to_dims.get(name) or (), len(shape))
+        for dim, length in zip(dims, shape, strict=True):
+            if dim in RESERVED:
+                raise ModelError(f"{name!r} in {role}() has the reserved dim {dim!r}. Rename it.")
+            if dim in coords and len(coords[dim]) != length:
+                raise ModelError(
+                    f"{name!r} in {role}() has length {length} along {dim!r}, which has "
+                    f"{len(coords[dim])} coordinates."
+                )
+        transform = model.rvs_to_transforms.get(tensor)
+        block.variables[name] = Variable(name, tensor, random, shape, dims, transform)
+    return block
+
+
+def _check_transition(initial: Block, transition: Block) -> None:
+    for name, first in initial.variables.items():
+        later = transition.variables.get(name)
+        if later is None:
+            strays = set(transition.variables) - set(initial.variables)
+            raise ModelError(
+                f"transition() does not declare the state {name!r}, which initial() does; it "
+                f"declares {quoted(transition.variables)}.{suggest(name, strays)} To keep a "
+                f"state as it is, write pm.Deterministic({name!r}, {name})."
+            )
+        if later.shape != first.shape:
+            raise ModelError(
+                f"The state {name!r} has shape {first.shape} in initial() and shape "
+                f"{later.shape} in transition(). They must be equal."
+            )
+
+
+def _check_distinct(block: Block, taken: Mapping[str, Any], kind: str) -> None:
+    for name in block.variables:
+        if name in taken:
+            raise ModelError(f"{block.name}() declares {name!r}, which is already {kind}.")
+
+
+def trace(
+    functions: Mapping[str, Callable[..., Any] | None],
+    coords: Mapping[str, Any],
+    inputs: Mapping[str, Spec],
+) -> Program:
+    """Trace the four functions of a model for inputs of the given types."""
+    coords = dict(coords)
+    priors = trace_block("priors", functions["priors"], {}, coords)
+    common = {**inputs, **_specs(priors), "t": Spec((), True)}
+    initial = trace_block("initial", functions["initial"], common, coords)
+    if not initial.variables:
+        raise ModelError("initial() declares no state. Create one, as in pm.Normal('x', 0, 1).")
+
+    states = _specs(initial)
+    while True:
+        transition = trace_block("transition", functions["transition"], common | states, coords)
+        _check_transition(initial, transition)
+        # A state that starts from a whole number and then moves freely is continuous.
+        widened = {
+            name: Spec(spec.shape, spec.discrete and transition.variables[name].discrete)
+            for name, spec in states.items()
+        }
+        if widened == states:
+            break
+        states = widened
+
+    observation = trace_block("observation", functions["observation"], common | states, coords)
+    if not observation.random:
+        raise ModelError(
+            "observation() declares no random variable. Create one for the data, as in "
+            "pm.Normal('y', x, 1)."
+        )
+    _check_distinct(observation, states, "a state")
+    for block in (initial, transition, observation):
+        _check_distinct(block, priors.variables, "a parameter")
+    for block in (priors, initial, transition, observation):
+        _check_distinct(block, inputs, "an input")
+    return Program(priors, initial, transition, observation, dict(inputs), states, coords)
