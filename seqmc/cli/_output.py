@@ -1,0 +1,71 @@
+"""What the commands share: the output directory, and printing."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import textwrap
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..io._files import check_target
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def add_output_options(parser: argparse.ArgumentParser, purpose: str, default: str | None) -> None:
+    """Add ``--out`` and ``--overwrite``."""
+    parser.add_argument("--out", metavar="DIR", type=_directory, default=default, help=purpose)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files in DIR")
+
+
+def prepare_output(
+    directory: Path,
+    names: Iterable[str],
+    *,
+    overwrite: bool,
+    is_replaceable: Callable[[Path], bool] = lambda path: False,
+) -> None:
+    """Make the directory and check that the named files may be written. Call it before any work."""
+    if directory.exists() and not directory.is_dir():
+        raise NotADirectoryError(f"--out needs a directory, and {directory} is a file.")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"Cannot make the directory {directory}: {error.strerror}.") from error
+    for path in (directory / name for name in names):
+        check_target(path, overwrite=True)
+        if os.path.lexists(path) and not (overwrite or is_replaceable(path)):
+            raise FileExistsError(
+                f"{path} already exists. Add --overwrite to replace it, or choose another --out."
+            )
+
+
+def one_line(text: str) -> str:
+    """Return text without line breaks or the control characters that steer a terminal."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+def print_comparison(table: pd.DataFrame) -> None:
+    """Print the numbers of a `compare` table, and below them its warnings."""
+    from ..evaluation._compare import format_comparison
+
+    cells, notes = format_comparison(table)
+    rows = [[one_line(cell) for cell in row] for row in [cells.columns, *cells.to_numpy()]]
+    name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *numbers in rows:
+        print(name.ljust(name_width), *map(str.rjust, numbers, widths), sep="  ")
+    if notes:
+        print("\nWarnings")
+    width = max(40, min(100, shutil.get_terminal_size().columns))
+    for note in notes:
+        print(textwrap.fill(one_line(note), width, initial_indent="  ", subsequent_indent="    "))
+
+
+def _directory(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the directory's name is empty")
+    return Path(text)

@@ -1,0 +1,160 @@
+"""The demonstration: whether the Nile's flow drifted, jumped or stayed the same."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from .._compat import Result, groups_of
+from .._errors import DataError
+from ..io._results import read_attrs, save
+from ._compare import compare
+from ._evidence import Z_95
+from ._plots import plot_ess, plot_filtered, plot_genealogy
+from ._report import Report, add_comparison, add_runs, is_report_of
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One account of how the level changes, with the parameters that maximise its likelihood."""
+
+    name: str
+    description: str
+    shifts: Literal["gaussian", "student"] | None
+    params: Mapping[str, float]
+
+
+TITLE = "Did the Nile's flow drift, jump or stay the same?"
+INITIAL_MEAN, INITIAL_SD, NU = 1000.0, 300.0, 2.0
+VARIANTS = (
+    Variant("gaussian", "Gaussian steps", "gaussian", {"sigma_y": 123.0, "sigma_level": 38.2}),
+    Variant(
+        "heavy_tailed",
+        f"Student-t steps, {NU:g} degrees of freedom",
+        "student",
+        {"sigma_y": 127.1, "sigma_level": 9.1},
+    ),
+    Variant("no_change", "constant", None, {"sigma_y": 169.2}),
+)
+REPORT = "report.html"
+FILES = ("result.nc", *(f"{variant.name}.nc" for variant in VARIANTS), REPORT)
+
+_COMMAND = "seqmc demo"
+_DECISIVE = 3.0  # nats: odds of 20 to 1
+
+
+def fit_variant(variant: Variant) -> Result:
+    """Filter the Nile flows under one variant, exactly where it is linear and Gaussian."""
+    from ..inference._sample import sample
+    from ..models._classic import constant_level, local_level
+    from ..models._datasets import nile
+
+    if variant.shifts is None:
+        model = constant_level(initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD)
+    else:
+        model = local_level(variant.shifts, initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD, nu=NU)
+    fit = sample(
+        model,
+        nile(),
+        method="bootstrap" if variant.shifts == "student" else "kalman",
+        params=dict(variant.params),
+        particles=2500,
+        chains=8,
+        random_seed=1,
+        progressbar=False,
+    )
+    fit.attrs["created_by"] = _COMMAND
+    return fit
+
+
+def is_own_file(path: Path) -> bool:
+    """Tell whether an earlier demo wrote a file, so that this one may replace it."""
+    try:
+        if path.name == REPORT:
+            return is_report_of(path, _COMMAND)
+        return read_attrs(path).get("created_by") == _COMMAND
+    except (DataError, OSError):
+        return False
+
+
+def write_files(fits: Mapping[str, Result], directory: Path) -> None:
+    """Write every variant's result, the best one again as ``result.nc``, and the report."""
+    table = compare(fits)
+    report = _report(fits, table)
+    for name, fit in {**fits, "result": fits[table.index[0]]}.items():
+        save(fit, directory / f"{name}.nc", overwrite=True)
+    report.write(directory / REPORT, overwrite=True)
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    """Say in words what a comparison shows."""
+    best, *others = table.index
+    sentences = [f"The {best} model has the highest evidence."]
+    for name in others:
+        gap = -table.loc[name, "log_bayes_factor"]
+        error = Z_95 * np.hypot(table.loc[name, "mcse"], table.loc[best, "mcse"])
+        meaning = "strong evidence" if gap - error > _DECISIVE else "too little to rule that out"
+        sentences.append(f"It leads {name} by {gap:.1f} ± {error:.1f} nats, which is {meaning}.")
+    return " ".join(sentences)
+
+
+def _report(fits: Mapping[str, Result], table: pd.DataFrame) -> Report:
+    report = Report(TITLE, _COMMAND)
+    report.paragraph(
+        "Three models explain the annual flow at Aswan, 1871 to 1970, as a hidden level seen "
+        "through Gaussian noise. They differ in how the level changes from year to year."
+    )
+    report.paragraph(_verdict(table))
+    report.heading("Comparison")
+    add_comparison(report, fits)
+
+    report.heading("The level under each model")
+    with report.figure(
+        "The level in each year, given the flows up to that year, in 10⁸ m³.", size=(8.5, 7.5)
+    ) as figure:
+        panels = figure.subplots(len(fits), sharex=True, sharey=True)
+        for ax, name in zip(panels, table.index, strict=True):
+            plot_filtered(fits[name], observed=True, ax=ax)
+            ax.set_title(name, loc="right", fontsize="medium", fontweight="bold")
+            ax.set_xlabel("year")
+            ax.label_outer()
+
+    report.heading("Models and parameters")
+    rows = [
+        {"model": variant.name, "level": variant.description, **variant.params}
+        for variant in VARIANTS
+    ]
+    report.table(pd.DataFrame(rows).astype(object).fillna("none"), text_columns=2)
+    report.paragraph(
+        "sigma_y is the noise's standard deviation and sigma_level the scale of a step. Each "
+        "model's are fixed where its likelihood for these data is greatest. The degrees of freedom "
+        f"and the prior of the first level, Normal({INITIAL_MEAN:g}, {INITIAL_SD:g}) in all three, "
+        "are not fitted. The evidence is conditional on these values: the levels are integrated "
+        "out, but the parameters are not. That flatters every model, and those with two fitted "
+        "parameters more than the one with one."
+    )
+
+    report.heading("How the filters ran")
+    add_runs(report, fits)
+    for name, fit in fits.items():
+        if "particles" in groups_of(fit):
+            with report.figure(
+                f"The particle filter for {name}. Above: the effective sample size dips where few "
+                "particles predicted the flow. Below: one chain's final particles, traced back.",
+                size=(8.5, 6),
+            ) as figure:
+                above, below = figure.subplots(2, sharex=True)
+                plot_ess(fit, ax=above).label_outer()
+                plot_genealogy(fit, ax=below).set_xlabel("year")
+
+    report.heading("Data")
+    report.paragraph(
+        "The flows are in the public domain. They are those of statsmodels, which credits "
+        "G. W. Cobb (1978), Biometrika 65(2), 243-251."
+    )
+    return report

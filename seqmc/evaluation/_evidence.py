@@ -1,0 +1,119 @@
+"""Reading evidence estimates from results, and pooling them over chains.
+
+A particle filter estimates the likelihood Z without bias, but not log Z. Chains are therefore
+averaged as Z, and the logarithm is taken last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import logsumexp, ndtri, stdtrit
+
+from .._compat import Result, groups_of
+from .._errors import DataError, quoted
+
+Array = NDArray[np.float64]
+
+#: ``log_evidence +- Z_95 * mcse`` is a 95% interval.
+Z_95 = float(ndtri(0.975))
+
+
+def group(fit: Result, name: str, label: str = "The fit") -> xr.Dataset:
+    """Return one group of a result, or say why there is none."""
+    if not (hasattr(fit, "children") or callable(getattr(fit, "groups", None))):
+        raise DataError(
+            f"{label} must be a result of seqmc.sample or seqmc.load, not {type(fit).__name__}."
+        )
+    groups = groups_of(fit)
+    if name not in groups:
+        raise DataError(f"{label} has no {name!r} group; its groups are {quoted(groups)}.")
+    return groups[name]
+
+
+def statistic(fit: Result, name: str, label: str = "The fit") -> Array:
+    """Return a variable of ``sample_stats`` with the chains on the first axis."""
+    stats = group(fit, "sample_stats", label)
+    if name not in stats:
+        raise DataError(
+            f"{label} has no {name!r} in sample_stats. Run seqmc.sample with a method that "
+            "estimates it, such as 'bootstrap'."
+        )
+    return np.asarray(stats[name].transpose("chain", ...), dtype=float)
+
+
+def is_deterministic(fit: Result) -> bool:
+    """Tell whether a fit's evidence was computed without random numbers."""
+    evidence = fit.attrs.get("evidence")
+    return bool(
+        evidence == "exact" or (evidence == "approximate" and fit.attrs.get("particles") == 0)
+    )
+
+
+def pool(log_estimates: Array, *, deterministic: bool = False) -> tuple[Array, Array]:
+    """Return the log of the chains' mean likelihood, and its Monte Carlo error.
+
+    With C chains, the delta method gives ``sd(Z_c / mean(Z)) / sqrt(C)``. That cannot exceed 1,
+    however far apart the chains are, so ``sd(log Z_c) / sqrt(C)`` is used where it is larger; the
+    two agree for close chains. A standard deviation of few values is often too small, so the error
+    is widened by the ratio of the 97.5% points of Student's t (C - 1 degrees) and the normal.
+
+    Parameters
+    ----------
+    log_estimates : ndarray, shape (chain, ...)
+    deterministic : bool
+        The estimates have no Monte Carlo error.
+    """
+    chains = len(log_estimates)
+    pooled = np.asarray(logsumexp(log_estimates, axis=0) - np.log(chains))
+    if deterministic:
+        return pooled, np.zeros_like(pooled)
+    if chains == 1:
+        return pooled, np.full_like(pooled, np.nan)
+    with np.errstate(invalid="ignore"):  # a chain may estimate a likelihood of zero
+        centred = log_estimates - pooled
+        spread = np.fmax(np.exp(centred).std(axis=0, ddof=1), centred.std(axis=0, ddof=1))
+    return pooled, spread / np.sqrt(chains) * stdtrit(chains - 1, 0.975) / Z_95
+
+
+def check_comparable(fits: Mapping[Any, Result]) -> None:
+    """Refuse anything but named results that all describe the same observations."""
+    if not isinstance(fits, Mapping) or hasattr(fits, "attrs"):
+        raise DataError(
+            "fits must be a dict of results by name, such as {'gaussian': fit, 'student': other}, "
+            f"not {type(fits).__name__}."
+        )
+    if not fits:
+        raise DataError("fits is empty. Give a dict of results by name.")
+    data = {name: group(fit, "observed_data", f"Fit {name!r}") for name, fit in fits.items()}
+    first, *others = data
+    for name in others:
+        if difference := _difference(data[first], data[name]):
+            raise DataError(
+                f"{first!r} and {name!r} were fitted to different data: {difference}. "
+                "Evidences can be compared only for the same observations."
+            )
+
+
+def _difference(left: xr.Dataset, right: xr.Dataset) -> str:
+    """Describe the first difference between two sets of observations, ignoring their labels."""
+    if set(left) != set(right):
+        return f"one observes {quoted(left)} and the other {quoted(right)}"
+    for name in left:
+        a, b = (np.asarray(data[name].transpose("time", ...), float) for data in (left, right))
+        if len(a) != len(b):
+            return f"{name!r} has {len(a)} steps in one and {len(b)} in the other"
+        if a.squeeze().shape != b.squeeze().shape:
+            return f"{name!r} has shape {a.shape} in one and {b.shape} in the other"
+        a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+        # The tolerance admits only the rounding of a trip through a text file.
+        unequal = np.argwhere(~np.isclose(a, b, rtol=1e-13, atol=0, equal_nan=True))
+        if len(unequal):
+            at = tuple(unequal[0])
+            one, other = ("missing" if np.isnan(x[at]) else repr(float(x[at])) for x in (a, b))
+            return f"at step {at[0]}, {name!r} is {one} in one and {other} in the other"
+    return ""

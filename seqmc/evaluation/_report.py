@@ -1,0 +1,174 @@
+"""Self-contained HTML reports: one file, with no scripts, that needs no display or network."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from .. import __version__
+from .._compat import Result
+from ..io._files import PathLike, write_text
+from ._compare import compare, format_comparison
+from ._evidence import group
+from ._plots import plot_bayes_factor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; background: #fff;
+       max-width: 54rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.7rem; line-height: 1.25; }
+h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #d8dde2; }
+.table { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .95rem; }
+th, td { padding: .3rem .8rem; border-bottom: 1px solid #d8dde2; text-align: left; }
+.number { text-align: right; }
+.warnings { background: #fff7e3; border-left: 4px solid #d99a00; padding: .6rem 1rem .6rem 2rem; }
+figure { margin: 1.5rem 0; }
+img { max-width: 100%; }
+figcaption, footer { color: #535d66; font-size: .9rem; }
+footer { margin-top: 3rem; }
+"""
+
+
+class Report:
+    """A page built from top to bottom. Every string given to it is shown as text, never as HTML.
+
+    Parameters
+    ----------
+    title : str
+        The page's heading.
+    command : str
+        What made the page. `is_report_of` recognises it.
+    """
+
+    def __init__(self, title: str, command: str = "seqmc") -> None:
+        self._title = title
+        self._command = command
+        self._blocks = [_element("h1", title)]
+
+    def heading(self, text: str) -> None:
+        """Start a section."""
+        self._blocks.append(_element("h2", text))
+
+    def paragraph(self, text: str) -> None:
+        """Add a paragraph."""
+        self._blocks.append(_element("p", text))
+
+    def warnings(self, messages: Iterable[str]) -> None:
+        """Add a highlighted list, unless there are no messages."""
+        if items := "".join(_element("li", message) for message in messages):
+            self._blocks.append(f'<ul class="warnings">{items}</ul>')
+
+    def table(self, table: pd.DataFrame, *, text_columns: int = 1) -> None:
+        """Add a table without its index. Columns after the first `text_columns` align right."""
+
+        def row(tag: str, cells: Iterable[object]) -> str:
+            return "<tr>{}</tr>".format(
+                "".join(
+                    _element(tag, cell, "" if k < text_columns else ' class="number"')
+                    for k, cell in enumerate(cells)
+                )
+            )
+
+        body = "\n".join(row("td", cells) for cells in table.itertuples(index=False))
+        self._blocks.append(
+            f'<div class="table"><table><thead>{row("th", table.columns)}</thead>\n'
+            f"<tbody>{body}</tbody></table></div>"
+        )
+
+    @contextmanager
+    def figure(self, caption: str, size: tuple[float, float] = (8.5, 3.4)) -> Iterator[Figure]:
+        """Yield an empty figure, `size` inches large and unknown to pyplot, then embed it."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=size, layout="constrained")
+        yield figure
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        self._blocks.append(
+            f'<figure><img alt="{escape(caption)}" src="{source}">'
+            f"{_element('figcaption', caption)}</figure>"
+        )
+
+    def to_html(self) -> str:
+        """Return the whole page."""
+        return "\n".join(
+            [
+                '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+                _generator(self._command),
+                '<meta name="viewport" content="width=device-width, initial-scale=1">',
+                _element("title", self._title),
+                f"<style>{_STYLE}</style>\n</head>\n<body>",
+                *self._blocks,
+                _element("footer", f"Made by {self._command}, version {__version__}."),
+                "</body>\n</html>\n",
+            ]
+        )
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the page atomically."""
+        write_text(path, self.to_html(), overwrite=overwrite)
+
+
+def is_report_of(path: Path, command: str) -> bool:
+    """Tell whether a file is a report that `command` made."""
+    with path.open("rb") as file:
+        return _generator(command).encode() in file.read(512)
+
+
+def add_comparison(report: Report, fits: Mapping[str, Result]) -> None:
+    """Add the table of `compare`, its warnings and the running Bayes factor."""
+    cells, notes = format_comparison(compare(fits))
+    report.table(cells)
+    report.warnings(notes)
+    report.paragraph(
+        "The log evidence is the log-probability of the data under a model, in nats, give or take "
+        "twice its Monte Carlo error (mcse). Bayes factors are against the best model. "
+        "Probabilities assume that one of these models is true, each as likely beforehand."
+    )
+    if len(fits) > 1:
+        with report.figure(
+            "The log Bayes factor against the best model as the data arrive, with 95% Monte Carlo "
+            "bands. A line falls where its model predicted worse."
+        ) as figure:
+            plot_bayes_factor(fits, ax=figure.subplots())
+
+
+def add_runs(report: Report, fits: Mapping[str, Result]) -> None:
+    """Add how each fit was run, and the warnings that it gave."""
+    rows = [
+        {
+            "model": name,
+            "method": fit.attrs.get("method", ""),
+            "evidence": fit.attrs.get("evidence", ""),
+            "particles": fit.attrs.get("particles") or "none",
+            "chains": group(fit, "sample_stats").sizes["chain"],
+            "seed": fit.attrs.get("random_seed", ""),
+        }
+        for name, fit in fits.items()
+    ]
+    report.table(pd.DataFrame(rows), text_columns=3)
+    report.warnings(
+        f"{name}: {message}"
+        for name, fit in fits.items()
+        for message in json.loads(fit.attrs.get("warnings", "[]"))
+    )
+
+
+def _element(tag: str, text: object, attributes: str = "") -> str:
+    return f"<{tag}{attributes}>{escape(str(text))}</{tag}>"
+
+
+def _generator(command: str) -> str:
+    return f'<meta name="generator" content="{escape(command)}">'
