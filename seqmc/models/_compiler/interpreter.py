@@ -80,6 +80,9 @@ def _compute(
     if loop is not None:
         return _retry(node, loop, values, n, rng)
     args = _values_of(node.args, values)
+    if op == "pow":
+        # np.power takes a square root for a shared exponent of 0.5, which differs at -inf.
+        return np.asarray(np.float_power(*args))
     if op in FUNCTIONS:
         return np.asarray(FUNCTIONS[op](*args), dtype=float)
     if op in ("load", "symbol"):

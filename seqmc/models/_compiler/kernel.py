@@ -18,10 +18,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from seqmc._errors import ModelError
+from seqmc.models._compiler import codegen, ir
 from seqmc.models._compiler.graph import Buffer, Node, Scalar, walk
 from seqmc.models._compiler.interpreter import Program
 
-LANES = 8
+LANES = ir.LANES
 
 _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint64
@@ -140,8 +141,13 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
             raise ModelError(node.attr)
         if node.op == "symbol":
             raise ValueError(f"{node!r} must be replaced before compiling")
-    obstacles = list(dict.fromkeys(node.attr.name for node in nodes if node.op == "call"))
-    return Kernel(interpreted(stores), obstacles)
+    obstacles = codegen.obstacles(nodes, len(stores))
+    if obstacles:
+        return Kernel(interpreted(stores), obstacles)
+    from seqmc.models._compiler import jit
+
+    text, symbols = codegen.generate(stores)
+    return Kernel(jit.load(text, codegen.ENTRY, symbols))
 
 
 def interpreted(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Callback:

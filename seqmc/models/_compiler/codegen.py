@@ -1,0 +1,143 @@
+"""The layout of a native kernel.
+
+What all particles share is computed once, as scalars. The rest runs in a loop over groups of
+``LANES`` particles, with the stores last. LLVM's time grows faster than the size of a function, so
+both stretches are cut into parts, each a function, which pass values through the stack. The parts
+of a small graph are inlined again, and its values end up in registers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+from seqmc.models._compiler import externals, random_streams
+from seqmc.models._compiler.graph import Buffer, Node, Scalar, is_draw
+from seqmc.models._compiler.instructions import Emitter, is_shared_load
+from seqmc.models._compiler.ir import DOUBLES, LANES, Function, Module, Value
+from seqmc.models._compiler.schedule import Schedule, schedule
+from seqmc.models._compiler.variates import VARIATES
+
+Store: TypeAlias = "tuple[Buffer, int, Scalar]"
+_Step: TypeAlias = "Node | Store"
+
+#: The name of the kernel in its module.
+ENTRY = "seqmc_kernel"
+#: Nodes and stores in one part.
+PART_SIZE = 400
+#: Nodes and stores beyond which compiling takes more than a few seconds.
+MAX_SIZE = 50_000
+
+
+def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
+    """Name whatever keeps these nodes from being compiled."""
+    found = []
+    for node in nodes:
+        if node.op == "call":
+            found.append(node.attr.name)
+        elif node.op == "special":
+            if not externals.address(externals.special(node.attr, len(node.args))):
+                found.append(f"scipy.special.{node.attr}")
+        elif node.op == "variate" and node.attr not in random_streams.VECTOR_VARIATES:
+            if not externals.address(externals.sampler(VARIATES[node.attr].entry)):
+                found.append(f"numpy.random.Generator.{node.attr}")
+    if len(nodes) + stores > MAX_SIZE:
+        found.append(
+            f"a graph too large to compile in a few seconds ({len(nodes) + stores:,} operations "
+            f"for each particle; the limit is {MAX_SIZE:,})"
+        )
+    return list(dict.fromkeys(found))
+
+
+def generate(stores: Sequence[Store]) -> tuple[str, list[str]]:
+    """Return the IR of a kernel, and the symbols of `externals` that it calls."""
+    plan = schedule(value for _, _, value in stores)
+    shared = _shared_nodes(plan)
+    once = _split(node for node in plan.order if node in shared and not is_shared_load(node))
+    each = _split([*(node for node in plan.order if node not in shared), *stores])
+    crossing = _crossing([*once, *each], plan)
+    scalar_slots = _numbered(node for node in crossing if node in shared)
+    vector_slots = _numbered(node for node in crossing if node not in shared)
+
+    module = Module()
+    kernel = Function(module, ENTRY, ["ptr", "i64", "i64", "i64"])
+    frame, start, stop, seed = kernel.args
+    scalars = kernel.allocate("double", len(scalar_slots))
+    vectors = kernel.allocate(DOUBLES, len(vector_slots))
+
+    def run(parts: list[list[_Step]], *lanes: Value) -> None:
+        for steps in parts:
+            args = (frame, scalars, vectors, *lanes)
+            part = Function(module, f"part{len(module.functions)}", [arg.kind for arg in args])
+            part.inline = len(parts) == 1
+            _write_part(part, steps, plan, scalar_slots, vector_slots)
+            kernel.call(part, *args)
+
+    run(once)
+    draws = any(map(is_draw, plan.order))
+    streams = random_streams.seeded(seed) if draws else Value(kernel, "ptr", "null")
+    with kernel.count(start, stop, LANES) as first:
+        run(each, first, kernel.lane_numbers() < (stop - first).broadcast(), streams)
+    kernel.finish(kernel.constant("i32", 0))
+    symbols = [name for name in module.declarations if name.startswith(externals.PREFIX)]
+    return module.text(ENTRY), symbols
+
+
+def _shared_nodes(plan: Schedule) -> set[Node]:
+    shared: set[Node] = set()
+    for node in plan.order:
+        if node.op == "load":
+            if is_shared_load(node):
+                shared.add(node)
+        elif not is_draw(node) and shared.issuperset(plan.operands(node)):
+            shared.add(node)
+    return shared
+
+
+def _split(steps: Iterable[_Step]) -> list[list[_Step]]:
+    listed = list(steps)
+    return [listed[start : start + PART_SIZE] for start in range(0, len(listed), PART_SIZE)]
+
+
+def _numbered(nodes: Iterable[Node]) -> dict[Node, int]:
+    return {node: slot for slot, node in enumerate(nodes)}
+
+
+def _crossing(parts: list[list[_Step]], plan: Schedule) -> list[Node]:
+    """List the nodes that one part computes and another reads."""
+    crossing: dict[Node, None] = {}
+    for steps in parts:
+        own = {step for step in steps if isinstance(step, Node)}
+        for step in steps:
+            for operand in plan.operands(step) if isinstance(step, Node) else step[2:]:
+                if isinstance(operand, Node) and operand not in own and not is_shared_load(operand):
+                    crossing[operand] = None
+    return list(crossing)
+
+
+def _write_part(
+    part: Function,
+    steps: list[_Step],
+    plan: Schedule,
+    scalar_slots: dict[Node, int],
+    vector_slots: dict[Node, int],
+) -> None:
+    frame, scalars, vectors, *lanes = part.args
+
+    def slot(node: Node) -> Value:
+        if node in scalar_slots:
+            return scalars.at(scalar_slots[node])
+        return vectors.at(vector_slots[node], DOUBLES)
+
+    def fetch(node: Node) -> Value:
+        return slot(node).load("double" if node in scalar_slots else DOUBLES)
+
+    emitter = Emitter(frame, fetch, lanes)
+    nodes = [step for step in steps if isinstance(step, Node)]
+    emitter.run(nodes, plan.loops)
+    for step in steps:
+        if not isinstance(step, Node):
+            emitter.store(*step)
+        elif step in scalar_slots or step in vector_slots:
+            slot(step).store(emitter.number(step))
+    part.finish()
