@@ -4,5 +4,5 @@ import lazy_loader
 
 __version__ = "0.1.0"
 
-# The public names are listed in __init__.pyi and imported on first use, because PyMC is slow to load.
+# The public names are listed in __init__.pyi and imported on first use, as PyMC is slow to load.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -36,9 +36,9 @@ def _listed(problem: Problem, steps: Any) -> str:
 
 def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
     """Warn of steps where the weights collapsed or the data were far from their prediction."""
-    messages, particles = [], found.attrs.get("particles", 0)
+    messages, particles = [], found.attrs.get("n_particles", 0)
     ess, floor = found.statistics["ess"], max(min(10, 0.05 * particles), 0.002 * particles, 1.01)
-    collapsed = np.flatnonzero((ess < floor).mean(axis=0) >= 0.5) if particles > 1 else []
+    collapsed = np.flatnonzero(((ess < floor).mean(axis=0) >= 0.5) & (particles > 1))
     if len(collapsed):
         messages.append(
             f"The weights collapsed at {_listed(problem, collapsed)}: the effective sample size "

@@ -170,7 +170,7 @@ class GaussianRun:
             f"it needs {' and '.join(failed[:2])}" if failed else "check the parameters and inputs"
         )
         variables = "; ".join(describe(blocks[index], name) for name in blocks[index].random)
-        return f"a mean or covariance in {blocks[index].name}() is NaN or infinite ({variables}): {why}"
+        return f"the moments of {variables} in {blocks[index].name}() are not finite: {why}"
 
     def findings(self, history: _history.History, request: Request, evidence: str) -> Findings:
         """Collect the filtered moments, and smooth over the steps that ``history`` spans."""
@@ -205,7 +205,7 @@ class GaussianRun:
             kept=kept,
             paths=layout.split(paths.reshape(chains, draws, *paths.shape[1:])),
             smoothed=smoothed,
-            attrs={"particles": 0, "history": _history.describe(history)},
+            attrs={"n_particles": 0, "history": _history.describe(history)},
         )
 
 
@@ -236,6 +236,7 @@ class Kalman(Method):
         size = 8 * request.chains * request.draws * binding.states.width
         history, notices = _history.read_history(request.history, steps, size)
         run = GaussianRun(problem, forms, min(history.last or steps, steps))
+        run.advance(0)  # Compile on this thread, which Ctrl-C can interrupt.
         cost = run.work.shape[1] ** 3 + 30
         with progress_bar(request.progressbar, steps, self._name) as progress:
             drive(lambda _, stop: run.advance(stop), 1, range(steps), cost, [0], progress)

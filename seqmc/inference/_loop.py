@@ -173,7 +173,7 @@ def _step(settings: Settings, filters: Filters, record: Record, scratch: Scratch
     factors, tilted, log_tilt = scratch.look_ahead[0], scratch.look_ahead[1], 0.0
     looks_ahead = t > 0 and settings.pieces[f.LOOK_AHEAD, 0] != 0
     if looks_ahead:
-        hook = np.int64(f.LOOK_AHEAD)
+        hook: Any = np.int64(f.LOOK_AHEAD)  # Not a literal, for which Numba would compile again.
         status = _weigh(
             hook,
             settings,

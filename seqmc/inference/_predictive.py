@@ -16,7 +16,7 @@ from seqmc._errors import DataError, ModelError, quoted
 from seqmc.inference import _series
 from seqmc.inference._options import check_count, suggests_keywords
 from seqmc.inference._plan import Arrays
-from seqmc.inference._problem import Problem, bind, check_model, make_problem, read_params
+from seqmc.inference._problem import Problem, bind, make_problem, read_params
 from seqmc.inference._result import Labels, data_groups, describe
 from seqmc.inference._sampler import derived_parameters
 from seqmc.inference._seeds import Seed, resolve_seed
@@ -52,13 +52,11 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
 
 
 def _without_data(model: StateSpaceModel, steps: Any, inputs: Any, params: Any) -> Problem:
-    check_model(model)
-    columns = _series.read_inputs(inputs)
-    program = model._program(_series.specs_of(columns))
+    program, columns = _series.read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
     length = check_count("steps", steps if index is None else len(index))
     clock = {"steps": _series.Column(np.zeros(length), index, whole=True)}
-    time = _series.common_time(clock | {name: columns[name] for name in program.inputs})
+    time = _series.common_time(clock | columns)
     fixed = read_params(program, params)
     return Problem(
         model, bind(program, fixed), _series.make_series(program, {}, columns, time), fixed

@@ -171,17 +171,9 @@ def read_params(program: Program, params: Mapping[str, Any] | None) -> dict[str,
     return fixed
 
 
-def check_model(model: Any) -> None:
-    """Refuse anything but a model."""
-    if not isinstance(model, StateSpaceModel):
-        raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
-
-
 def make_problem(model: StateSpaceModel, data: Any, inputs: Any, params: Any) -> Problem:
     """Check everything that a user passed, and put it together."""
-    check_model(model)
-    columns = _series.read_inputs(inputs)
-    program = model._program(_series.specs_of(columns))
+    program, columns = _series.read_inputs(model, inputs)
     fixed = read_params(program, params)
     series = _series.make_series(program, _series.read_observed(program, data), columns)
     if all(np.isnan(values).all() for values in series.observed.values()):

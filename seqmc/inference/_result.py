@@ -87,13 +87,16 @@ class Labels:
         self, *parts: tuple[Sequence[str], Mapping[str, NDArray[Any]]], steps: Any = None
     ) -> xr.Dataset:
         """Join arrays, given in parts that share their leading dimensions."""
-        variables, sizes = {}, {}
+        variables: dict[Any, xr.Variable] = {}
+        sizes: dict[Any, int] = {}
         for leading, arrays in parts:
             for name, values in arrays.items():
                 dims = (*leading, *self.dims(name, values.ndim - len(leading)))
                 variables[name] = xr.Variable(dims, values, fastpath=True)
                 sizes.update(zip(dims, values.shape, strict=True))
-        indexes = {dim: self._index(dim, length, steps) for dim, length in sizes.items()}
+        indexes: dict[Any, Any] = {
+            dim: self._index(dim, length, steps) for dim, length in sizes.items()
+        }
         for index in indexes.values():
             variables.update(index.create_variables())
         # The public constructor aligns and merges, which takes longer than a small filter does.

@@ -120,6 +120,8 @@ class Run:
             self.advance_some(worker, shares[worker], stop)
             return not self.statuses[shares[worker]].any()
 
+        # Numba compiles on the first call, and only this thread can be interrupted while it does.
+        self.advance_some(0, shares[0][:0], until)
         cost = self.filters.particles.size
         cancel = self.settings.cancel
         return drive(work, self.cores, range(self.steps, until), cost, cancel, progress)

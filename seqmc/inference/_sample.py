@@ -19,7 +19,7 @@ from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
 from seqmc.models._model import StateSpaceModel
 
-_METHODS: dict[str, type[Method]] = {each._name: each for each in (Bootstrap, Kalman)}
+_METHODS: dict[str, type[Method]] = {"bootstrap": Bootstrap, "kalman": Kalman}
 _MOST_DRAWS = 1000
 _MOST_PARTICLES = 2**31 - 16
 

@@ -179,6 +179,6 @@ def read_run(run: Run, request: Request) -> Findings:
         paths=paths,
         parameters=parameters,
         particles=particles,
-        attrs={"particles": run.particles, "history": _history.describe(run.history)},
+        attrs={"n_particles": run.particles, "history": _history.describe(run.history)},
         warnings=_faults.collapsed_parameters(run.problem, parameters),
     )

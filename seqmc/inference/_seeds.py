@@ -31,7 +31,7 @@ def resolve_seed(random_seed: Any) -> int:
 
 def chain_keys(seed: int, chains: int) -> NDArray[np.uint64]:
     """Return a key for each chain. More chains leave the first keys as they are."""
-    return np.random.SeedSequence(seed).generate_state(chains, np.uint64)
+    return np.random.SeedSequence(seed).generate_state(chains, np.uint64).astype(np.uint64)
 
 
 @jit()

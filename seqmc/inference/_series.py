@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from seqmc._errors import DataError, quoted, suggest
+from seqmc._errors import DataError, ModelError, quoted, suggest
 from seqmc.models._block import Variable
+from seqmc.models._model import StateSpaceModel
 from seqmc.models._trace import Program, Spec
 
 
@@ -86,19 +87,25 @@ def _is_named(data: Any) -> bool:
     return isinstance(data, Mapping | pd.DataFrame)
 
 
-def read_inputs(inputs: Any) -> dict[str, Column]:
-    """Convert inputs: a mapping, a DataFrame, a Dataset or None."""
-    if inputs is not None and not _is_named(inputs):
+def read_inputs(model: StateSpaceModel, inputs: Any) -> tuple[Program, dict[str, Column]]:
+    """Trace a model for its inputs, and return those that it takes."""
+    if not isinstance(model, StateSpaceModel):
+        raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
+    inputs = {} if inputs is None else inputs
+    if not _is_named(inputs):
         raise DataError(
             "inputs must be a mapping from names to arrays, a DataFrame or a Dataset; got "
             f"{type(inputs).__name__}."
         )
-    return {} if inputs is None else {name: to_column(name, inputs[name]) for name in inputs}
-
-
-def specs_of(inputs: Mapping[str, Column]) -> dict[str, Spec]:
-    """Return the type that each input has at one step."""
-    return {name: Spec(each.values.shape[1:], each.whole) for name, each in inputs.items()}
+    # A table may hold anything else too, such as the states and parameters of a simulation.
+    table = not isinstance(inputs, dict)
+    names = [k for k in inputs if not table or (k in model._arguments and np.ndim(inputs[k]))]
+    columns = {name: to_column(name, inputs[name]) for name in names if not table or name != "t"}
+    program = model._program({k: Spec(v.values.shape[1:], v.whole) for k, v in columns.items()})
+    for name in () if table else columns:
+        if name in program.states or name in program.priors.variables:
+            raise ModelError(f"inputs has {name!r}, which is a state or parameter. Rename it.")
+    return program, {name: columns[name] for name in program.inputs}
 
 
 def _by_labels(values: Any, variable: Variable, coords: Mapping[str, Any]) -> Any:
@@ -208,7 +215,6 @@ def make_series(
     time: pd.Index | None = None,
 ) -> Series:
     """Check columns against the model and join them."""
-    inputs = {name: inputs[name] for name in program.inputs}
     time = common_time({**observed, **inputs}) if time is None else time
     arrays = {}
     for name, column in observed.items():

@@ -39,7 +39,7 @@ def exp_nonpositive(x: float) -> float:
 
 @jit()
 def accumulate(out: Any, carried: Any, shift: float, increment: Any, carry: bool) -> float:
-    """Set ``out = carried - shift + increment``, with ``carried`` 0 unless ``carry``; return max."""
+    """Set ``out = carried - shift + increment``, ``carried`` only if ``carry``; return max."""
     # Floats order like these integers, and an integer maximum vectorises without assuming no NaN.
     peak = -_SIGNLESS
     for i in range(out.size):

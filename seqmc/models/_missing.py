@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,7 +67,7 @@ def _marginal_terms(
     node, lowering = block.conditional(name).owner, block.lowering_at(scope, values)
     *nu, mean, scale = (lowering[parameter] for parameter in node.op.dist_params(node))
     mean, scale = np.broadcast_to(mean, y.shape), np.broadcast_to(scale, y.shape + y.shape[-1:])
-    nus = np.broadcast_to(nu[0] if nu else np.array(None), y.shape[:-1])
+    nus: Any = np.broadcast_to(nu[0] if nu else np.array(None), y.shape[:-1])
     terms = (_elliptical(y[i], mean[i], scale[i], nus[i]) for i in np.ndindex(nus.shape))
     return graph.tensor(terms, nus.shape)
 
@@ -109,7 +110,7 @@ def log_likelihood_terms(
 
 
 def find_gaps(block: Block, data: Mapping[str, NDArray[np.float64]]) -> frozenset[str]:
-    """Return the ``gaps`` of `log_likelihood_terms` for these data, refusing those it cannot fill."""
+    """Return the ``gaps`` of `log_likelihood_terms` for these data; refuse impossible ones."""
     gaps = set()
     for name, values in data.items():
         absent = np.isnan(values)

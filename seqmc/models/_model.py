@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -135,11 +136,15 @@ class StateSpaceModel:
     def _functions(self) -> dict[str, Callable[..., Any] | None]:
         return {role: getattr(self, role) for role in _ROLES}
 
+    @cached_property
+    def _arguments(self) -> set[str]:
+        return {name for each in self._functions.values() for name in arguments_of(each)}
+
     def _program(self, inputs: Mapping[str, Spec]) -> Program:
         """Trace the model for inputs of these types, leaving out those it does not take."""
         key = tuple(sorted(inputs.items()))
         if key not in self._programs:
-            taken = {name for each in self._functions.values() for name in arguments_of(each)}
+            taken = self._arguments
             used = {name: spec for name, spec in key if name in taken}
             if "t" in inputs:
                 raise ModelError("'t' is the index of the step, so no input can have that name.")

@@ -231,6 +231,8 @@ def trace(
     _check_distinct(observation, states, "a state")
     for block in (initial, transition, observation):
         _check_distinct(block, priors.variables, "a parameter")
-    for block in (priors, initial, transition, observation):
-        _check_distinct(block, inputs, "an input")
+    _check_distinct(initial, initial.arguments, "one of its arguments")
+    inputs = {k: v for k, v in inputs.items() if k not in states and k not in priors.variables}
+    _check_distinct(transition, inputs, "an input")
+    _check_distinct(observation, inputs, "an input")
     return Program(priors, initial, transition, observation, dict(inputs), states, coords)
