@@ -29,7 +29,7 @@ def handmade(log_evidence=(-10.0, -10.0), *, y=None, time=None, x=None, weights=
         "format_version": 1,
         "method": "bootstrap",
         "evidence": "unbiased",
-        "particles": shape[2],
+        "n_particles": shape[2],
         "random_seed": 1,
         "states": json.dumps(["x"]),
         "fixed_params": "{}",

@@ -18,7 +18,8 @@ from ._evidence import Z_95, Array, check_comparable, is_deterministic, pool, st
 # Beyond this standard deviation of log Z, in nats, the mean of Z rests on rare large estimates
 # that a few chains seldom contain.
 _TRUSTED_SPREAD = 1.0
-_COLLAPSE = re.compile(r"collaps|effective sample size", re.IGNORECASE)
+# A collapse of the weights or the parameters harms the evidence; one of the ancestry does not.
+_COLLAPSE = re.compile(r"weights collapsed|collapsed.*evidence", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class _Estimate:
     mcse: float
 
     def repeats(self, other: _Estimate) -> bool:
-        """Tell whether both come from one run."""
+        """Tell whether both seem to come from one run."""
         return np.array_equal(self.chains, other.chains) and (
             self.fit.attrs.get("created_at") == other.fit.attrs.get("created_at")
         )
@@ -130,7 +131,7 @@ def _warnings(estimate: _Estimate, estimates: list[_Estimate]) -> Iterator[str]:
                 "probably too low: use more particles"
             )
     if any(_COLLAPSE.search(message) for message in json.loads(attrs.get("warnings", "[]"))):
-        yield "weights collapsed during the run: see sq.plot_ess"
+        yield "particles collapsed during the run, so the evidence may be too low"
 
     # An unknown error counts as none here, so that the other model's error can still warn.
     close = [
@@ -143,7 +144,7 @@ def _warnings(estimate: _Estimate, estimates: list[_Estimate]) -> Iterator[str]:
     if close:
         yield f"Monte Carlo error could change the order with {quoted(close)}"
     if copies := [other.name for other in others if estimate.repeats(other)]:
-        yield f"same run as {quoted(copies)}, so its probability is counted more than once"
+        yield f"identical to {quoted(copies)}: one model given twice has its probability split"
     if attrs.get("evidence") not in ("exact", "unbiased"):
         yield f"approximate evidence (method {attrs.get('method', 'unknown')})"
     if fixed := json.loads(attrs.get("fixed_params", "{}")):

@@ -50,7 +50,7 @@ def is_deterministic(fit: Result) -> bool:
     """Tell whether a fit's evidence was computed without random numbers."""
     evidence = fit.attrs.get("evidence")
     return bool(
-        evidence == "exact" or (evidence == "approximate" and fit.attrs.get("particles") == 0)
+        evidence == "exact" or (evidence == "approximate" and fit.attrs.get("n_particles") == 0)
     )
 
 

@@ -148,7 +148,7 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
     (dots,) = ax.plot(at, ess[resampled], ".", color="C1", markersize=4)
     entries = [(lines[0], f"each of {len(ess)} chains" if len(ess) > 1 else "chain")]
     entries.append((dots, "resampled"))
-    if particles := fit.attrs.get("particles"):
+    if particles := fit.attrs.get("n_particles"):
         top = ax.axhline(particles, color="0.4", linestyle=":", linewidth=1)
         entries.append((top, f"{particles:,} particles"))
     ax.set(yscale="log", ylabel="effective sample size")

@@ -152,7 +152,7 @@ def add_runs(report: Report, fits: Mapping[str, Result]) -> None:
             "model": name,
             "method": fit.attrs.get("method", ""),
             "evidence": fit.attrs.get("evidence", ""),
-            "particles": fit.attrs.get("particles") or "none",
+            "particles": fit.attrs.get("n_particles") or "none",
             "chains": group(fit, "sample_stats").sizes["chain"],
             "seed": fit.attrs.get("random_seed", ""),
         }

@@ -68,11 +68,19 @@ def test_only_close_models_are_warned_about_order():
     [
         ({"evidence": "approximate", "method": "ukf"}, "approximate evidence (method ukf)"),
         ({"fixed_params": '{"rho": 0.9}'}, "conditional on fixed parameters (rho)"),
-        ({"warnings": json.dumps(["The weights collapsed at step 3."])}, "weights collapsed"),
+        ({"warnings": json.dumps(["The weights collapsed at step 3."])}, "particles collapsed"),
     ],
 )
 def test_attributes_become_warnings(attrs, expected):
     assert expected in sq.compare({"a": handmade(**attrs)}).loc["a", "warning"]
+
+
+def test_collapse_in_a_real_run_reaches_the_table():
+    model = sq.models.local_level(initial_mean=1000, initial_sd=300)
+    options = {"params": {"sigma_y": 123, "sigma_level": 38}, "random_seed": 1, "particles": 200}
+    with pytest.warns(sq.SamplingWarning, match="collapsed"):
+        fit = sq.sample(model, {"y": [1000.0, 9000.0]}, method="bootstrap", **options)
+    assert "particles collapsed" in sq.compare({"a": fit}).loc["a", "warning"]
 
 
 def test_unrelated_warnings_of_the_run_are_left_out():
@@ -82,7 +90,7 @@ def test_unrelated_warnings_of_the_run_are_left_out():
 
 def test_one_run_under_two_names_is_noticed():
     fit = handmade([-1.0, -1.1])
-    assert sq.compare({"a": fit, "b": fit}).loc["a", "warning"].startswith("same run as 'b'")
+    assert sq.compare({"a": fit, "b": fit}).loc["a", "warning"].startswith("identical to 'b'")
 
 
 @pytest.mark.parametrize(
