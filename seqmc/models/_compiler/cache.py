@@ -33,7 +33,7 @@ statistics = Statistics()
 def directory() -> Path:
     """Return the root of the cache: ``SEQMC_CACHE_DIR``, or else the user's cache folder."""
     chosen = os.environ.get("SEQMC_CACHE_DIR") or platformdirs.user_cache_dir("seqmc")
-    return Path(os.path.expanduser(chosen))
+    return Path(chosen).expanduser()
 
 
 def _path(key: str) -> Path:
@@ -63,6 +63,6 @@ def write(key: str, code: bytes) -> None:
         try:
             with os.fdopen(descriptor, "wb") as file:
                 file.write(_checksum(key, code) + code)
-            os.replace(temporary, path)
+            Path(temporary).replace(path)
         finally:
             Path(temporary).unlink(missing_ok=True)

@@ -23,8 +23,8 @@ _Step: TypeAlias = "Node | Store"
 
 #: The name of the kernel in its module.
 ENTRY = "seqmc_kernel"
-#: Nodes and stores in one part.
-PART_SIZE = 400
+#: Nodes and stores in one part. A stretch of up to three times as many is left whole.
+PART_SIZE = 160
 #: Nodes and stores beyond which compiling takes more than a few seconds.
 MAX_SIZE = 50_000
 
@@ -39,7 +39,8 @@ def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
             if not externals.address(externals.special(node.attr, len(node.args))):
                 found.append(f"scipy.special.{node.attr}")
         elif node.op == "variate" and node.attr not in random_streams.VECTOR_VARIATES:
-            if not externals.address(externals.sampler(VARIATES[node.attr].entry)):
+            symbol = externals.sampler(VARIATES[node.attr].entry)
+            if not externals.address(symbol):
                 found.append(f"numpy.random.Generator.{node.attr}")
     if len(nodes) + stores > MAX_SIZE:
         found.append(
@@ -96,7 +97,8 @@ def _shared_nodes(plan: Schedule) -> set[Node]:
 
 def _split(steps: Iterable[_Step]) -> list[list[_Step]]:
     listed = list(steps)
-    return [listed[start : start + PART_SIZE] for start in range(0, len(listed), PART_SIZE)]
+    size = PART_SIZE if len(listed) > 3 * PART_SIZE else 3 * PART_SIZE
+    return [listed[start : start + size] for start in range(0, len(listed), size)]
 
 
 def _numbered(nodes: Iterable[Node]) -> dict[Node, int]:

@@ -278,9 +278,10 @@ class Function:
         """Return the definition."""
         few_calls = self.module.calls[self.name] <= _MAX_INLINED_CALLS
         inline = not exported and (few_calls if self.inline is None else self.inline)
+        attributes = "nounwind alwaysinline" if inline else "nounwind noinline"
         head = (
             f"define {'' if exported else 'internal '}{self.result} @{self.name}"
-            f"({', '.join(map(str, self.args))}) nounwind {'alwaysinline' if inline else 'noinline'}"
+            f"({', '.join(map(str, self.args))}) {attributes}"
         )
         return "\n".join([head + " {", *self._allocations, *self.lines, "}"])
 

@@ -6,6 +6,7 @@ says which parameters are valid, once, as a graph that both back ends compute.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -54,7 +55,7 @@ def _all(*conditions: Scalar) -> Scalar:
     return reduce(lambda left, right: apply("and", left, right), conditions)
 
 
-def _within(value: Scalar, low: Scalar, high: Scalar = float(np.finfo(float).max)) -> Scalar:
+def _within(value: Scalar, low: Scalar, high: Scalar = sys.float_info.max) -> Scalar:
     return _all(apply("le", low, value), apply("le", value, high))
 
 
@@ -67,8 +68,8 @@ def _count(value: Scalar, high: Scalar) -> Scalar:
 
 
 def _negative_binomial(n: Scalar, p: Scalar) -> Scalar:
-    # The draw is Poisson with a gamma rate, which must stay a count ten deviations out.
-    rate = apply("div", 1 - p, p) * (n + 10 * apply("sqrt", n))
+    # The draw is Poisson with a gamma rate, which must stay a count far into its tail.
+    rate = apply("div", 1 - p, p) * (n + 10 * apply("sqrt", n) + 40)
     return _all(_positive(n, p), apply("le", p, 1), apply("le", rate, MAX_COUNT))
 
 

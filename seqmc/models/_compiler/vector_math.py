@@ -11,6 +11,9 @@ import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
 from seqmc.models._compiler import externals
 from seqmc.models._compiler.ir import DOUBLES, Value, bits_of, by_lane, routine
 
@@ -31,6 +34,25 @@ def _pieces(constant: Fraction, count: int) -> list[float]:
         pieces.append(math.ldexp(round(mantissa * 2**32), exponent - 32))
         constant -= Fraction(pieces[-1])
     return [*pieces, float(constant)]
+
+
+def _shortened(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """Cancel a series' last terms with Chebyshev polynomials, which are least on the interval."""
+    coefficients = np.array(series)
+    while len(coefficients) > terms:
+        chebyshev = (
+            Chebyshev.basis(len(coefficients) - 1, [low, high]).convert(kind=Polynomial).coef
+        )
+        coefficients = (coefficients - chebyshev * (coefficients[-1] / chebyshev[-1]))[:-1]
+    return [float(coefficient) for coefficient in coefficients]
+
+
+# Taylor series without their leading terms: of exp(r) in r, and of 2 atanh(s), sin(r) and cos(r) in
+# the square of the argument.
+_EXP = _shortened([1 / math.factorial(n) for n in range(2, 15)], -0.347, 0.347, 10)
+_ATANH = _shortened([2 / n for n in range(3, 25, 2)], 0, 0.0295, 7)
+_SIN = _shortened([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)], 0, 0.617, 6)
+_COS = _shortened([(-1) ** n / math.factorial(2 * n) for n in range(1, 9)], 0, 0.617, 7)
 
 
 def _horner(x: Value, coefficients: Sequence[float]) -> Value:
@@ -62,7 +84,7 @@ def _reduce(x: Value, period: Fraction, pieces: int, bias: int = 0) -> tuple[Val
 
 
 def _small_expm1(r: Value) -> Value:
-    return (r * r).muladd(_polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return (r * r).muladd(_polynomial(r, _EXP), r)
 
 
 @routine
@@ -100,7 +122,7 @@ def normal_log(x: Value, scaling: Value | float = 0.0) -> Value:
     f = ((moved & (2**52 - 1)) + lowest).real() - 1.0
     s = f / (f + 2.0)
     z = s * s
-    series = z.muladd(_polynomial(z, [2 / n for n in range(3, 23, 2)]), -f)
+    series = z.muladd(_polynomial(z, _ATANH), -f)
     high, low = _pieces(_LOG_2, 2)
     return k.muladd(high, s.muladd(series, k * low) + f)
 
@@ -125,9 +147,7 @@ def log1p(x: Value) -> Value:
 def small_sin_cos(r: Value) -> tuple[Value, Value]:
     """Return the sine and cosine of angles of at most pi/4."""
     z = r * r
-    odd = _polynomial(z, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)])
-    even = _polynomial(z, [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)])
-    return (r * z).muladd(odd, r), z.muladd(even, 1.0)
+    return (r * z).muladd(_polynomial(z, _SIN), r), z.muladd(_polynomial(z, _COS), 1.0)
 
 
 def _circular(x: Value, name: str, quarter_turns: int) -> Value:

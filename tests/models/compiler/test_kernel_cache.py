@@ -19,7 +19,8 @@ from kernel_runs import X, run
 from seqmc.models._compiler import cache, graph
 
 value = graph.special("gammaln", X) + graph.variate("poisson", X) + X**1.7 + graph.normal()
-print(run([value, graph.table(graph.Table([1.0, 2.0, 3.0]), X)], [2.0]).sum(), *astuple(cache.statistics))
+entry = graph.table(graph.Table([1.0, 2.0, 3.0]), X)
+print(run([value, entry], [2.0]).sum(), *astuple(cache.statistics))
 """
 
 
@@ -84,7 +85,7 @@ def test_a_failed_write_leaves_nothing_behind(folder, monkeypatch):
     def refuse(*_):
         raise PermissionError
 
-    monkeypatch.setattr(os, "replace", refuse)
+    monkeypatch.setattr(Path, "replace", refuse)
     assert counts_after_a_run() == (1, 0, 0)
     assert not list(folder.iterdir())
 

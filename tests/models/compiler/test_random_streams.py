@@ -161,7 +161,7 @@ def test_retry_truncates_each_particle_at_its_own_bound(back_end):
 
 
 @both
-@pytest.mark.parametrize("part_size", [2, codegen.PART_SIZE])
+@pytest.mark.parametrize("part_size", [1, codegen.PART_SIZE])
 def test_retry_keeps_the_draws_that_are_not_its_own(monkeypatch, back_end, part_size):
     monkeypatch.setattr(codegen, "PART_SIZE", part_size)
     centre, noise = graph.normal(), graph.normal()
