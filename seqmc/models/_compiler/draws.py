@@ -210,6 +210,22 @@ def _stick_breaking(alpha: Any, sticks: Any) -> Any:
     return [*weights, left]
 
 
+def _interpolated(x: Tensor, pdf: Tensor, cdf: Tensor) -> Any:
+    """Invert a piecewise linear density, finding the piece by bisection."""
+    x, pdf, cdf = (each.astype(float) for each in (x, pdf, cdf))
+    edges, starts, heights, slopes = (
+        graph.Table(each) for each in (cdf, x, pdf, np.diff(pdf) / np.diff(x))
+    )
+    u = uniform() * float(cdf[-1])
+    piece: Any = 0.0
+    for bit in reversed(range((len(x) - 1).bit_length())):
+        further = piece + 2**bit
+        piece = select(apply("lt", graph.table(edges, further), u), further, piece)
+    mass, height = u - graph.table(edges, piece), graph.table(heights, piece)
+    square = apply("max", height * height + 2 * graph.table(slopes, piece) * mass, 0)
+    return graph.table(starts, piece) + 2 * mass / (height + apply("sqrt", square))
+
+
 def _improper(name: str) -> Node:
     return graph.undrawable(f"{name} is an improper distribution")
 
@@ -256,6 +272,7 @@ _DRAWS: dict[str, Callable[..., Any]] = {
     "TruncatedNormalRV": _truncated_normal,
     "SkewNormalRV": _skew_normal,
     "SkewStudentTRV": _skew_student,
+    "InterpolatedRV": _interpolated,
     "RiceRV": _rice,
     "BernoulliRV": _bernoulli,
     "PoissonRV": lambda mu: variate("poisson", _not_negative(mu, "mu")),

@@ -41,22 +41,22 @@ def _make_slice(node: Any, *bounds: Any) -> Any:
     return slice(*(None if each is None else integers(each)[0] for each in bounds))
 
 
-def _index(value: Any, variable: Any) -> list[Any]:
+def _index(value: Any, variable: Any) -> Any:
     if not isinstance(value, np.ndarray):
-        return [value]
+        return value
     if variable.type.dtype == "bool":
         if is_symbolic(value):
             raise RandomShapeError
-        return [value.astype(bool)]
+        return value.astype(bool)
     if not is_symbolic(value) and not np.isfinite(value).all():
         raise IndexError("an index is not a finite number")
-    return [value if is_symbolic(value) else value.astype(np.intp)]
+    return value if is_symbolic(value) else value.astype(np.intp)
 
 
 def _indices(node: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     """Rebuild the NumPy index from an op's template and its last inputs."""
     variables = node.inputs[len(node.inputs) - len(values) :]
-    given = iter([i for pair in zip(values, variables, strict=True) for i in _index(*pair)])
+    given = map(_index, values, variables)
     template = getattr(node.op, "idx_list", None)
     if template is None or type(node.op).__name__.endswith("1"):
         return tuple(given)

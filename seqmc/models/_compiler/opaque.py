@@ -10,7 +10,8 @@ import numpy as np
 
 from seqmc.models._compiler import graph
 from seqmc.models._compiler.graph import Node, Opaque, Tensor
-from seqmc.models._compiler.values import is_symbolic, native, settle
+from seqmc.models._compiler.interpreter import Program
+from seqmc.models._compiler.values import is_symbolic, nodes_of, regroup
 
 Shape = tuple[int, ...]
 
@@ -54,11 +55,7 @@ def call(
         flat = [np.reshape(each, (n, size)).T for each, size in zip(results, sizes, strict=True)]
         return np.ascontiguousarray(np.concatenate(flat), dtype=np.float64)
 
-    items = iter(graph.call(Opaque(name, run, random), operands, sum(sizes)))
-    return [
-        graph.tensor([next(items) for _ in range(size)], shape)
-        for size, shape in zip(sizes, shapes, strict=True)
-    ]
+    return regroup(graph.call(Opaque(name, run, random), operands, sum(sizes)), shapes)
 
 
 def batched(name: str, function: Callable[..., Any], inputs: Sequence[Tensor], shape: Shape) -> Any:
@@ -73,16 +70,15 @@ def batched(name: str, function: Callable[..., Any], inputs: Sequence[Tensor], s
     return call(name, run, inputs, [shape])[0]
 
 
-def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Run an op's own Python code on constants."""
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    with np.errstate(all="ignore"):
-        node.op.perform(node, list(map(native, inputs, node.inputs)), storage)
-    return [settle(cell[0]) for cell in storage]
+def interpreted(name: str, inputs: Sequence[Any], outputs: Sequence[Tensor]) -> list[Tensor]:
+    """Hide all that lies between inputs and outputs in one call, which NumPy runs."""
+    symbols = {node: graph.symbol() for node in nodes_of(inputs)}
+    scalars = graph.substitute((each for x in outputs for each in x.flat), symbols)
+    program = Program(scalars)
 
+    def run(rng: np.random.Generator, rows: Tensor) -> Tensor:
+        return program(dict(zip(symbols.values(), rows, strict=True)), rows.shape[1], rng)
 
-def fallback(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Lower an op that has no rule."""
-    if any(map(is_symbolic, inputs)):
-        raise ValueError("it cannot be compiled")
-    return perform(node, inputs)
+    random = any(map(graph.is_draw, graph.walk(scalars)))
+    items = graph.call(Opaque(name, run, random), symbols, len(scalars))
+    return regroup(items, [x.shape for x in outputs])

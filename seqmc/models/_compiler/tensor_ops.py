@@ -279,6 +279,9 @@ def _check(node: Any, x: Tensor, *conditions: Tensor) -> Any:
     if graph.is_constant(holds, 1):
         return x
     message = node.op.msg or "the parameters are valid"
+    if message.startswith("mean(value"):
+        # ZeroSumNormal states its support as if it were a condition on its parameters.
+        return graph.elementwise(select, holds, x, -math.inf)
     if type(node.op).__name__ != "CheckParameterValue":
         # PyTensor guards shapes with assertions, and lengths cannot carry a NaN.
         about_shapes = "broadcast" in message.lower() or "shape" in message.lower()

@@ -6,12 +6,14 @@ array. What is not a tensor (``None``, a slice, a sparse matrix) stands for itse
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
 
-from seqmc.models._compiler.graph import Node, Tensor
+from seqmc.models._compiler.graph import Node, Tensor, is_constant, tensor, walk
 
 #: One op that would need more nodes than this is left to NumPy.
 MAX_NODES = 20_000
@@ -77,6 +79,9 @@ def as_objects(value: Any) -> Tensor:
 def integers(value: Any) -> tuple[int, ...]:
     """Read lengths or axes, which must be the same for all particles."""
     if is_symbolic(value):
+        for node in walk(value.flat):
+            if node.op == "check" and is_constant(node.args[1], 0):
+                raise ValueError(node.attr)
         raise RandomShapeError
     return tuple(int(each) for each in np.ravel(value))
 
@@ -90,3 +95,20 @@ def native(value: Any, variable: Any) -> Any:
     return (
         array if hasattr(variable.type, "shape") and hasattr(variable, "dimshuffle") else array[()]
     )
+
+
+def static_shape(variable: Any) -> tuple[int, ...] | None:
+    """Return a variable's shape if its type fixes it."""
+    shape = getattr(variable.type, "shape", ())
+    return None if None in shape else shape
+
+
+def nodes_of(values: Iterable[Any]) -> list[Node]:
+    """List the nodes that settled values hold."""
+    return [each for x in values if is_symbolic(x) for each in x.flat if isinstance(each, Node)]
+
+
+def regroup(scalars: Iterable[Any], shapes: Iterable[tuple[int, ...]]) -> list[Tensor]:
+    """Deal scalars out to tensors of the given shapes."""
+    rest = iter(scalars)
+    return [tensor(islice(rest, math.prod(shape)), shape) for shape in shapes]
