@@ -1,6 +1,6 @@
 """Ops that hold a graph of their own: ``OpFromGraph``, ``Blockwise``, ``Scan`` and truncation.
 
-Each function takes the module ``lowering``'s ``Lowering`` class, to lower that graph with.
+The argument ``lowering`` is the ``Lowering`` class, which lowers that graph.
 """
 
 from __future__ import annotations

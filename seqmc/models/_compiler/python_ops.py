@@ -276,7 +276,7 @@ def lower(node: Any, inputs: Sequence[Any], inline: Any) -> list[Any]:
     if not random and not any(map(is_symbolic, inputs)):
         return perform(node, inputs)
     if isinstance(op, RandomVariable):
-        batch = draws.batch_shape(node, inputs[1], inputs[2:])
+        batch = draws.batch_shape(node, inputs[1], list(inputs[2:]))
     if isinstance(op, RandomVariable) and not op.ndim_supp:
         every = [(), batch]
     else:

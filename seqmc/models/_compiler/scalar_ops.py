@@ -115,7 +115,7 @@ def _bitwise(op: str, dtypes: Sequence[str]) -> Function:
         flags = [dtype == "bool" or _is_truth_value(x) for x, dtype in zip(xs, dtypes, strict=True)]
         if all(flags):
             return _chain(op)(*xs)
-        if op == "and" and len(xs) == 2 and any(flags):
+        if op == "and" and len(xs) == 2 and any(flags):  # only the lowest bit can survive
             return apply(
                 "and", *(x if flag else _mod(x, 2) for x, flag in zip(xs, flags, strict=True))
             )
@@ -182,7 +182,7 @@ def _on_arrays(function: Function, arrays: Sequence[Tensor]) -> Tensor:
                 run = graph.FUNCTIONS.get(node.op) or getattr(scipy.special, node.attr)
                 known[node] = np.asarray(run(*(known.get(a, a) for a in node.args)), dtype=float)
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
-    return np.broadcast_to(known.get(result, result), shape)
+    return np.broadcast_to(known[result] if isinstance(result, Node) else result, shape)
 
 
 def mapped(function: Function, *tensors: Tensor) -> Any:

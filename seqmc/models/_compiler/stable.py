@@ -34,7 +34,10 @@ def neg(x: Any) -> Any:
 
 def all_of(conditions: Iterable[Any]) -> Any:
     """Return 1 where every condition holds."""
-    return reduce(lambda a, b: apply("and", a, b), conditions, 1.0)
+    result: Any = 1.0
+    for condition in conditions:
+        result = apply("and", result, condition)
+    return result
 
 
 def is_inf(x: Any) -> Any:

@@ -141,7 +141,9 @@ def _fill_diagonal(node: Any, x: Tensor, value: Tensor) -> Any:
 
 
 def _axes(axis: Any, ndim: int) -> list[int]:
-    return list(range(ndim)) if axis is None else sorted(int(a) % ndim for a in np.ravel(axis))
+    if axis is None or ndim == 0:
+        return list(range(ndim))
+    return sorted(int(a) % ndim for a in np.ravel(axis))
 
 
 def _rows(x: Tensor, axis: Any) -> tuple[Tensor, list[int]]:
@@ -164,7 +166,7 @@ def _along(function: Callable[[Sequence[Any]], Any], x: Tensor, axis: Any) -> Te
     return graph.tensor(scalars, tuple(x.shape[a] for a in order)).transpose(np.argsort(order))
 
 
-@rule("CAReduce")
+@rule("CAReduce", "Max", "Min")
 def _careduce(node: Any, x: Tensor) -> Any:
     name, axis = type(node.op.scalar_op).__name__, node.op.axis
     if name not in _REDUCTIONS or (name in ("AND", "OR") and node.outputs[0].dtype != "bool"):
