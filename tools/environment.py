@@ -38,6 +38,9 @@ def install(folder, arguments):
         subprocess.run([*pip, "--only-binary", ":all:", "uv"], check=False)
     if uv.exists():
         command = [str(uv), "pip", "install", "--quiet", "--python", python, *arguments]
+        if sys.dont_write_bytecode:
+            # Unlike pip, uv leaves bytecode to the first import, which here would never keep it.
+            command.append("--compile-bytecode")
         if subprocess.run(command, env=uv_environment(python), check=False).returncode == 0:
             return
     print("uv did not install the packages; trying pip.", file=sys.stderr)
