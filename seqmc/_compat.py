@@ -30,16 +30,64 @@ def import_arviz() -> Any:
     return arviz
 
 
-def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
-    """Join datasets into the result type of the installed ArviZ."""
-    if uses_datatree():
-        import xarray as xr
+def _direct_dataset(variables: dict[Any, Any], indexes: dict[Any, Any]) -> xr.Dataset:
+    import xarray as xr
 
-        result = xr.DataTree()
+    return xr.Dataset._construct_direct(variables, set(indexes), indexes=indexes)
+
+
+def _direct_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    import xarray as xr
+
+    def node(name: str | None, dataset: xr.Dataset, parent: Any) -> xr.DataTree:
+        made = object.__new__(xr.DataTree)
+        made._set_node_data(dataset)
+        made._name, made._parent, made._children = name, parent, {}
+        return made
+
+    root = node(None, _direct_dataset({}, {}), None)
+    root._children = {name: node(name, dataset, root) for name, dataset in groups.items()}
+    return root
+
+
+@cache
+def _shortcuts_work() -> bool:
+    """Tell whether xarray's private constructors still build what its public ones do.
+
+    The public ones copy, align and merge, which takes longer than a small filter does.
+    """
+    import xarray as xr
+
+    expected = xr.Dataset({"x": ("time", [1.0])}, {"time": [3]})
+    try:
+        dataset = _direct_dataset(dict(expected.variables), dict(expected.xindexes))
+        tree, public = _direct_tree({"a": dataset}), xr.DataTree.from_dict({"a": expected})
+        return tree.identical(public) and vars(tree["a"]).keys() == vars(public["a"]).keys()
+    except (AttributeError, TypeError):
+        return False
+
+
+def make_dataset(variables: dict[Any, xr.Variable], indexes: dict[Any, Any]) -> xr.Dataset:
+    """Join variables whose dimensions agree, with a ``PandasIndex`` for each dimension."""
+    import xarray as xr
+
+    if not _shortcuts_work():
+        return xr.Dataset(variables, {dim: (dim, each.index) for dim, each in indexes.items()})
+    for index in indexes.values():
+        variables = variables | index.create_variables()
+    return _direct_dataset(variables, indexes)
+
+
+def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
+    """Join datasets, which it takes over, into the result type of the installed ArviZ."""
+    import xarray as xr
+
+    if uses_datatree() and _shortcuts_work():
+        result = _direct_tree(groups)
     else:
-        result = import_arviz().InferenceData()
+        result = xr.DataTree() if uses_datatree() else import_arviz().InferenceData()
+        set_groups(result, groups)
     result.attrs = dict(attrs)
-    set_groups(result, groups)
     return result
 
 

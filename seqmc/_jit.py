@@ -8,7 +8,10 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
 
 
 def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callable[[Any], Any]:
@@ -27,12 +30,18 @@ def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callabl
     )
 
 
+def c_function(function: Callable[..., int]) -> Any:
+    """Compile a function with the signature of a kernel."""
+    signature = types.int32(types.int64, types.int64, types.int64, types.uint64)
+    return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+
+
 @intrinsic
 def call_kernel(_: Any, address: Any, frame: Any, start: Any, stop: Any, seed: Any) -> Any:
     """Call the kernel at ``address`` with the frame at address ``frame``; return its status."""
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64)] * 4)
+        kind = ir.FunctionType(ir.IntType(32), [_WORD] * 4)
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
 
     return types.int32(types.int64, types.int64, types.int64, types.int64, types.uint64), generate
@@ -41,20 +50,63 @@ def call_kernel(_: Any, address: Any, frame: Any, start: Any, stop: Any, seed: A
 @intrinsic
 def bits_of(_: Any, value: Any) -> Any:
     """Read a float64 as an int64."""
-    return types.int64(types.float64), lambda _c, b, _s, args: b.bitcast(args[0], ir.IntType(64))
+    return types.int64(types.float64), lambda _c, b, _s, args: b.bitcast(args[0], _WORD)
 
 
 @intrinsic
-def from_bits(_: Any, bits: Any) -> Any:
-    """Read an int64 as a float64."""
-    return types.float64(types.int64), lambda _c, b, _s, args: b.bitcast(args[0], ir.DoubleType())
-
-
-@intrinsic
-def pointer(_: Any, address: Any) -> Any:
-    """Turn an address into a pointer that ``numba.carray`` takes."""
+def array_at(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """Return a C-ordered array over memory that something else keeps alive."""
+    ndim = len(shape) if isinstance(shape, types.BaseTuple) else 0
+    kind = types.Array(dtype.instance_type, ndim or 1, "C")
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
+        lengths = cgutils.unpack_tuple(builder, args[1]) if ndim else [args[1]]
+        item = context.get_data_type(kind.dtype)
+        strides = [_WORD(context.get_abi_sizeof(item))]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        array = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(args[0], item.as_pointer())
+        context.populate_array(
+            array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
 
-    return types.voidptr(types.int64), generate
+    sizes = types.UniTuple(types.int64, ndim) if ndim else types.int64
+    return kind(types.int64, sizes, dtype), generate
+
+
+def _word(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, _WORD.as_pointer())
+
+
+@intrinsic
+def atomic_load(_: Any, address: Any) -> Any:
+    """Read an int64, and see everything written before it was stored."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_word(builder, args[0]), "acquire", 8)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def atomic_store(_: Any, address: Any, value: Any) -> Any:
+    """Write an int64 after everything written so far."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        builder.store_atomic(args[1], _word(builder, args[0]), "release", 8)
+
+    return types.none(types.int64, types.int64), generate
+
+
+@intrinsic
+def atomic_swap_if(_: Any, address: Any, expected: Any, value: Any) -> Any:
+    """Write an int64 if it has the expected value, and tell whether it had."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.extract_value(
+            builder.cmpxchg(_word(builder, args[0]), *args[1:], "seq_cst"), 1
+        )
+
+    return types.boolean(types.int64, types.int64, types.int64), generate

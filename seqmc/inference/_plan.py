@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 Arrays = dict[str, NDArray[Any]]
 
+#: The most particles in a block. Each block has its own random stream, so results depend on it.
+BLOCK = 1024
+
 
 class Piece(Protocol):
     """A function with the signature that `_frame` describes."""
@@ -39,7 +42,7 @@ class Plan:
     layout: Layout
     #: The pieces, by hook.
     pieces: dict[int, Piece]
-    #: Hooks whose piece takes all particles in one call. A move always does.
+    #: Hooks whose piece takes all particles in one call.
     whole: frozenset[int] = frozenset()
     #: Pieces that the others call.
     helpers: list[Piece] = field(default_factory=list)
@@ -47,6 +50,8 @@ class Plan:
     summarised: int | None = None
     recorded: int | None = None
     evidence: str = "unbiased"
+    #: Particles per block, a multiple of 8. Costly pieces take fewer, so threads can share them.
+    block: int = BLOCK
 
     def attach(self, run: Run) -> None:
         """Fill the frame's own slots. Called at the start, and whenever the run gains steps."""

@@ -5,9 +5,8 @@ in the points: ``j + u`` with one uniform ``u`` (systematic), ``j + u_j`` (strat
 independent ones (multinomial). Residual resampling first gives each particle ``floor(n w_i)``
 children and draws the rest multinomially.
 
-Every scheme counts the points below each particle's left edge, which is the position of its first
-child, and writes the particle there. A childless particle is overwritten by the next one. A running
-maximum then fills the gaps, and no branch depends on a weight.
+A resampler is a piece that fills ANCESTORS, in rising order, from WEIGHTS and PARTIAL. Unlike other
+pieces it gets the same seed for every block.
 """
 
 from __future__ import annotations
@@ -17,72 +16,122 @@ from typing import Any
 
 import numpy as np
 
-from seqmc._jit import jit
+from seqmc._jit import array_at, jit
+from seqmc.inference import _frame as f
+from seqmc.inference._passes import Pass, block_pass, lane, larger, running, shuffled
+from seqmc.inference._pieces import NumbaPiece, frame_at
+from seqmc.inference._plan import BLOCK, Piece
 from seqmc.inference._seeds import uniform
-from seqmc.inference._weights import BLOCK, SCALE
+from seqmc.inference._weights import LEFT, RIGHT, SCALE
+from seqmc.models._compiler import random_streams
+from seqmc.models._compiler.ir import DOUBLES, INDICES, LANES, Value
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
-SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
+_LAST = [LANES - 1] * LANES
+
+
+@block_pass
+def _in_strata(code: Pass, shared: bool) -> None:
+    """Resample systematically or by strata, with no branch that depends on a weight.
+
+    The number of points below a particle's left edge is the position of its first child. Each
+    particle is written there, where the next overwrites it if it has none, and a running maximum
+    fills the gaps. A block touches only the positions of its own children.
+    """
+    function, sums, seed = code.function, code.sums(), code.seed.broadcast()
+    ancestors, weights, n = code.address(f.ANCESTORS), code.address(f.WEIGHTS), code.number(f.STEP)
+    common = random_streams.hashed_uniform(seed, seed.lift(0))
+
+    def points_below(edge: Value) -> Value:
+        whole = edge.cast("fptosi", "i32")
+        u = common if shared else random_streams.hashed_uniform(seed, whole.cast("sext", "i64"))
+        return whole + (u < edge - whole.cast("sitofp", "double")).cast("zext", "i32")
+
+    scale, left, right = (
+        (sums.at(column).load("double") * n.cast("sitofp", "double")).broadcast()
+        for column in (SCALE, LEFT, RIGHT)
+    )
+    ends = points_below(right)
+    first, end = (lane(each, 0).cast("sext", "i64") for each in (points_below(left), ends))
+    whole_groups = end - ((end - first) & (LANES - 1))
+    function.external(
+        "void",
+        "llvm.memset.p0.i64",
+        ancestors.at(first, "i32"),
+        function.constant("i8", 0),
+        4 * (end - first),
+        function.constant("i1", 0),
+    )
+
+    # Particles with no weight or no room go to a spare entry, on a cache line of its own.
+    spare, edges = (n + 3 * LANES).cast("trunc", "i32").broadcast(), function.variable(left)
+    positions = function.allocate(INDICES, BLOCK // LANES)
+    with code.groups() as i:
+        weight, edge = weights.at(i).load(DOUBLES) * scale, edges.load(DOUBLES)
+        reach = running(weight, Value.__add__)
+        position = points_below(edge + shuffled(reach, list(range(-1, LANES - 1))))
+        position = ((weight > 0) & (position < ends)).choose(position, spare)
+        positions.at(i - code.start, "i32").store(position)
+        edges.store(edge + shuffled(reach, _LAST))
+    with code.groups() as i:
+        for offset in range(LANES):
+            position = positions.at(i - code.start + offset, "i32").load("i32")
+            ancestors.at(position, "i32").store((i + offset).cast("trunc", "i32"))
+
+    parents = code.variable(INDICES, 0)
+    with function.count(first, whole_groups, LANES) as j:
+        marks, parent = running(ancestors.at(j, "i32").load(INDICES), larger), parents.load(INDICES)
+        ancestors.at(j, "i32").store(larger(marks, parent))
+        parents.store(larger(shuffled(marks, _LAST), parent))
+    last = function.variable(lane(parents.load(INDICES), 0))
+    with function.count(whole_groups, end) as j:
+        last.store(larger(ancestors.at(j, "i32").load("i32"), last.load("i32")))
+        ancestors.at(j, "i32").store(last.load("i32"))
 
 
 @jit()
-def _mark_strata(ancestors: Any, weights: Any, partial: Any, n: int, seed: Any, one: bool) -> None:
-    edge = 1.0 - uniform(seed, 0) if one else 0.0
-    for block in range(partial.shape[0]):
-        scale = n * partial[block, SCALE]
-        for i in range(np.uint64(block * BLOCK), np.uint64(min(n, (block + 1) * BLOCK))):
-            first = int(edge)
-            if not one:
-                first += uniform(seed, first) < edge - first
-            ancestors[np.uint64(min(first, n))] = i
-            edge += scale * weights[i]
-
-
-@jit()
-def _mark_independent(
-    ancestors: Any, weights: Any, partial: Any, n: int, seed: Any, points: Any, residual: bool
-) -> None:
-    left = n
-    if residual:
-        for i in range(n):
-            left -= int(n * partial[i // BLOCK, SCALE] * weights[i])
+def _independently(address: int, n: int, seed: Any, residual: bool) -> int:
+    frame = frame_at(address)
+    block, columns = frame[f.BLOCKS, 0], frame[f.PARTIAL, 1]
+    partial = array_at(frame[f.PARTIAL, 0], (-(-n // block), columns), np.float64)
+    weights = array_at(frame[f.WEIGHTS, 0], n, np.float64)
+    ancestors = array_at(frame[f.ANCESTORS, 0], n, np.int32)
+    points = array_at(frame[f.INCREMENT, 0], n, np.float64)
+    left, last = n, 0
+    for i in range(n):
+        weights[i] *= n * partial[i // block, SCALE]
+        left -= int(weights[i]) if residual else 0
+        last = i if weights[i] > 0 else last
     # Cumulated exponential draws, divided by their total, are sorted uniform draws.
     position = 0.0
-    for j in range(left + 1):
-        position -= math.log(uniform(seed, j))
-        points[j] = position
-    stretch = position / max(left, 1)
-    edge, certain, passed = 0.0, 0, 0
-    for i in range(n):
-        while passed < left and points[passed] < edge * stretch:
-            passed += 1
-        ancestors[min(certain + passed, n)] = i
-        expected = n * partial[i // BLOCK, SCALE] * weights[i]
-        whole = int(expected) if residual else 0
-        certain += whole
-        edge += expected - whole
+    for j in range(left):
+        position = points[j] = position - math.log(uniform(seed, j))
+    stretch = (position - math.log(uniform(seed, left))) / max(left, 1)
+    edge, child, passed = 0.0, 0, 0
+    for i in range(last + 1):
+        count = int(weights[i]) if residual else 0
+        edge += weights[i] - count
+        # Rounding can leave a sliver past the last edge.
+        while passed < left and (points[passed] < edge * stretch or i == last):
+            passed, count = passed + 1, count + 1
+        for _ in range(min(count, n - child)):
+            ancestors[child] = i
+            child += 1
+    return f.DONE
 
 
-@jit()
-def resample(
-    ancestors: Any, weights: Any, partial: Any, n: int, scheme: int, seed: Any, scratch: Any
-) -> None:
-    """Fill ``ancestors[:n]``, in rising order, from weights as `_weights.combine` leaves them.
+@NumbaPiece
+def _multinomial(frame: int, start: int, stop: int, seed: Any) -> int:
+    return int(_independently(frame, stop, seed, stop < 0))
 
-    ``ancestors`` and ``scratch`` need room for ``n + 1`` entries.
-    """
-    for j in range(n):
-        ancestors[j] = 0
-    if scheme in (SYSTEMATIC, STRATIFIED):
-        _mark_strata(ancestors, weights, partial, n, seed, scheme == SYSTEMATIC)
-    else:
-        _mark_independent(ancestors, weights, partial, n, seed, scratch, scheme == RESIDUAL)
-    # Rounding can leave a sliver past the last edge; it must not go to a particle of weight zero.
-    last = n - 1
-    while last > 0 and weights[last] * partial[last // BLOCK, SCALE] == 0:
-        last -= 1
-    parent = 0
-    for j in range(n):
-        parent = max(parent, ancestors[j])
-        ancestors[j] = min(parent, last)
-    ancestors[n] = 0
+
+@NumbaPiece
+def _residual(frame: int, start: int, stop: int, seed: Any) -> int:
+    return int(_independently(frame, stop, seed, stop > 0))
+
+
+def resampler(scheme: str) -> tuple[Piece, bool]:
+    """Return a scheme's piece, and whether it takes all particles in one call."""
+    if scheme in ("systematic", "stratified"):
+        return _in_strata(scheme == "systematic"), False
+    return _residual if scheme == "residual" else _multinomial, True

@@ -16,12 +16,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc import __version__
-from seqmc._compat import Result, make_result
+from seqmc._compat import Result, make_dataset, make_result
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem
+from seqmc.io._results import FORMAT_VERSION
 from seqmc.models._trace import Program
-
-FORMAT_VERSION = 1
 
 
 @dataclass
@@ -79,7 +78,7 @@ class Labels:
             elif dim in self.program.coords:
                 index = pd.Index(np.asarray(self.program.coords[dim]))
             else:
-                index = pd.RangeIndex(length)
+                index = pd.RangeIndex(length, name=dim)
             self._indexes[key] = xr.indexes.PandasIndex(index, dim)
         return self._indexes[key]
 
@@ -97,10 +96,7 @@ class Labels:
         indexes: dict[Any, Any] = {
             dim: self._index(dim, length, steps) for dim, length in sizes.items()
         }
-        for index in indexes.values():
-            variables.update(index.create_variables())
-        # The public constructor aligns and merges, which takes longer than a small filter does.
-        return xr.Dataset._construct_direct(variables, set(indexes), sizes, indexes=indexes)
+        return make_dataset(variables, indexes)
 
     def moments(self, means: Arrays, variances: Arrays) -> xr.Dataset:
         """Return ``<name>_mean`` and ``<name>_sd`` over (chain, time)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,42 @@ from seqmc.inference._driver import Progress, drive
 from seqmc.inference._history import History, kept_steps
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Problem
-from seqmc.inference._resampling import SCHEMES
-from seqmc.inference._weights import BLOCK, MOMENTS
-from seqmc.models._compiler.kernel import padded
+from seqmc.inference._recording import record
+from seqmc.inference._resampling import resampler
+from seqmc.inference._team import helped, new_board
+from seqmc.inference._weights import MOMENTS, weigh
+from seqmc.models._compiler import graph
+from seqmc.models._compiler.graph import Buffer
+from seqmc.models._compiler.kernel import LANES, Kernel, compile_kernel, padded
+
+#: A thread is worth starting for this many blocks.
+_BLOCKS_PER_THREAD = 4
 
 
 def history_bytes(plan: Plan, particles: int) -> int:
     """Return what one kept step of one filter takes."""
-    return particles * (8 * (plan.layout.width if plan.recorded is None else plan.recorded) + 12)
+    return padded(particles) * (
+        8 * (plan.layout.width if plan.recorded is None else plan.recorded) + 12
+    )
+
+
+@cache
+def _untilt() -> Kernel:
+    factor = graph.load(Buffer(_frame.WEIGHTS, index=_frame.ANCESTORS), 0)
+    return compile_kernel([(Buffer(_frame.UPDATED), 0, -factor)])
+
+
+def _piece_table(plan: Plan, resampling: str) -> NDArray[np.int64]:
+    table = np.zeros((_frame.PIECES, 2), dtype=np.int64)
+    table[_frame.WEIGH, 0], table[_frame.RECORD, 0] = weigh().address, record().address
+    if _frame.LOOK_AHEAD in plan.pieces:
+        table[_frame.UNTILT, 0] = _untilt().address
+    if _frame.RESAMPLE not in plan.pieces:
+        default, whole = resampler(resampling)
+        table[_frame.RESAMPLE] = default.address, whole
+    for hook, piece in plan.pieces.items():
+        table[hook] = piece.address, hook in plan.whole
+    return table
 
 
 @jit()
@@ -53,22 +82,20 @@ class Run:
         self.problem, self.plan, self.history = problem, plan, history
         self.particles, self.cores = particles, min(cores, len(keys))
         count, steps, rows = len(keys), len(problem.series), plan.layout.width
-        # Resampling writes one entry past the end.
-        self.stride = stride = padded(particles + 1)
+        self.stride = stride = padded(particles)
+        blocks = -(-particles // plan.block)
+        team = max(1, min(cores // self.cores, blocks // _BLOCKS_PER_THREAD))
         summarised = rows if plan.summarised is None else plan.summarised
         recorded = rows if plan.recorded is None else plan.recorded
 
-        pieces = np.zeros((len(_frame.HOOKS), 2), dtype=np.int64)
-        for hook, piece in plan.pieces.items():
-            pieces[hook] = piece.address, hook in plan.whole
         kept = kept_steps(history, steps)
         slots = np.full(steps, -1, dtype=np.int64)
         slots[kept] = np.arange(len(kept))
         self.settings = _loop.Settings(
             particles=particles,
-            scheme=SCHEMES.index(resampling),
+            block=plan.block,
             threshold=np.inf if ess_threshold >= 1 else float(ess_threshold * particles),
-            pieces=pieces,
+            pieces=_piece_table(plan, resampling),
             data=problem.table(),
             slots=slots,
             cancel=np.zeros(1, dtype=np.int64),
@@ -89,18 +116,19 @@ class Run:
             resampled=np.zeros((count, steps), dtype=np.bool_),
             means=np.empty((count, steps, summarised)),
             variances=np.empty((count, steps, summarised)),
-            particles=np.empty((count, len(kept), recorded, particles)),
-            log_weights=np.empty((count, len(kept), particles)),
-            ancestors=np.empty((count, len(kept), particles), dtype=np.int32),
+            particles=np.empty((count, len(kept), recorded, stride)),
+            log_weights=np.empty((count, len(kept), stride)),
+            ancestors=np.empty((count, len(kept), stride), dtype=np.int32),
         )
         self.scratch = [
             _loop.Scratch(
                 increment=np.zeros(stride),
                 weights=np.zeros(stride),
                 look_ahead=np.zeros((2, stride if _frame.LOOK_AHEAD in plan.pieces else 0)),
-                ancestors=np.zeros(stride, dtype=np.int32),
+                ancestors=np.zeros(stride + 4 * LANES, dtype=np.int32),
                 moved=np.zeros((rows if _frame.MOVE in plan.pieces else 0, stride)),
-                partial=np.zeros((-(-particles // BLOCK), MOMENTS + 2 * summarised)),
+                partial=np.zeros((blocks, MOMENTS + 2 * summarised)),
+                board=new_board(team),
             )
             for _ in range(self.cores)
         ]
@@ -117,11 +145,13 @@ class Run:
         shares = np.array_split(np.arange(len(self.statuses)), self.cores)
 
         def work(worker: int, stop: int) -> bool:
-            self.advance_some(worker, shares[worker], stop)
+            with helped(self.scratch[worker].board):
+                self.advance_some(worker, shares[worker], stop)
             return not self.statuses[shares[worker]].any()
 
         # Numba compiles on the first call, and only this thread can be interrupted while it does.
-        self.advance_some(0, shares[0][:0], until)
+        if not _loop.advance.signatures:
+            self.advance_some(0, shares[0][:0], until)
         cost = self.filters.particles.size
         cancel = self.settings.cancel
         return drive(work, self.cores, range(self.steps, until), cost, cancel, progress)

@@ -160,7 +160,7 @@ def read_run(run: Run, request: Request) -> Findings:
     particles = {}
     if run.history is not _history.NONE:
         in_order = np.array_equal(slots, np.arange(len(slots)))
-        stored = np.s_[:, : len(slots)] if in_order else np.s_[:, slots]
+        stored = np.s_[:, slice(len(slots)) if in_order else slots, ..., : run.particles]
         particles = plan.particles(run, record.particles[stored], rng)
         particles |= {
             "log_weight": record.log_weights[stored],

@@ -2,7 +2,7 @@
 
 Particles are handled in blocks that stay in the processor's cache. Each block scales its weights
 by its own largest one and leaves its sums in a row of ``partial``; `combine` then puts the blocks
-on one scale. The loops are written so that LLVM vectorises them.
+on one scale.
 """
 
 from __future__ import annotations
@@ -12,101 +12,98 @@ from typing import Any
 
 import numpy as np
 
-from seqmc._jit import bits_of, from_bits, jit
+from seqmc._jit import jit
+from seqmc.inference import _frame as f
+from seqmc.inference._passes import Pass, block_pass, larger, reduced
+from seqmc.models._compiler import vector_math
+from seqmc.models._compiler.ir import DOUBLES, Value
 
-#: Particles per block. Each block has its own random stream, so changing this changes results.
-BLOCK = 1024
-#: Columns of ``partial``. Each summarised row then has a mean and a sum of squares.
-PEAK, TOTAL, SQUARES, SCALE, MOMENTS = range(5)
-
-_ROUND = 1.5 * 2.0**52
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_SIGNLESS = 2**63 - 1
-
-
-@jit(fastmath={"contract"})
-def exp_nonpositive(x: float) -> float:
-    """Return ``exp(x)`` for ``x <= 0`` without a branch or a call; 0 below the normal range."""
-    shifted = x * 1.4426950408889634 + _ROUND
-    k = shifted - _ROUND
-    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    c = _TAYLOR
-    high = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
-    value = ((((((high * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r) * r + r
-    power = from_bits((bits_of(shifted) + 1023) << 52)
-    return 0.0 if x < -708.0 else float((value + 1.0) * power)
+#: Columns of ``partial``: the largest log weight, the sums of the scaled weights and of their
+#: squares, the factor that normalises them, and the share of all weight that lies before the block
+#: and up to its end. Each summarised row then has a mean and a sum of squares about it.
+PEAK, TOTAL, SQUARES, SCALE, LEFT, RIGHT, MOMENTS = range(7)
+#: A weight further below the largest is zero, which keeps slow subnormal numbers out of the sums.
+_NEGLIGIBLE = -300.0
 
 
-@jit()
-def accumulate(out: Any, carried: Any, shift: float, increment: Any, carry: bool) -> float:
-    """Set ``out = carried - shift + increment``, ``carried`` only if ``carry``; return max."""
-    # Floats order like these integers, and an integer maximum vectorises without assuming no NaN.
-    peak = -_SIGNLESS
-    for i in range(out.size):
-        out[i] = ((carried[i] if carry else 0.0) - shift) + increment[i]
-        bits = bits_of(out[i])
-        peak = max(peak, bits ^ ((bits >> 63) & _SIGNLESS))
-    return float(from_bits(peak ^ ((peak >> 63) & _SIGNLESS)))
+def _weighted_sum(code: Pass, values: Value, centre: Value | None) -> Value:
+    weights, total = code.address(f.WEIGHTS), code.variable(DOUBLES, 0)
+    with code.groups() as i:
+        weight, value = weights.at(i).load(DOUBLES), values.at(i).load(DOUBLES)
+        if centre is not None:
+            value = (value - centre) * (value - centre)
+        total.store(weight.muladd((weight > 0).choose(value, 0), total.load(DOUBLES)))
+    return reduced(total.load(DOUBLES))
 
 
-@jit(fastmath={"reassoc", "contract"})
-def exponentiate(weights: Any, log_weights: Any, peak: float, sums: Any) -> None:
-    """Fill one block's weights and sums. A NaN or ``+inf`` log weight makes the total NaN."""
-    shift = 0.0 if peak == -np.inf else peak
-    total = squares = 0.0
-    for i in range(weights.size):
-        weight = exp_nonpositive(log_weights[i] - shift)
-        weights[i] = weight
-        total += weight
-        squares += weight * weight
-    sums[PEAK], sums[TOTAL], sums[SQUARES] = peak, total, squares
+@block_pass
+def weigh(code: Pass) -> None:
+    """Add increments to the carried log weights, and sum up. NaN or ``+inf`` gives a NaN total."""
+    increments, updated, weights = map(code.address, (f.INCREMENT, f.UPDATED, f.WEIGHTS))
+    shift, stop = code.number(f.SHIFT, 0).real().broadcast(), code.stop.broadcast()
+    peaks, sums = code.variable(DOUBLES, -math.inf), code.sums()
+    with code.groups() as i:
+        carried = code.optional(f.LOG_WEIGHTS, 0, i, shift.lift(0))
+        value = (carried - shift) + increments.at(i).load(DOUBLES)
+        value = (code.indices(i) < stop).choose(value, -math.inf)
+        updated.at(i).store(value)
+        peaks.store(larger(value, peaks.load(DOUBLES)))
+    peak = reduced(peaks.load(DOUBLES), larger)
 
+    origin = peak.equals(-math.inf).choose(0, peak).broadcast()
+    totals, squares = code.variable(DOUBLES, 0), code.variable(DOUBLES, 0)
+    with code.groups() as i:
+        value = updated.at(i).load(DOUBLES) - origin
+        small = value < _NEGLIGIBLE
+        weight = small.choose(0, vector_math.exp(small.choose(0, value)))
+        weights.at(i).store(weight)
+        totals.store(totals.load(DOUBLES) + weight)
+        squares.store(weight.muladd(weight, squares.load(DOUBLES)))
+    total = reduced(totals.load(DOUBLES))
+    sums.at(PEAK).store(peak)
+    sums.at(TOTAL).store(total)
+    sums.at(SQUARES).store(reduced(squares.load(DOUBLES)))
 
-@jit(fastmath={"reassoc", "contract"})
-def block_moments(values: Any, weights: Any, sums: Any, row: int) -> None:
-    """Leave one block's weighted mean, and its sum of squares about that mean, in ``sums``."""
-    first = second = 0.0
-    for i in range(weights.size):
-        first += weights[i] * values[i]
-    mean = first / sums[TOTAL] if sums[TOTAL] > 0 else 0.0
-    for i in range(weights.size):
-        second += weights[i] * (values[i] - mean) * (values[i] - mean)
-    sums[MOMENTS + 2 * row], sums[MOMENTS + 2 * row + 1] = mean, second
+    with code.function.count(code.zero, code.number(f.BLOCKS)) as row:
+        values = code.address(f.CURRENT).at(row * code.number(f.CURRENT))
+        mean = (total > 0).choose(_weighted_sum(code, values, None) / total, 0)
+        sums.at(2 * row + MOMENTS).store(mean)
+        sums.at(2 * row + MOMENTS + 1).store(_weighted_sum(code, values, mean.broadcast()))
 
 
 @jit()
 def combine(partial: Any) -> tuple[float, float]:
-    """Return the log of the summed weights and the effective sample size.
-
-    Each block's ``SCALE`` becomes the factor that normalises its weights.
-    """
+    """Put the blocks on one scale. Return the log of the summed weights, and the ESS."""
     peak = -np.inf
-    for block in range(partial.shape[0]):
+    for block in range(len(partial)):
         if np.isnan(partial[block, TOTAL]):
             return np.nan, np.nan
         peak = max(peak, partial[block, PEAK])
     if peak == -np.inf:
         return -np.inf, 0.0
     total = squares = 0.0
-    for block in range(partial.shape[0]):
+    for block in range(len(partial)):
         scale = partial[block, SCALE] = math.exp(partial[block, PEAK] - peak)
-        total += scale * partial[block, TOTAL]
+        total = partial[block, RIGHT] = total + scale * partial[block, TOTAL]
         squares += scale * scale * partial[block, SQUARES]
-    for block in range(partial.shape[0]):
+    edge = 0.0
+    for block in range(len(partial)):
         partial[block, SCALE] /= total
+        partial[block, LEFT] = edge
+        edge = partial[block, RIGHT] = partial[block, RIGHT] / total
     return peak + math.log(total), total * total / squares
 
 
 @jit()
-def combine_moments(partial: Any, means: Any, variances: Any) -> None:
-    """Pool the blocks' moments, after `combine`."""
-    for row in range(means.size):
-        column = MOMENTS + 2 * row
-        mean = variance = 0.0
-        for block in range(partial.shape[0]):
-            mean += partial[block, SCALE] * partial[block, TOTAL] * partial[block, column]
-        for block in range(partial.shape[0]):
-            if partial[block, SCALE] > 0:
-                between = partial[block, TOTAL] * (partial[block, column] - mean) ** 2
-                variance += partial[block, SCALE] * (partial[block, column + 1] + between)
-        means[row], variances[row] = mean, variance
+def pooled_moments(partial: Any, row: int) -> tuple[float, float]:
+    """Return the weighted mean and variance of a summarised row, after `combine`."""
+    weight = mean = variance = 0.0
+    for block in range(len(partial)):
+        share = partial[block, SCALE] * partial[block, TOTAL]
+        if share > 0:
+            gap, grown = partial[block, MOMENTS + 2 * row] - mean, weight + share
+            mean += gap * (share / grown)
+            variance += partial[block, SCALE] * partial[block, MOMENTS + 2 * row + 1]
+            variance += gap * (weight * share / grown) * gap
+            weight = grown
+    return mean, variance

@@ -34,7 +34,7 @@ class Layout:
 
     def split(self, flat: Any, axis: int = -1) -> dict[str, NDArray[Any]]:
         """Cut an axis of length ``width`` into views, each with its own shape last."""
-        flat = np.moveaxis(flat, axis, -1)
+        flat = flat if axis == -1 else np.moveaxis(flat, axis, -1)
         return {
             name: flat[..., rows].reshape(flat.shape[:-1] + self.shapes[name])
             for name, rows in self.rows.items()

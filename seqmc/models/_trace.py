@@ -153,6 +153,8 @@ def trace_block(
         random = tensor in model.free_RVs
         if not random and tensor not in model.deterministics:
             continue
+        if "/" in name:
+            raise ModelError(f"{role}() declares {name!r}, but a result cannot have '/' in a name.")
         if name in RESERVED:
             raise ModelError(f"{role}() declares {name!r}, a reserved name. Rename it.")
         try:

@@ -4,50 +4,60 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
+from seqmc.inference import _frame as f
 from seqmc.inference import _weights as w
-from seqmc.inference._resampling import SCHEMES, resample
+from seqmc.inference._plan import BLOCK
+from seqmc.inference._resampling import SCHEMES, resampler
+from seqmc.models._compiler.kernel import Kernel
 
 
-def normalise(log_weights):
-    """Go through the blockwise kernels as the loop does."""
-    n = len(log_weights)
-    weights, partial = np.zeros(n), np.zeros((-(-n // w.BLOCK), w.MOMENTS + 2))
-    for sums, start in zip(partial, range(0, n, w.BLOCK), strict=True):
-        part = slice(start, start + w.BLOCK)
-        block = log_weights[part]
-        peak = w.accumulate(np.empty_like(block), block, 0.0, block, False)
-        w.exponentiate(weights[part], block, peak, sums)
-        w.block_moments(np.arange(n, dtype=float)[part], weights[part], sums, 0)
-    return weights, partial, *w.combine(partial)
+class Population:
+    """Log weights, taken through the blockwise passes as the loop does. Particle i has value i."""
+
+    def __init__(self, log_weights):
+        self.n = n = len(log_weights)
+        self.blocks = [(start, min(n, start + BLOCK)) for start in range(0, n, BLOCK)]
+        self.partial = np.zeros((len(self.blocks), w.MOMENTS + 2))
+        self.rows = np.full((5, n + 8), np.nan)
+        self.rows[0, :n], self.ancestors = np.arange(n), np.zeros(n + 40, dtype=np.int32)
+        self.log_weights, self.frame = log_weights, np.zeros((f.SLOTS, 2), dtype=np.int64)
+        for slot, row in zip(
+            (f.CURRENT, f.INCREMENT, f.UPDATED, f.WEIGHTS), self.rows, strict=False
+        ):
+            self.frame[slot, 0] = row.ctypes.data
+        self.frame[f.PARTIAL] = self.partial.ctypes.data, self.partial.shape[1]
+        self.frame[f.ANCESTORS, 0] = self.ancestors.ctypes.data
+        self.frame[f.STEP], self.frame[f.BLOCKS] = (0, n), (BLOCK, 1)
+
+    def weigh(self):
+        self.rows[1, : self.n] = self.log_weights
+        for block in self.blocks:
+            w.weigh()(self.frame, *block)
+        return w.combine(self.partial)
 
 
 def children(log_weights, scheme, seeds):
-    n = len(log_weights)
-    weights, partial, _, _ = normalise(log_weights)
-    ancestors, scratch = np.zeros(n + 1, dtype=np.int32), np.zeros(n + 1)
+    population, (piece, whole) = Population(log_weights), resampler(scheme)
+    kernel, n = Kernel(piece.address), population.n
     for seed in seeds:
-        resample(ancestors, weights, partial, n, SCHEMES.index(scheme), np.uint64(seed), scratch)
-        yield np.bincount(ancestors[:n], minlength=n)
-
-
-def test_exponential_is_accurate():
-    x = -np.concatenate([np.geomspace(1e-18, 707, 5000), [0]])
-    found = np.array([w.exp_nonpositive(value) for value in x])
-    np.testing.assert_allclose(found, np.exp(x), rtol=5e-16)
-    assert w.exp_nonpositive(-np.inf) == w.exp_nonpositive(-1e300) == 0
+        population.weigh()
+        # Any order of the blocks must do, since threads share them.
+        for block in [(0, n)] if whole else reversed(population.blocks):
+            kernel(population.frame, *block, seed)
+        yield np.bincount(population.ancestors[:n], minlength=n)
 
 
 @pytest.mark.parametrize("offset", [0, -1e6, 900])
 def test_sums_match_numpy_across_blocks(offset):
     log_weights = np.random.default_rng(0).normal(offset, 3, 3000)
     log_weights[1024:2048] = -np.inf
-    _, partial, log_total, ess = normalise(log_weights)
-    weights, mean, variance = special.softmax(log_weights), np.zeros(1), np.zeros(1)
-    w.combine_moments(partial, mean, variance)
+    population, weights = Population(log_weights), special.softmax(log_weights)
+    log_total, ess = population.weigh()
+    mean, variance = w.pooled_moments(population.partial, 0)
     assert log_total == pytest.approx(special.logsumexp(log_weights), rel=1e-13)
     assert ess == pytest.approx(1 / np.sum(weights**2), rel=1e-12)
-    assert mean[0] == pytest.approx(weights @ np.arange(3000), rel=1e-12)
-    assert variance[0] == pytest.approx(weights @ (np.arange(3000) - mean) ** 2, rel=1e-12)
+    assert mean == pytest.approx(weights @ np.arange(3000), rel=1e-12)
+    assert variance == pytest.approx(weights @ (np.arange(3000) - mean) ** 2, rel=1e-12)
 
 
 @pytest.mark.parametrize("bad", [np.nan, -np.nan, np.inf])
@@ -55,7 +65,7 @@ def test_sums_match_numpy_across_blocks(offset):
 def test_one_invalid_weight_is_never_lost(bad, rest):
     log_weights = np.full(1500, rest)
     log_weights[1203] = bad
-    assert np.isnan(normalise(log_weights)[2])
+    assert np.isnan(Population(log_weights).weigh()[0])
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)

@@ -60,6 +60,14 @@ def test_the_seed_alone_fixes_the_result():
     assert (evidence(unseeded) == evidence(fit(random_seed=unseeded.attrs["random_seed"]))).all()
 
 
+@pytest.mark.parametrize("resampling", ["systematic", "stratified", "residual"])
+def test_threads_that_share_one_filter_do_not_change_it(resampling):
+    options = {"particles": 30_001, "chains": 1, "method": sq.Bootstrap(resampling=resampling)}
+    alone, team = (fit(cores=cores, **options) for cores in (1, 3))
+    xr.testing.assert_equal(alone.particles["ancestor"], team.particles["ancestor"])
+    np.testing.assert_array_equal(evidence(alone), evidence(team))
+
+
 def test_ancestors_lead_to_the_true_parents():
     model = cases.CASES["deterministic_lag"]().model
     particles = fit(model=model, params=None).particles

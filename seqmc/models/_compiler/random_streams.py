@@ -188,3 +188,8 @@ def variate(name: str, state: Value, active: Value, *parameters: Value) -> Value
     if name in VECTOR_VARIATES:
         return VECTOR_VARIATES[name](state, active, *parameters)
     return _numpy_variate(state, active, *parameters, name=name)
+
+
+def hashed_uniform(seed: Value, index: Value) -> Value:
+    """Return draw ``index`` of the SplitMix64 stream ``seed``, without making those before it."""
+    return _unit(_mix(seed + (index + 1) * _GOLDEN))
