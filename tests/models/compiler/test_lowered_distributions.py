@@ -80,9 +80,8 @@ CONTINUOUS = {
         bad={"upper": 0.1},
     ),
     "Truncated by rejection": case(
-        # PyMC 5's Wald.logcdf, which normalises the density, is right only for a mean of 1.
-        lambda lam, upper: pm.Truncated.dist(pm.Wald.dist(1.0, lam), 0.5, upper),
-        lam=1.5,
+        lambda nu, upper: pm.Truncated.dist(pm.ExGaussian.dist(0.5, 1.0, nu), 0.5, upper),
+        nu=1.5,
         upper=2.0,
         bad={"upper": 0.1},
     ),
@@ -159,7 +158,7 @@ OTHERS = {
     ),
 }
 CASES = CONTINUOUS | DISCRETE | OTHERS
-NEED_PYTHON = {"Interpolated", "KroneckerNormal", "Wishart", "CAR"}
+NEED_PYTHON = {"Interpolated", "KroneckerNormal", "Wishart"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 
@@ -219,7 +218,19 @@ def calls(tensor):
     return [node.attr.name for node in graph.walk(tensor.flat) if node.op == "call"]
 
 
-@pytest.mark.parametrize("name", CASES)
+def test_car_logp():
+    # PyTensor cannot run this graph unrewritten. PyMC leaves out the normalising constant.
+    lowered = Lowered(*CASES["CAR"])
+    points = lowered.draw(4)
+    twin = stats.multivariate_normal(MEAN, np.linalg.inv(2.0 * (2 * np.eye(3) - 0.6 * RING)))
+    np.testing.assert_allclose(np.diff(lowered.logp(points)[:, 0]), np.diff(twin.logpdf(points)))
+
+
+def test_truncation_without_a_quantile_function_retries():
+    assert Lowered(*CASES["Truncated by rejection"]).drawn.item().op == "retry"
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "CAR"])
 def test_logp_is_pymcs(name):
     lowered = Lowered(*CASES[name])
     points = list(lowered.draw(4))

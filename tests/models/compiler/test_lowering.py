@@ -117,7 +117,7 @@ THROUGH_PYTHON = {
     "large product": lambda: (big * s) @ big,
     "large solve": lambda: pt.linalg.solve(big, BIG[0]),
     "large cholesky": lambda: pt.linalg.cholesky(BIG @ BIG.T + s * s * pt.eye(45)),
-    "mask": lambda: v[v > 0].sum(),
+    "mask": lambda: v[v > 0].sum() + s,
     "while": lambda: loop(lambda x: (2 * x, until(x > 9)), outputs_info=[abs(s)], n_steps=50)[-1],
     "vector while": lambda: loop(
         lambda x: (2 * x, until(x.sum() > 9)), outputs_info=[abs(v)], n_steps=50
