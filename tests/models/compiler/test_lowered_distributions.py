@@ -80,7 +80,7 @@ CONTINUOUS = {
         bad={"upper": 0.1},
     ),
     "Truncated by rejection": case(
-        lambda nu, upper: pm.Truncated.dist(pm.ExGaussian.dist(0.5, 1.0, nu), 0.5, upper),
+        lambda nu, upper: pm.Truncated.dist(pm.ExGaussian.dist(0.5, 1.0, nu=nu), 0.5, upper),
         nu=1.5,
         upper=2.0,
         bad={"upper": 0.1},
