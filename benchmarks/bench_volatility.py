@@ -28,9 +28,9 @@ def run(quick):
         harness.Worker("with_seqmc") as ours,
         harness.Worker("with_particles", peer="particles") as theirs,
     ):
-        for steps in [100] if quick else [750, 5_000]:
-            harness.print_table(
-                f"Stochastic volatility, {steps:,} steps, ns per particle-step",
-                ["N", "seqmc", "particles 0.4", "speed-up (quartiles)", "log-likelihoods"],
-                rows({"seqmc": ours, "particles": theirs}, steps, {100: 5} if quick else ROUNDS),
-            )
+        steps = 100 if quick else 750
+        harness.print_table(
+            f"Stochastic volatility, {steps:,} steps, ns per particle-step",
+            ["N", "seqmc", "particles 0.4", "speed-up (quartiles)", "log-likelihoods"],
+            rows({"seqmc": ours, "particles": theirs}, steps, {100: 5} if quick else ROUNDS),
+        )

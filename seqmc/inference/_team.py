@@ -34,7 +34,7 @@ def new_board(members: int) -> Any:
         windows = os.name == "nt"
         library = ctypes.CDLL("kernel32" if windows else None)
         pause = library.SwitchToThread if windows else library.sched_yield
-        board[0, _PAUSE] = ctypes.cast(pause, ctypes.c_void_p).value
+        board[0, _PAUSE] = ctypes.cast(pause, ctypes.c_void_p).value or 0
     return board
 
 
@@ -90,7 +90,7 @@ def _serve(board: Any, member: int) -> None:
     seen = 0
     while seen != _DISMISSED:
         job = atomic_load(board.ctypes.data + 8 * _JOB)
-        if job == seen or job == _DISMISSED:
+        if job in (seen, _DISMISSED):
             call_kernel(board[0, _PAUSE], 0, 0, 0, 0)
         else:
             _try_share(board, member, job)

@@ -9,7 +9,7 @@ import checks
 import oracles
 import seqmc as sq
 from cases import CASES, TRAITS
-from seqmc.inference._weights import BLOCK
+from seqmc.inference._plan import BLOCK
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
