@@ -1,0 +1,1 @@
+"""Comparison, diagnostics, plots and reports."""
