@@ -10,6 +10,10 @@ from .evaluation._plots import plot_ess as plot_ess
 from .evaluation._plots import plot_filtered as plot_filtered
 from .evaluation._plots import plot_genealogy as plot_genealogy
 from .inference._bootstrap import Bootstrap as Bootstrap
+from .inference._bootstrap import Importance as Importance
+from .inference._custom import Sampler as Sampler
+from .inference._custom import Step as Step
+from .inference._forecast import forecast as forecast
 from .inference._history import History as History
 from .inference._kalman import Kalman as Kalman
 from .inference._predictive import compute_log_likelihood as compute_log_likelihood

@@ -9,7 +9,7 @@ A free parameter is drawn from its prior at the first step and then carried alon
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from seqmc.inference import _frame
 from seqmc.inference._plan import Piece, Plan
@@ -65,3 +65,17 @@ class Bootstrap(ParticleMethod):
 
     def _plan(self, problem: Problem) -> Plan:
         return Plan(problem.binding.latent, bootstrap_pieces(problem.binding))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Importance(Bootstrap):
+    """Importance sampling from the prior: the bootstrap filter without resampling.
+
+    Its evidence is unbiased and its paths are independent, but its weights degenerate quickly, so
+    it suits only short series.
+    """
+
+    _name = "importance"
+
+    resampling: str = field(default="systematic", init=False, repr=False)
+    ess_threshold: float = field(default=0.0, init=False, repr=False)

@@ -96,7 +96,8 @@ class _Replay:
         known = self._leaves(binding.data, run.settings.data[self.step])
         known |= self._leaves(binding.fixed, run.filters.fixed[chain])
         self.new = self._leaves(layout, new[:, suspects[: self.count]]) | known
-        self.old = self._leaves(layout, old[:, : self.count]) | known if self.step else self.new
+        self.first = run.settings.data[self.step, 0] == 0
+        self.old = self.new if self.first else self._leaves(layout, old[:, : self.count]) | known
         self.drawn = layout.split(new, axis=0)
         for scope in (self.new, self.old):
             scope.update(binding.program.priors.draw({}, scope))
@@ -114,7 +115,7 @@ class _Replay:
 
     def bad_draw(self) -> str | None:
         program = self.binding.program
-        step = program.transition if self.step else program.initial
+        step = program.initial if self.first else program.transition
         blocks: list[tuple[Block, Values]] = [(program.priors, {}), (step, self.old)]
         for block, scope in [*blocks, (program.observation, self.new)]:
             for name in block.variables:

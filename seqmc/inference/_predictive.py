@@ -51,7 +51,8 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     return problem
 
 
-def _without_data(model: StateSpaceModel, steps: Any, inputs: Any, params: Any) -> Problem:
+def without_data(model: StateSpaceModel, steps: Any, inputs: Any, params: Any) -> Problem:
+    """Pose a problem that has a time index and inputs, and nothing observed."""
     program, columns = _series.read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
     length = check_count("steps", steps if index is None else len(index))
@@ -106,7 +107,7 @@ def simulate(
         The observed variables, states and inputs over ``time``, and the parameters. It can be
         passed to `sample` as it is, as both ``data`` and ``inputs``.
     """
-    problem, seed = _without_data(model, steps, inputs, params), resolve_seed(random_seed)
+    problem, seed = without_data(model, steps, inputs, params), resolve_seed(random_seed)
     count = 1 if draws is None else check_count("draws", draws)
     labels, leading = (
         Labels(problem.program, problem.series.time),
@@ -163,7 +164,7 @@ def sample_prior_predictive(
             raise ModelError("A result brings its own params and inputs. Pass its data instead.")
         problem = problem_of(model, data)
     elif isinstance(data, int | np.integer | pd.Index):
-        problem = _without_data(model, data, inputs, params)
+        problem = without_data(model, data, inputs, params)
     else:
         problem = make_problem(model, data, inputs, params)
     seed, labels = resolve_seed(random_seed), Labels(problem.program, problem.series.time)

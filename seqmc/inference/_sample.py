@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from seqmc._compat import Result
 from seqmc._errors import ModelError, warn
-from seqmc.inference._bootstrap import Bootstrap
+from seqmc.inference._bootstrap import Bootstrap, Importance
 from seqmc.inference._history import History
 from seqmc.inference._kalman import Kalman, is_linear_gaussian
 from seqmc.inference._options import check_choice, check_count, count_cores, suggests_keywords
@@ -19,7 +19,11 @@ from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
 from seqmc.models._model import StateSpaceModel
 
-_METHODS: dict[str, type[Method]] = {"bootstrap": Bootstrap, "kalman": Kalman}
+_METHODS: dict[str, type[Method]] = {
+    "bootstrap": Bootstrap,
+    "importance": Importance,
+    "kalman": Kalman,
+}
 _MOST_DRAWS = 1000
 _MOST_PARTICLES = 2**31 - 16
 

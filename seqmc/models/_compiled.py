@@ -46,11 +46,15 @@ class CompiledModel:
     def __init__(self, program: Program) -> None:
         self._program = program
 
-    def draw_priors(self, *, size: int | None = None, random_seed: Seed = None) -> Draws:
+    def draw_priors(
+        self, given: Arrays | None = None, *, size: int | None = None, random_seed: Seed = None
+    ) -> Draws:
         """Draw the parameters from their priors.
 
         Parameters
         ----------
+        given : mapping of str to array_like, optional
+            Values at which to hold some of the parameters.
         size : int, optional
             Number of draws.
         random_seed : int or Generator, optional
@@ -61,7 +65,9 @@ class CompiledModel:
         dict of str to ndarray
             The draws by name.
         """
-        return self._draw(self._program.priors, {}, size, random_seed)
+        block = self._program.priors
+        held = block.layout(name for name in block.random if name in (given or {})).shapes
+        return self._draw(block, {}, size, random_seed, self._pick(block, given or {}, held))
 
     def draw_initial(
         self, given: Arrays | None = None, *, size: int | None = None, random_seed: Seed = None
@@ -136,10 +142,14 @@ class CompiledModel:
 
         return np.array(self._call(("likelihood", gaps), block, build, given, data)["logp"])
 
-    def _draw(self, block: Block, given: Arrays, size: int | None, seed: Seed) -> Draws:
+    def _draw(
+        self, block: Block, given: Arrays, size: int | None, seed: Seed, held: Draws | None = None
+    ) -> Draws:
         rng = np.random.default_rng(seed)
         batch = () if size is None else (size,)
-        draws = self._call("draw", block, lambda s, _: block.draw(s), given, {}, batch, rng)
+        draws = self._call(
+            ("draw", *(held or ())), block, block.draw, given, held or {}, batch, rng
+        )
         return {
             name: value.astype(np.int64)
             if block.variables[name].discrete and np.isfinite(value).all()
