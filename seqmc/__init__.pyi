@@ -21,6 +21,8 @@ from .inference._predictive import sample_posterior_predictive as sample_posteri
 from .inference._predictive import sample_prior_predictive as sample_prior_predictive
 from .inference._predictive import simulate as simulate
 from .inference._sample import sample as sample
+from .inference._stream import Filter as Filter
+from .inference._stream import Update as Update
 from .io._results import load as load
 from .io._results import save as save
 from .models._compiled import CompiledModel as CompiledModel

@@ -39,6 +39,8 @@ class History:
 
 #: ``history="none"``: the final particles make the posterior and are then dropped.
 NONE = History(last=1)
+#: What ``history="auto"`` means in a stream: as many last steps as the budget holds.
+RECENT = object()
 
 
 def describe(history: History) -> str:
@@ -59,6 +61,8 @@ def read_history(history: Any, steps: int, bytes_per_step: int) -> tuple[History
     """Interpret the ``history`` argument. Also return a notice if ``"auto"`` has to thin."""
     if isinstance(history, History):
         return history, []
+    if history is RECENT:
+        return History(last=max(BUDGET // bytes_per_step - 2, 1)), []
     if isinstance(history, int | np.integer) and not isinstance(history, bool):
         return History(last=int(history)), []
     words = ("auto", "full", "none")

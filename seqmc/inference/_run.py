@@ -12,7 +12,7 @@ from seqmc._jit import jit
 from seqmc.inference import _frame, _loop
 from seqmc.inference._driver import Progress, drive
 from seqmc.inference._history import History, kept_steps
-from seqmc.inference._plan import Plan
+from seqmc.inference._plan import Arrays, Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._recording import record
 from seqmc.inference._resampling import resampler
@@ -31,6 +31,15 @@ def history_bytes(plan: Plan, particles: int) -> int:
     return padded(particles) * (
         8 * (plan.layout.width if plan.recorded is None else plan.recorded) + 12
     )
+
+
+def lengthened(array: NDArray[Any], length: int, axis: int) -> NDArray[Any]:
+    """Return an array padded with zeros to at least that length along an axis."""
+    if array.shape[axis] >= length:
+        return array
+    longer = np.zeros((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    longer[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
+    return longer
 
 
 @cache
@@ -140,6 +149,50 @@ class Run:
         """How many steps every filter has done."""
         return int(self.filters.step.min())
 
+    @property
+    def data(self) -> NDArray[np.float64]:
+        """The table of data, with a row for each step that there is room for."""
+        table: NDArray[np.float64] = self.settings.data
+        return table
+
+    @property
+    def log_predictive(self) -> NDArray[np.float64]:
+        """The evidence of each step, with shape (filter, time)."""
+        values: NDArray[np.float64] = self.record.log_predictive
+        return values
+
+    def reserve(self, capacity: int) -> None:
+        """Make room for ``capacity`` steps of a run whose end is not known.
+
+        The first call must come before the first step. Slot 0 of the history is then left for
+        `kept`, and the others form a ring, with one to spare for a step that fails.
+        """
+        last, every = self.history.last or capacity, self.history.every
+        ring = -(-min(last, capacity) // every) + 1
+        steps = np.arange(capacity)
+        slots = np.where(steps % every, -1, 1 + steps // every % ring)
+        data = lengthened(self.data, capacity, axis=0)
+        self.settings = self.settings._replace(data=data, slots=slots)
+        kept = ("particles", "log_weights", "ancestors")
+        self.record = _loop.Record(
+            *(
+                lengthened(array, 1 + ring if name in kept else capacity, axis=1)
+                for name, array in self.record._asdict().items()
+            )
+        )
+        self.plan.attach(self)
+
+    def rewind(self, steps: int) -> None:
+        """Forget a step that failed or was interrupted in some filters."""
+        self.filters.step[:], self.statuses[:], self.settings.cancel[:] = steps, 0, 0
+
+    def latest(self) -> tuple[NDArray[np.float64], NDArray[np.float64], Arrays, Arrays]:
+        """Return the last step's evidence, ESS, means and variances, each by filter."""
+        record, t = self.record, self.steps - 1
+        moments = self.plan.moments(record.means[:, t : t + 1], record.variances[:, t : t + 1])
+        means, variances = ({k: v[:, 0].copy() for k, v in each.items()} for each in moments)
+        return record.log_predictive[:, t].copy(), record.ess[:, t].copy(), means, variances
+
     def advance(self, until: int, progress: Progress | None = None) -> bool:
         """Take every filter up to ``until`` steps. Return False as soon as one has failed."""
         shares = np.array_split(np.arange(len(self.statuses)), self.cores)
@@ -169,7 +222,14 @@ class Run:
     def kept(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Return the kept steps, and the slot of the history that holds each."""
         steps = kept_steps(self.history, self.steps)
-        return steps, self.settings.slots[steps]
+        slots = self.settings.slots[steps]
+        if slots[-1] < 0:
+            # An open-ended run did not know that this step would be its last.
+            filters, record, now = self.filters, self.record, steps[-1] & 1
+            record.particles[:, 0] = filters.particles[:, now, : record.particles.shape[2]]
+            record.log_weights[:, 0] = filters.log_weights[:, now] - filters.log_total[:, now, None]
+            record.ancestors[:, 0], slots[-1] = filters.lineage[:, now], 0
+        return steps, slots
 
     def final_weights(self) -> NDArray[np.float64]:
         """Return the normalised weights (filter, particle) of the last step done."""

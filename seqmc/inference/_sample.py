@@ -28,11 +28,19 @@ _MOST_DRAWS = 1000
 _MOST_PARTICLES = 2**31 - 16
 
 
-def choose_method(method: str | Method, problem: Problem) -> Method:
+def check_method(method: Any) -> None:
+    """Refuse anything but a method or its name."""
+    if isinstance(method, type) and issubclass(method, Method):
+        raise ModelError(f"method is the class {method.__name__}. Call it: {method.__name__}().")
+    if not isinstance(method, Method):
+        check_choice("method", method, ("auto", *_METHODS))
+
+
+def choose_method(method: str | Method, problem: Problem, streaming: bool = False) -> Method:
     """Interpret the ``method`` argument."""
+    check_method(method)
     if isinstance(method, Method):
         return method
-    check_choice("method", method, ("auto", *_METHODS))
     if method != "auto":
         return _METHODS[method]()
     exact = not problem.binding.free.width and is_linear_gaussian(problem.binding)
@@ -134,7 +142,11 @@ def sample(
     """
     request = make_request(particles, draws, chains, cores, history, random_seed, progressbar)
     problem = make_problem(model, data, inputs, params)
-    result = choose_method(method, problem)._fit(problem, request)
+    return report(choose_method(method, problem)._fit(problem, request))
+
+
+def report(result: Result) -> Result:
+    """Issue the warnings that a result records."""
     for message in json.loads(result.attrs["warnings"]):
         warn(message)
     return result

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._compat import Result
+from seqmc._errors import ModelError
 from seqmc.inference import _faults, _history
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._options import check_between, check_choice
@@ -53,6 +54,13 @@ class Method:
     _name: ClassVar[str]
 
     def _find(self, problem: Problem, request: Request) -> Findings:
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, request: Request) -> tuple[Any, list[str]]:
+        """Return a run that has done no step, and notices for the user."""
+        raise ModelError(f"method={self._name!r} needs the whole series. Use sq.sample.")
+
+    def _read(self, run: Any, request: Request) -> Findings:
         raise NotImplementedError
 
     def _fit(self, problem: Problem, request: Request) -> Result:
@@ -141,9 +149,12 @@ class ParticleMethod(Method):
                     dataclasses.replace(request, progressbar=False),
                 ),
             )
-        found = read_run(run, request)
+        found = self._read(run, request)
         found.warnings[:0] = notices
         return found
+
+    def _read(self, run: Run, request: Request) -> Findings:
+        return read_run(run, request)
 
 
 def read_run(run: Run, request: Request) -> Findings:

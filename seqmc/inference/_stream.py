@@ -1,0 +1,247 @@
+"""Filter data as they arrive."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from seqmc._compat import Result
+from seqmc._errors import DataError, warn
+from seqmc.inference import _faults, _history, _series
+from seqmc.inference._history import History
+from seqmc.inference._options import suggests_keywords
+from seqmc.inference._problem import Problem, bind, read_params
+from seqmc.inference._sample import check_method, choose_method, make_request, report
+from seqmc.inference._sampler import Method
+from seqmc.inference._seeds import Seed
+from seqmc.inference._series import Series
+from seqmc.models import _missing
+from seqmc.models._model import StateSpaceModel
+from seqmc.models._trace import UnknownArgumentError
+
+_FIRST_CAPACITY = 64
+
+
+@dataclass(frozen=True)
+class Update:
+    """What one observation has told a `Filter`.
+
+    Attributes
+    ----------
+    step : int
+        Its index, from 0.
+    mean, sd : dict of str to ndarray
+        The filtered moments of each state, with shape (chain, ...).
+    log_predictive : ndarray
+        Its log-density given the earlier data, with shape (chain,).
+    log_marginal_likelihood : ndarray
+        The log evidence of all data so far, with shape (chain,).
+    ess : ndarray
+        The effective sample size, with shape (chain,); NaN for the Kalman family.
+    """
+
+    step: int
+    mean: dict[str, NDArray[np.float64]]
+    sd: dict[str, NDArray[np.float64]]
+    log_predictive: NDArray[np.float64]
+    log_marginal_likelihood: NDArray[np.float64]
+    ess: NDArray[np.float64]
+
+
+def _one_step(values: Any, names: Any) -> Any:
+    """Give the values of one step a time axis. A row of a table may hold other columns too."""
+    if isinstance(values, pd.Series) and any(name in values.index for name in names):
+        values = {name: values[name] for name in names if name in values.index}
+    elif isinstance(values, Mapping) and not isinstance(values, dict):
+        values = {name: values[name] for name in names if name in values}
+    if isinstance(values, dict):
+        return {name: _one_step(value, ()) for name, value in values.items()}
+    return np.asanyarray(values)[None]
+
+
+class Filter:
+    """A filter that takes one observation at a time, at a cost that does not grow.
+
+    For one seed it gives what `sample` gives on the same data.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model.
+    method, params, particles, draws, chains, cores, random_seed
+        As for `sample`.
+    history : {"auto", "full", "none"}, int or History, default "auto"
+        As for `sample`, except that ``"auto"`` keeps as many last steps as fit in 1 GiB.
+
+    Examples
+    --------
+    >>> stream = sq.Filter(model, params=params, random_seed=1)
+    >>> for y in measurements:
+    ...     print(stream.update(y).mean["x"])
+    >>> fit = stream.result()
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        method: str | Method = "auto",
+        params: Mapping[str, ArrayLike] | None = None,
+        particles: int = 1000,
+        draws: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        history: str | int | History = "auto",
+        random_seed: Seed = None,
+    ) -> None:
+        check_method(method)
+        _history.read_history(history, 1, 1)
+        self._automatic = isinstance(history, str) and history == "auto"
+        kept = _history.RECENT if self._automatic else history
+        self._request = make_request(particles, draws, chains, cores, kept, random_seed, False)
+        self._model, self._choice, self._params = model, method, copy.deepcopy(params)
+        try:  # noqa: SIM105
+            read_params(_series.read_inputs(model, None)[0], params)
+        except UnknownArgumentError:
+            pass  # The inputs come with the first update.
+        self._times: list[Any] = []
+        self._total = np.zeros(chains)
+        self._run: Any = None
+
+    def __repr__(self) -> str:
+        return f"<seqmc.Filter after {self.steps} steps>"
+
+    @property
+    def steps(self) -> int:
+        """The number of observations taken."""
+        return len(self._times)
+
+    def update(
+        self,
+        data: Any,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        *,
+        time: Hashable | None = None,
+    ) -> Update:
+        """Take the next observation. If this raises, the filter is as it was before.
+
+        Parameters
+        ----------
+        data : mapping of str to array_like, or array_like
+            The value of each observed variable, with NaN where missing. A model with one
+            observed variable also takes the bare value.
+        inputs : mapping of str to array_like, optional
+            The inputs at this step.
+        time : number, date or str, optional
+            A label for this step. By default, its index.
+
+        Returns
+        -------
+        Update
+            The filtered moments and the evidence.
+        """
+        t, time = self.steps, self.steps if time is None else time
+        step = self._read(data, inputs, time)
+        if self._run is None or step.binding is not self._run.problem.binding:
+            self._restart(step)
+        run = self._run
+        if t == len(run.data):
+            run.reserve(2 * t)
+        run.data[t] = step.table(t)[0]
+        self._times.append(time)
+        try:
+            if not run.advance(t + 1):
+                run.problem = self._problem(t + 1)
+                raise _faults.failure(run, self._result)
+        except BaseException:
+            self._times.pop()
+            run.rewind(t)
+            raise
+        if self._automatic and t == run.history.last:
+            warn(f"The history has filled its 1 GiB, so it keeps the last {t} steps from now on.")
+        log_predictive, ess, means, variances = run.latest()
+        self._total = self._total + log_predictive
+        sds = {name: np.sqrt(np.maximum(value, 0)) for name, value in variances.items()}
+        return Update(t, means, sds, log_predictive, self._total.copy(), ess)
+
+    def result(self) -> Result:
+        """Return the run so far, as `sample` would. The filter can go on afterwards."""
+        if not self.steps:
+            raise DataError("The filter has no data yet. Call update first.")
+        return report(self._result(self.steps))
+
+    def _result(self, steps: int) -> Result:
+        run = self._run
+        run.rewind(steps)
+        run.problem = self._problem(steps)
+        # The findings are views of memory that later updates overwrite.
+        found = copy.deepcopy(self._method._read(run, self._request))
+        return self._method._finish(run.problem, found, self._request)
+
+    def _problem(self, steps: int) -> Problem:
+        """Rebuild the first steps of the series from the run's table."""
+        problem: Problem = self._run.problem
+        columns = problem.binding.data.split(self._run.data[:steps].copy())
+        clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
+        series = Series(
+            _series.common_time({"time": clock}),
+            {name: columns[name] for name in problem.series.observed},
+            {name: columns[name] for name in problem.series.inputs},
+        )
+        return dataclasses.replace(problem, series=series)
+
+    def _check_time(self, time: Any) -> None:
+        if not self._times:
+            return
+        last = self._times[-1]
+        try:
+            ordered = time != last if isinstance(last, str) else time > last
+        except TypeError:
+            ordered = False
+        if not ordered:
+            raise DataError(f"The time {time} does not come after {last}, that of the last update.")
+
+    def _read(self, data: Any, inputs: Any, time: Any) -> Problem:
+        """Check one step's values. Its binding covers the earlier steps too."""
+        self._check_time(time)
+        before = self._run.problem if self.steps else None
+        given = {} if inputs is None else _one_step(inputs, self._model._arguments)
+        for name, spec in before.program.inputs.items() if before else ():
+            if name not in given or given[name].shape[1:] != spec.shape:
+                raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
+            given[name] = given[name] if spec.discrete else given[name].astype(np.float64)
+        program, columns = _series.read_inputs(self._model, given)
+        if before and program.inputs.keys() != before.program.inputs.keys():
+            raise DataError("Every update must have the same inputs as the first.")
+        observed = _series.read_observed(program, _one_step(data, program.observation.random))
+        clock = pd.RangeIndex(self.steps, self.steps + 1)
+        series = _series.make_series(program, observed, columns, clock)
+        gaps = _missing.find_gaps(program.observation, series.observed)
+        gaps |= before.binding.gaps if before else frozenset()
+        fixed = before.fixed if before else read_params(program, self._params)
+        return Problem(self._model, bind(program, fixed, gaps), series, fixed)
+
+    def _restart(self, step: Problem) -> None:
+        """Start, or start again because the data need other kernels, and catch up.
+
+        That happens at most once for each variable: when it is first partly missing, or when an
+        input is first not a whole number.
+        """
+        method = choose_method(self._choice, step, streaming=True)
+        run, _ = method._start(step, self._request)
+        run.reserve(max(_FIRST_CAPACITY, 2 * self.steps))
+        if self.steps:
+            run.data[: self.steps] = self._run.data[: self.steps]
+            if not run.advance(self.steps):
+                run.problem = dataclasses.replace(step, series=self._problem(self.steps).series)
+                raise _faults.failure(run, lambda _: None)
+            self._total = self._total * 0 + run.log_predictive[..., : self.steps].sum(axis=-1)
+        self._method, self._run = method, run
