@@ -9,6 +9,16 @@ with ``e ~ N(0, Q)``. For a linear-Gaussian model that is exact. A step is then:
 
 where ``C`` and ``R`` are the observation's ``A`` and ``Q``, cut to the components present. The
 last line is Joseph's form, which stays positive under a vague initial distribution.
+
+The extended filter takes ``A`` and ``Q`` from derivatives at ``m``. The unscented one evaluates the
+function at ``Y_0``, the centre of the ``n`` states and noises, and at ``Y_j+`` and ``Y_j-``, which
+lie ``sqrt(c)`` standard deviations along each of their axes. With ``P = L L'``::
+
+    D_j = (Y_j+ - Y_j-) / (2 sqrt(c))       B_j = (Y_j+ + Y_j-) / 2 - Y_0       b = sum(B_j) / c
+    value = Y_0 + b                         A = D_states L^-1
+    Q = D_noises D_noises' + B B' / c + (beta - alpha^2) b b'
+
+These are the usual weighted sums, arranged so that no covariance is subtracted from another.
 """
 
 from __future__ import annotations
@@ -24,14 +34,23 @@ from seqmc.inference._dense import add_outer, cholesky, solve_lower, symmetrise
 
 
 class Stage(NamedTuple):
-    """One of the model's functions, as a kernel that linearises it at the point in PREVIOUS."""
+    """One of the model's functions, as a kernel that reads a point, or sigma points, in PREVIOUS.
+
+    At a point it writes the value, then ``A``, then ``G`` with ``Q = G G'``, each flattened.
+    """
 
     address: int
-    output: Any  # (rows, lanes): the value, then A, then G with Q = G G', each flattened
+    output: Any  # (rows, lanes)
     value: Any  # (outputs,)
     slope: Any  # A, (outputs, states)
-    loading: Any  # G, (outputs, noises)
+    loading: Any  # G, (outputs, noises); with sigma points, room for D_noises and B
     noise: Any  # Q, (outputs, outputs)
+    varies: Any  # (2,), whether A and G can differ between steps
+    stale: Any  # (2,), whether they must be read again
+    points: Any  # (n, lanes), sigma points, states first; no rows if there are none
+    inputs: int  # how many of those rows are states
+    spread: float  # c
+    excess: float  # beta - alpha^2
 
 
 class Track(NamedTuple):
@@ -48,23 +67,80 @@ class Track(NamedTuple):
 
 
 @jit()
-def _linearise(stage: Stage, frame: Any, mean: Any) -> int:
-    frame[f.PREVIOUS, 0], frame[f.CURRENT, 0] = mean.ctypes.data, stage.output.ctypes.data
-    frame[f.CURRENT, 1] = stage.output.shape[1]
-    status = call_kernel(stage.address, frame.ctypes.data, 0, 1, 0)
-    if status != f.DONE:
-        return int(status)
+def _read_derivatives(stage: Stage) -> float:
+    """Copy what the kernel wrote. Return 0, or NaN if any of it is not finite."""
     (outputs, states), noises = stage.slope.shape, stage.loading.shape[1]
     poison = 0.0
     for i in range(outputs):
         stage.value[i] = stage.output[i, 0]
-        for j in range(states):
+        poison += 0.0 * stage.value[i]
+        for j in range(states if stage.stale[0] else 0):
             stage.slope[i, j] = stage.output[outputs + i * states + j, 0]
-        for j in range(noises):
+            poison += 0.0 * stage.slope[i, j]
+        for j in range(noises if stage.stale[1] else 0):
             stage.loading[i, j] = stage.output[outputs * (1 + states) + i * noises + j, 0]
-    for row in range(stage.output.shape[0]):
-        poison += 0.0 * stage.output[row, 0]
-    add_outer(stage.noise, stage.loading, stage.loading, outputs, outputs, noises, 0.0)
+            poison += 0.0 * stage.loading[i, j]
+    if stage.stale[1]:
+        add_outer(stage.noise, stage.loading, stage.loading, outputs, outputs, noises, 0.0)
+    if poison == 0:
+        stage.stale[0], stage.stale[1] = stage.varies[0], stage.varies[1]
+    return poison
+
+
+@jit()
+def _place_points(stage: Stage, mean: Any, cov: Any, factor: Any) -> None:
+    """Set the states' rows of the sigma points, and leave ``L`` in ``factor``."""
+    n, d, reach = stage.points.shape[0], stage.inputs, math.sqrt(stage.spread)
+    for i in range(d):
+        for j in range(i + 1):
+            factor[i, j] = cov[i, j]
+    cholesky(factor, d)
+    for i in range(d):
+        for j in range(2 * n + 1):
+            stage.points[i, j] = mean[i]
+        for j in range(i + 1):
+            stage.points[i, 1 + j] += reach * factor[i, j]
+            stage.points[i, 1 + n + j] -= reach * factor[i, j]
+
+
+@jit()
+def _regress(stage: Stage, factor: Any) -> float:
+    """Fit a line to the values at the sigma points. Return 0, or NaN if one is not finite."""
+    n, d, reach = stage.points.shape[0], stage.inputs, math.sqrt(stage.spread)
+    outputs, y, poison = stage.value.size, stage.output, 0.0
+    for i in range(outputs):
+        shift = 0.0
+        for j in range(n):
+            slope = (y[i, 1 + j] - y[i, 1 + n + j]) / (2 * reach)
+            bend = 0.5 * (y[i, 1 + j] + y[i, 1 + n + j]) - y[i, 0]
+            if j < d:
+                stage.slope[i, j] = slope
+            else:
+                stage.loading[i, n + j - d] = slope
+            stage.loading[i, j] = bend / reach
+            shift += bend / stage.spread
+        solve_lower(factor, stage.slope[i], d, d >= 0)
+        stage.value[i] = y[i, 0] + shift
+        poison += 0.0 * stage.value[i]
+        for j in range(i + 1):
+            product = stage.excess * (stage.value[i] - y[i, 0]) * (stage.value[j] - y[j, 0])
+            stage.noise[i, j] = stage.noise[j, i] = product
+    add_outer(stage.noise, stage.loading, stage.loading, outputs, outputs, 2 * n - d, 1.0)
+    return poison
+
+
+@jit()
+def _linearise(stage: Stage, frame: Any, mean: Any, cov: Any, factor: Any) -> int:
+    n = stage.points.shape[0]
+    frame[f.PREVIOUS, 0], frame[f.CURRENT, 0] = mean.ctypes.data, stage.output.ctypes.data
+    frame[f.PREVIOUS, 1] = frame[f.CURRENT, 1] = stage.output.shape[1]
+    if n:
+        _place_points(stage, mean, cov, factor)
+        frame[f.PREVIOUS, 0] = stage.points.ctypes.data
+    status = call_kernel(stage.address, frame.ctypes.data, 0, 2 * n + 1, 0)
+    if status != f.DONE:
+        return int(status)
+    poison = _regress(stage, factor) if n else _read_derivatives(stage)
     return f.DONE if poison == 0 else f.INVALID
 
 
@@ -122,7 +198,8 @@ def advance(
         frame[f.DATA, 0] = data[t].ctypes.data
         stage, slot = stages[min(t, 1)], t % kept
         mean, cov = track.means[t], track.covariances[slot]
-        status = _linearise(stage, frame, track.means[max(t - 1, 0)])
+        before = track.covariances[(t - 1) % kept]
+        status = _linearise(stage, frame, track.means[max(t - 1, 0)], before, work[0])
         if status != f.DONE:
             return int(status)
         for i in range(d):
@@ -131,9 +208,9 @@ def advance(
                 cov[i, j] = track.noises[slot, i, j] = stage.noise[i, j]
                 track.slopes[slot, i, j] = stage.slope[i, j]
         if t > 0:
-            add_outer(work[0], stage.slope, track.covariances[(t - 1) % kept], d, d, d, 0.0)
+            add_outer(work[0], stage.slope, before, d, d, d, 0.0)
             add_outer(cov, work[0], stage.slope, d, d, d, 1.0)
-        status = _linearise(observation, frame, mean)
+        status = _linearise(observation, frame, mean, cov, work[0])
         if status != f.DONE:
             return int(status)
         y = data[t][1 : 1 + observation.value.size]

@@ -9,61 +9,126 @@ Running this backwards on moments gives the smoother, and on draws gives whole p
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc.inference._dense import pseudo_inverse, square_root
+from seqmc._jit import jit
+from seqmc.inference._dense import add_outer, cholesky, solve_lower
+from seqmc.inference._gaussian_filter import Track
+
+#: Normal draws made at a time: few enough to stay in cache.
+_CHUNK = 2**15
 
 
-@dataclass(frozen=True)
-class Backward:
+class Backward(NamedTuple):
     """``x_t = offsets[t] + gains[t] @ x_{t+1} + N(0, covariances[t])``; the last gain is 0."""
 
-    offsets: NDArray[np.float64]
-    gains: NDArray[np.float64]
-    covariances: NDArray[np.float64]
+    offsets: Any
+    gains: Any
+    covariances: Any
 
 
-def reverse(means: Any, covariances: Any, predicted: Any, slopes: Any, noises: Any) -> Backward:
-    """Turn consecutive filtered moments, and the transitions into them, into backward steps."""
-    cov, slope, noise = covariances[:-1], slopes[1:], noises[1:]
-    cross = cov @ slope.swapaxes(1, 2)
-    gain = cross @ pseudo_inverse(slope @ cross + noise)
-    rest = np.eye(means.shape[1]) - gain @ slope
-    left = rest @ cov @ rest.swapaxes(1, 2) + gain @ noise @ gain.swapaxes(1, 2)
-    offsets = means[:-1] - (gain @ predicted[1:, :, None])[..., 0]
-    return Backward(
-        np.concatenate([offsets, means[-1:]]),
-        np.concatenate([gain, np.zeros_like(covariances[-1:])]),
-        np.concatenate([left, covariances[-1:]]),
-    )
+@jit()
+def _reverse(track: Track, first: int, backward: Backward, work: Any) -> None:
+    (steps, d), kept = backward.offsets.shape, track.covariances.shape[0]
+    factor, rest, product = work[0], work[1], work[2]
+    for s in range(steps - 1):
+        t, gain, left = first + s, backward.gains[s], backward.covariances[s]
+        after = (t + 1) % kept
+        cov, slope, noise = track.covariances[t % kept], track.slopes[after], track.noises[after]
+        add_outer(gain, cov, slope, d, d, d, 0.0)
+        for i in range(d):
+            for j in range(d):
+                product[i, j], factor[i, j] = gain[j, i], noise[i, j]
+        add_outer(factor, product, slope, d, d, d, 1.0)
+        # Zero pivots are skipped, which makes this a generalised inverse.
+        cholesky(factor, d)
+        for i in range(d):
+            solve_lower(factor, gain[i], d, d < 0)
+            solve_lower(factor, gain[i], d, d >= 0)
+            backward.offsets[s, i] = track.means[t, i]
+            for j in range(d):
+                rest[i, j] = 1.0 if i == j else 0.0
+            for k in range(d):
+                weight = gain[i, k]
+                backward.offsets[s, i] -= weight * track.predicted_means[after, k]
+                for j in range(d):
+                    rest[i, j] -= weight * slope[k, j]
+        add_outer(product, rest, cov, d, d, d, 0.0)
+        add_outer(left, product, rest, d, d, d, 0.0)
+        add_outer(product, gain, noise, d, d, d, 0.0)
+        add_outer(left, product, gain, d, d, d, 1.0)
+
+
+def reverse(track: Track, first: int) -> Backward:
+    """Turn the filtered moments from step ``first`` on into backward steps."""
+    last, d = int(track.step[0]) - 1, track.means.shape[1]
+    backward = Backward(np.zeros((last + 1 - first, d)), *np.zeros((2, last + 1 - first, d, d)))
+    _reverse(track, first, backward, np.empty((3, d, d)))
+    backward.offsets[-1] = track.means[last]
+    backward.covariances[-1] = track.covariances[last % len(track.covariances)]
+    return backward
+
+
+@jit()
+def _smooth(backward: Backward, means: Any, variances: Any, cov: Any, product: Any) -> None:
+    steps, d = means.shape
+    for t in range(steps - 1, -1, -1):
+        gain = backward.gains[t]
+        add_outer(product, gain, cov, d, d, d, 0.0)
+        add_outer(cov, product, gain, d, d, d, 0.0)
+        for i in range(d):
+            mean = backward.offsets[t, i]
+            for j in range(d):
+                mean += gain[i, j] * means[min(t + 1, steps - 1), j]
+                cov[i, j] += backward.covariances[t, i, j]
+            means[t, i], variances[t, i] = mean, cov[i, i]
 
 
 def smooth(backward: Backward) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the smoothed means and variances, each (time, states)."""
-    means, variances = np.empty_like(backward.offsets), np.empty_like(backward.offsets)
-    mean, cov = backward.offsets[-1], backward.covariances[-1]
-    for t in reversed(range(len(means))):
-        gain = backward.gains[t]
-        mean = means[t] = backward.offsets[t] + gain @ mean
-        cov = backward.covariances[t] + gain @ cov @ gain.T
-        variances[t] = cov.diagonal()
+    means, variances = np.zeros((2, *backward.offsets.shape))
+    _smooth(backward, means, variances, *np.zeros((2, *backward.gains.shape[1:])))
     return means, variances
+
+
+@jit(fastmath={"contract"})
+def _draw(backward: Backward, first: int, x: Any, later: Any, root: Any) -> None:
+    """Turn the standard normal ``x`` into the states from ``first`` on, which ``later`` follow."""
+    steps, d, count = x.shape
+    for s in range(steps - 1, -1, -1):
+        t, now, after = first + s, x[s], later if s == steps - 1 else x[s + 1]
+        for i in range(d):
+            for j in range(i + 1):
+                root[i, j] = backward.covariances[t, i, j]
+        cholesky(root, d)
+        # From the last row up, so that the rows above still hold their noise.
+        for i in range(d - 1, -1, -1):
+            row, offset, scale = now[i], backward.offsets[t, i], root[i, i]
+            for k in range(count):
+                row[k] = offset + scale * row[k]
+            for j in range(d + i):
+                other = after[j] if j < d else now[j - d]
+                weight = backward.gains[t, i, j] if j < d else root[i, j - d]
+                for k in range(count):
+                    row[k] += weight * other[k]
 
 
 def draw_paths(
     backward: Backward, kept: NDArray[np.int64], count: int, rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """Draw ``count`` joint paths, and return the kept steps as (count, kept, states)."""
-    steps, states = backward.offsets.shape
-    roots, paths = square_root(backward.covariances), np.empty((len(kept), states, count))
-    x, slot = np.zeros((states, count)), len(kept) - 1
-    for t in reversed(range(kept[0], steps)):
-        noise = roots[t] @ rng.standard_normal((states, count))
-        x = backward.offsets[t, :, None] + backward.gains[t] @ x + noise
-        if t == kept[slot]:
-            paths[slot], slot = x, slot - 1
+    steps, d = backward.offsets.shape
+    paths, later, root = np.empty((len(kept), d, count)), np.zeros((d, count)), np.empty((d, d))
+    size = max(1, _CHUNK // (d * count))
+    for stop in range(steps, 0, -size):
+        first = max(stop - size, 0)
+        x = paths[first:stop] if len(kept) == steps else np.empty((stop - first, d, count))
+        _draw(backward, first, rng.standard_normal(out=x), later, root)
+        later = x[0]
+        if len(kept) < steps:
+            low, high = np.searchsorted(kept, [first, stop])
+            paths[low:high] = x[kept[low:high] - first]
     return paths.transpose(2, 0, 1)

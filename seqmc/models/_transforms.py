@@ -4,7 +4,7 @@ A variable with no transform, a discrete one among them, is its own unconstraine
 depend on the block's arguments, in ``scope``, and on the variable's parents, in ``values``.
 
 A value on the edge of its support maps to an infinite one, and a value outside to NaN. That
-includes draws: PyMC's samplers ignore a ``transform=`` that restricts the support, like ``ordered``.
+includes draws: PyMC draws without regard to a ``transform=`` such as ``ordered``.
 """
 
 from __future__ import annotations
