@@ -56,6 +56,9 @@ class Plan:
     def attach(self, run: Run) -> None:
         """Fill the frame's own slots. Called at the start, and whenever the run gains steps."""
 
+    def prepare(self, run: Run, worker: int, which: NDArray[np.int64], until: int) -> None:
+        """Get ready for some filters to be taken up to ``until`` steps, on that worker's thread."""
+
     def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
         """Name the filtered means and variances, given with shape (chain, time, row)."""
         layout = self.layout.head(means.shape[-1])

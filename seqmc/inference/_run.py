@@ -211,6 +211,7 @@ class Run:
 
     def advance_some(self, worker: int, which: NDArray[np.int64], until: int) -> None:
         """Take some filters up to ``until`` steps on this thread, with a worker's scratch."""
+        self.plan.prepare(self, worker, which, until)
         scratch = self.scratch[worker]
         _loop.advance(
             self.settings, self.filters, self.record, scratch, which, until, self.statuses
