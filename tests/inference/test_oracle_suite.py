@@ -28,6 +28,9 @@ class Sampler:
 # One line here puts a sampler through all the cases.
 SAMPLERS = {
     "kalman": Sampler(sq.Kalman(), needs=("linear", "fixed"), exact=True, chains=100),
+    "resample-move": Sampler(sq.ResampleMove(window=3), particles=128),
+    **{f"guided-{share}": Sampler(sq.Guided(ess_threshold=share)) for share in (1.0, 0.5)},
+    **{f"auxiliary-{share}": Sampler(sq.Auxiliary(ess_threshold=share)) for share in (1.0, 0.5)},
     "never-resample": Sampler(sq.Bootstrap(ess_threshold=0.0)),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))
