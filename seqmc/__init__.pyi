@@ -20,6 +20,7 @@ from .inference._forecast import forecast as forecast
 from .inference._guided import Guided as Guided
 from .inference._history import History as History
 from .inference._kalman import Kalman as Kalman
+from .inference._marginalized import Marginalized as Marginalized
 from .inference._moves_declared import Move as Move
 from .inference._predictive import compute_log_likelihood as compute_log_likelihood
 from .inference._predictive import sample_posterior_predictive as sample_posterior_predictive

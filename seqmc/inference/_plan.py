@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from seqmc.models._layout import Layout
 
 if TYPE_CHECKING:
+    from seqmc.inference._history import History
     from seqmc.inference._run import Run
 
 Arrays = dict[str, NDArray[Any]]
@@ -52,6 +53,15 @@ class Plan:
     evidence: str = "unbiased"
     #: Particles per block, a multiple of 8. Costly pieces take fewer, so threads can share them.
     block: int = BLOCK
+    #: Rows that a kept particle costs against the history's budget, if more than those recorded.
+    kept_rows: int = 0
+    #: What the result should record of the plan's choices, and what it should warn of.
+    attrs: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def keeping(self, history: History) -> Plan:
+        """Return the plan for a run that keeps these steps, if it has to differ."""
+        return self
 
     def attach(self, run: Run) -> None:
         """Fill the frame's own slots. Called at the start, and whenever the run gains steps."""

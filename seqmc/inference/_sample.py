@@ -16,6 +16,7 @@ from seqmc.inference._constrained import Constrained
 from seqmc.inference._guided import Guided
 from seqmc.inference._history import History
 from seqmc.inference._kalman import Kalman, is_linear_gaussian
+from seqmc.inference._marginalized import Marginalized
 from seqmc.inference._options import check_choice, check_count, count_cores, suggests_keywords
 from seqmc.inference._problem import Problem, make_problem
 from seqmc.inference._resample_move import ResampleMove
@@ -30,6 +31,7 @@ _METHODS: dict[str, type[Method]] = {
     "constrained": Constrained,
     "importance": Importance,
     "kalman": Kalman,
+    "marginalized": Marginalized,
     "resample_move": ResampleMove,
 }
 _MOST_DRAWS = 1000

@@ -22,6 +22,7 @@ from seqmc.inference._result import Findings, assemble
 from seqmc.inference._run import Run, history_bytes
 from seqmc.inference._seeds import chain_keys
 from seqmc.models._batch import BatchFunction
+from seqmc.models._model import StateSpaceModel
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Method:
     """A way of fitting a model, with its options."""
 
     _name: ClassVar[str]
+
+    def _adapt(self, model: StateSpaceModel) -> StateSpaceModel:
+        """Return the model to trace, which may take inputs that only this method reads."""
+        return model
 
     def _find(self, problem: Problem, request: Request) -> Findings:
         raise NotImplementedError
@@ -126,7 +131,7 @@ class ParticleMethod(Method):
         history, notices = _history.read_history(request.history, len(problem.series), size)
         run = Run(
             problem,
-            plan,
+            plan.keeping(history),
             chain_keys(request.seed, request.chains),
             request.particles,
             resampling=self.resampling,
@@ -190,6 +195,7 @@ def read_run(run: Run, request: Request) -> Findings:
         paths=paths,
         parameters=parameters,
         particles=particles,
-        attrs={"n_particles": run.particles, "history": _history.describe(run.history)},
-        warnings=_faults.collapsed_parameters(run.problem, parameters),
+        attrs={"n_particles": run.particles, "history": _history.describe(run.history)}
+        | plan.attrs,
+        warnings=plan.warnings + _faults.collapsed_parameters(run.problem, parameters),
     )

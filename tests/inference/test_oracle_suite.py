@@ -31,6 +31,7 @@ SAMPLERS = {
     "resample-move": Sampler(sq.ResampleMove(window=3), particles=128),
     **{f"guided-{share}": Sampler(sq.Guided(ess_threshold=share)) for share in (1.0, 0.5)},
     **{f"auxiliary-{share}": Sampler(sq.Auxiliary(ess_threshold=share)) for share in (1.0, 0.5)},
+    "marginalized": Sampler(sq.Marginalized(), needs=("linear",), chains=100),
     "never-resample": Sampler(sq.Bootstrap(ess_threshold=0.0)),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))
