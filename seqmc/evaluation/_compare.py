@@ -145,7 +145,9 @@ def _warnings(estimate: _Estimate, estimates: list[_Estimate]) -> Iterator[str]:
         yield f"Monte Carlo error could change the order with {quoted(close)}"
     if copies := [other.name for other in others if estimate.repeats(other)]:
         yield f"identical to {quoted(copies)}: one model given twice has its probability split"
-    if attrs.get("evidence") not in ("exact", "unbiased"):
+    if attrs.get("evidence") == "constrained":
+        yield "evidence includes the prior probability that the constraints hold"
+    elif attrs.get("evidence") not in ("exact", "unbiased"):
         yield f"approximate evidence (method {attrs.get('method', 'unknown')})"
     if fixed := json.loads(attrs.get("fixed_params", "{}")):
         yield f"conditional on fixed parameters ({', '.join(fixed)})"

@@ -18,7 +18,7 @@ from seqmc.inference import _faults, _history, _series
 from seqmc.inference._history import History
 from seqmc.inference._options import suggests_keywords
 from seqmc.inference._problem import Problem, bind, read_params
-from seqmc.inference._sample import check_method, choose_method, make_request, report
+from seqmc.inference._sample import adapted, check_method, choose_method, make_request, report
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
 from seqmc.inference._series import Series
@@ -103,6 +103,7 @@ class Filter:
         random_seed: Seed = None,
     ) -> None:
         check_method(method)
+        model = adapted(model, method)
         _history.read_history(history, 1, 1)
         self._automatic = isinstance(history, str) and history == "auto"
         kept = _history.RECENT if self._automatic else history

@@ -74,6 +74,7 @@ class StateSpaceModel:
     coords: Mapping[str, Any] | None = None
     name: str | None = None
     _programs: dict[Any, Program] = field(default_factory=dict, init=False)
+    _variants: dict[frozenset[str], StateSpaceModel] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         for role, function in self._functions.items():
@@ -139,6 +140,14 @@ class StateSpaceModel:
     @cached_property
     def _arguments(self) -> set[str]:
         return {name for each in self._functions.values() for name in arguments_of(each)}
+
+    def _taking(self, names: set[str]) -> StateSpaceModel:
+        """Return the model with these among its inputs, where they are supplied."""
+        extra = frozenset(names - self._arguments - {"t"})
+        if extra and extra not in self._variants:
+            variant = self._variants[extra] = self.replace()
+            variant.__dict__["_arguments"] = self._arguments | extra
+        return self._variants[extra] if extra else self
 
     def _program(self, inputs: Mapping[str, Spec]) -> Program:
         """Trace the model for inputs of these types, leaving out those it does not take."""

@@ -1,0 +1,208 @@
+"""The kernels of a constrained step: draw, project, weigh, and test a mean.
+
+Between them a particle is a *draft*: the random variables of its step, from which, with its
+parent, every state follows. Moving a draft therefore keeps Deterministic states consistent.
+
+The projection takes the conditions in turn. Each gets a Gauss-Newton step along its gradient
+``g``, with a multiplier ``m`` that remembers the push so far, so an overshoot is taken back::
+
+    u = phi(z) + m |g|^2        m' = (u - clip(u, a, b)) / |g|^2        z' = z - (m' - m) g
+
+For linear conditions the sweeps converge to the nearest feasible point, and for bounds the first
+sweep is a clip.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from seqmc._errors import ModelError
+from seqmc.inference import _frame
+from seqmc.inference._bootstrap import step_scope
+from seqmc.inference._constraints import LIMITS, Row
+from seqmc.inference._problem import Binding
+from seqmc.models._compiler import graph
+from seqmc.models._compiler.graph import Buffer, Node, Scalar, apply, select
+from seqmc.models._layout import Layout, Store
+
+#: Slots. A draft's rows are MOVED, its variables, and a multiplier for each condition.
+DRAFT, FLAGS = LIMITS + 1, LIMITS + 2
+MOVED = 0
+#: Rows of FLAGS. FAULT is 1 + the index of a condition whose limits are NaN or reversed, or 0.
+OUTSIDE, UNSETTLED, FAULT = range(3)
+
+_DRAFT, _FLAGS = Buffer(DRAFT), Buffer(FLAGS)
+#: A projection aims this far inside, relatively, so that rounding cannot leave it outside.
+_INSET = 1e-11
+#: Shares of a step to fall back on where the whole leaves the function's domain.
+_SHARES = (1.0, 0.25, 0.02)
+
+
+def _any(conditions: Iterable[Scalar]) -> Scalar:
+    found: Scalar = 0.0
+    for condition in conditions:
+        found = apply("or", found, condition)
+    return found
+
+
+def _outside(rows: Iterable[Row]) -> Scalar:
+    return _any(
+        apply("not", apply("and", apply("le", r.lower, r.value), apply("le", r.value, r.upper)))
+        for r in rows
+    )
+
+
+def _clip(value: Scalar, lower: Scalar, upper: Scalar) -> Scalar:
+    return select(apply("lt", value, lower), lower, select(apply("lt", upper, value), upper, value))
+
+
+def _poison(scalars: Iterable[Scalar]) -> Scalar:
+    """Return 0 if all are finite, and NaN otherwise."""
+    return graph.total(apply("sub", s, s) for s in scalars)
+
+
+def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
+    """Differentiate a node, given the derivatives ``d`` of its operands."""
+    op, first, last = node.op, node.args[0], node.args[-1]
+    if op in graph.LOGICAL or op in ("floor", "ceil", "trunc", "rint", "table"):
+        return 0.0
+    if op in ("add", "sub", "neg"):
+        return apply(op, *d)
+    if op == "mul":
+        return d[0] * last + first * d[1]
+    if op == "div":
+        return apply("div", d[0] - node * d[1], last)
+    if op == "sqrt":
+        return d[0] / (2 * node)
+    if op == "check":
+        return d[0]
+    if op == "select":
+        return select(first, d[1], d[2])
+    if op in ("min", "max"):
+        return select(apply("eq", node, first), d[0], d[1])
+    # Only the direction and the rate of convergence depend on this, so a difference will do.
+    step = select(apply("eq", unknown, 0.0), 1e-9, 1e-6 * apply("abs", unknown))
+    ahead, behind = (graph.substitute([node], {unknown: unknown + h})[0] for h in (step, -step))
+    return apply("div", ahead - behind, 2 * step)
+
+
+def _derivative(value: Scalar, unknown: Node) -> Scalar:
+    slopes: dict[Scalar, Scalar] = {unknown: 1.0}
+    for node in graph.walk([value]):
+        if any(arg in slopes for arg in node.args):
+            operands = [slopes.get(arg, 0.0) for arg in node.args]
+            slopes[node] = 1.0 if node.op == "call" else _slope(node, operands, unknown)
+    return slopes.get(value, 0.0)
+
+
+def _newton(
+    row: Row, at: dict[Node, Scalar], multiplier: Scalar
+) -> tuple[dict[Node, Scalar], Scalar, Scalar]:
+    """Step towards one condition. Return the point, the multiplier, and whether it mattered."""
+    used = set(graph.walk([row.value]))
+    unknowns = [z for z in at if z in used]
+    value, *slopes = graph.substitute(
+        [row.value, *(_derivative(row.value, z) for z in unknowns)], at
+    )
+    gradient = dict(zip(unknowns, slopes, strict=True))
+    square = graph.total(g * g for g in slopes)
+    size = apply("abs", value) + graph.total(apply("abs", g * at[z]) for z, g in gradient.items())
+    inset = apply("min", _INSET * apply("max", size, 1e-100), (row.upper - row.lower) / 2)
+    released = value + multiplier * square
+    target = _clip(released, row.lower + inset, row.upper - inset)
+    full = apply("div", value - target, square)
+    push: Scalar = 0.0
+    for share in reversed(_SHARES):
+        trial = {z: at[z] - share * full * g for z, g in gradient.items()}
+        reached = graph.substitute([row.value], at | trial)
+        push = select(graph.is_nan(_poison([*reached, *trial.values()])), push, share * full)
+    taken = apply("ne", push, 0.0)
+    point = {z: select(taken, at[z] - push * g, at[z]) for z, g in gradient.items()}
+    return at | point, multiplier + push, apply("lt", inset / 4, apply("abs", push * square))
+
+
+class Step:
+    """Builds the kernels of the first step, or of the later ones."""
+
+    def __init__(self, binding: Binding, rows: Sequence[Row], first: bool) -> None:
+        self.binding = binding
+        self.block, self.drawn_scope = step_scope(binding, first)
+        free = binding.free.shapes if first else {}
+        self.layout = Layout(self.block.layout().shapes | free)
+        self.width = 1 + self.layout.width + len(rows)
+        self.moved = graph.load(_DRAFT, MOVED)
+        self.draft = self.layout.load(_DRAFT, 1)
+        self.scope = binding.row() | binding.parameters(self.draft) if first else self.drawn_scope
+        self.values = self.block.draw(self.scope, self.draft)
+        self.after = self.scope | {name: self.values[name] for name in binding.states.shapes}
+        stored = binding.latent.scalars(binding.latent.load(_frame.CHILD))
+        swaps: dict[Node, Scalar] = dict(
+            zip(stored, binding.latent.scalars(self.after), strict=True)  # type: ignore[arg-type]
+        )
+        self.rows = [Row(*graph.substitute(row[:3], swaps), row.label) for row in rows]  # type: ignore[call-arg,arg-type]
+
+    def draw(self) -> list[Store]:
+        """Draw a draft from the model."""
+        values = self.drawn_scope | self.block.draw(self.drawn_scope)
+        zeros = [MOVED, *range(1 + self.layout.width, self.width)]
+        return [*self.layout.store(_DRAFT, values, 1), *((_DRAFT, row, 0.0) for row in zeros)]
+
+    def project(self) -> list[Store]:
+        """Make one sweep over the conditions, for drafts that are or were outside."""
+        continuous = [name for name, each in self.block.random.items() if not each.discrete]
+        at: dict[Node, Scalar] = {z: z for name in continuous for z in self.draft[name].flat}
+        moved = apply("or", self.moved, _outside(self.rows))
+        stores: list[Store] = [(_DRAFT, MOVED, moved)]
+        changes = []
+        # Bounds go last, and so hold exactly.
+        ordered = sorted(self.rows, key=lambda row: row.value in at)
+        for index, row in enumerate(ordered, 1 + self.layout.width):
+            multiplier: Scalar = graph.load(_DRAFT, index)
+            if isinstance(row.value, Node) and row.value in at:
+                released = at[row.value] + multiplier
+                at[row.value] = _clip(released, row.lower, row.upper)
+                multiplier = released - at[row.value]
+            else:
+                at, multiplier, change = _newton(row, at, multiplier)
+                changes.append(change)
+            stores.append((_DRAFT, index, select(moved, multiplier, 0.0)))
+        stores += [(_DRAFT, z.attr[1], select(moved, new, z)) for z, new in at.items()]
+        return [*stores, (_FLAGS, UNSETTLED, apply("and", moved, _any(changes)))]
+
+    def _unsupported(self) -> Scalar:
+        terms: list[Scalar] = []
+        for name in self.block.random:
+            try:
+                terms += list(self.block.log_density_terms(name, self.scope, self.values).flat)
+            except ModelError:
+                continue  # A variable with no density has no support to check against.
+        return _any(apply("not", apply("lt", -np.inf, term)) for term in terms)
+
+    def weigh(self, moves: bool, truncates: bool) -> list[Store]:
+        """Turn drafts into particles. A draft moved to where the model cannot go has no weight."""
+        latent, outside = self.binding.latent, _outside(self.rows)
+        lost = apply("and", self.moved, self._unsupported()) if moves else 0.0
+        void = apply("or", lost, outside if truncates else 0.0)
+        weight = self.binding.log_likelihood(self.after) + _poison(latent.scalars(self.after))
+        # A trial position may be anywhere, but NaN at the model's own draw is the model's fault.
+        void = apply("or", void, apply("and", self.moved, graph.is_nan(weight)))
+        weight = select(void, _poison(self.layout.scalars(self.draft)) - np.inf, weight)
+        fault: Scalar = 0.0
+        for index, row in enumerate(self.rows):
+            # Limits that cross for some values of a free parameter only rule those values out.
+            nodes = graph.walk([row.lower, row.upper])
+            if all(node.attr[0].shared for node in nodes if node.op == "load"):
+                fault = select(apply("le", row.lower, row.upper), fault, index + 1)
+        return [
+            *latent.store(_frame.CHILD, self.after),
+            (_frame.WEIGHT, 0, weight),
+            (_FLAGS, OUTSIDE, apply("or", outside, lost)),
+            (_FLAGS, FAULT, fault),
+        ]
+
+
+def judge(rows: Sequence[Row]) -> list[Store]:
+    """Flag the points in the CURRENT slot that are outside."""
+    return [(_FLAGS, OUTSIDE, _outside(rows))]
