@@ -26,7 +26,12 @@ from seqmc.models._compiler import graph, linalg
 from seqmc.models._compiler.graph import Buffer, Scalar, Tensor
 from seqmc.models._compiler.kernel import Kernel
 from seqmc.models._layout import Layout, Store, Values
-from seqmc.models._transforms import from_unconstrained, to_unconstrained, unconstrained_shape
+from seqmc.models._transforms import (
+    from_unconstrained,
+    is_circular,
+    to_unconstrained,
+    unconstrained_shape,
+)
 
 (
     OLD_BEFORE,  # the states of the step before, on the present path
@@ -152,6 +157,10 @@ def _walk(
             value, forward = from_unconstrained(block, name, scope, old | new, stepped)
             terms.append(forward - from_unconstrained(block, name, scope, old, u)[1])
             stores.extend(_seen(layout, key, u))
+            if is_circular(block, name):
+                # Steps wrap into [-pi, pi], so none could return to an angle outside it.
+                inside = (graph.apply("le", graph.apply("abs", s), np.pi) for s in old[name].flat)
+                terms.extend(graph.select(each, 0.0, -np.inf) for each in inside)
         new[name] = value
         return value
 

@@ -115,6 +115,54 @@ def test_history_and_cores_only_select_from_the_same_paths(name, history):
     assert_array_equal(thin, full.sel(time=thin["time"]))
 
 
+def test_constrained_and_vector_variables_keep_their_prior_under_idle_data():
+    def priors():
+        pm.Dirichlet("share", [1.0, 2.0, 3.0])
+        pm.Gamma("scale", 4, 4)
+
+    def states(share, scale):
+        top = pm.Gamma("top", 3, 3)
+        pm.Uniform("below", 0, top)
+        pm.MvNormal("pair", share[:2], scale * np.array([[1.0, 0.5], [0.5, 2.0]]))
+
+    def observation():
+        pm.Normal("y")
+
+    model = sq.StateSpaceModel(
+        priors=priors, initial=states, transition=states, observation=observation
+    )
+    fit = Case(model, {"y": np.zeros(4)}, None).sample(HARD, chains=40, particles=128)
+    draws = fit.posterior
+    noise = draws["pair"].values - draws["share"].values[:, :, None, :2]
+    errors = {
+        "share": draws["share"].values - np.array([1, 2, 3]) / 6,
+        "scale": draws["scale"].values - 1,
+        "top": draws["top"].values - 1,
+        "below": draws["below"].values - 0.5,
+        "pair": noise**2 / [1, 2] - 1,
+    }
+    for name, error in errors.items():
+        checks.assert_zero_mean(error.mean(axis=1), name, precision=0.04)
+    assert np.nanmean(fit.sample_stats["acceptance_parameter_noncentered"]) > 0.1
+
+
+@pytest.mark.parametrize("params", [{"rho": 0.8}, {"rho": 0.8, "sigma": 0.6}])
+def test_stream_equals_batch_even_after_a_failed_step(params):
+    y = np.random.default_rng(0).normal(size=150)
+    options = {"method": "resample_move", "params": params, "particles": 150, "chains": 2}
+    options |= {"history": 9, "random_seed": 1}
+    batch = sq.sample(autoregression(), y, progressbar=False, **options)
+    stream = sq.Filter(autoregression(), **options)
+    for t, value in enumerate(y):
+        if t in (1, 20):
+            with pytest.raises(sq.CollapseError):
+                stream.update(1e200)
+        stream.update(value)
+    for group in ("posterior", "sample_stats"):
+        for name, values in stream.result()[group].data_vars.items():
+            assert_array_equal(values, batch[group][name])
+
+
 def misspelt(x):
     pm.Normal("xx", x)
 
