@@ -20,9 +20,9 @@ from seqmc.models._compiler.graph import Node, Scalar, Tensor, apply, select
 
 #: The share of particles that keep the model's noise. A weight is at most likelihood / this.
 DEFENSIVE = 0.1
-#: The longest that each Newton step may be, and the finite differences' spacing, in sd of the noise.
-_RADII = (2.0, 1.5, 1.0)
-_SPACING = 0.05
+#: For each Newton step, its greatest length and the spacing of its differences, in sd of the noise.
+#: Wide differences see past a kink or a convex tail, and narrow ones then find the width.
+_STEPS = ((2.0, 1.0), (1.5, 0.4), (1.0, 0.15))
 
 
 class NewNoise(NamedTuple):
@@ -106,8 +106,8 @@ class Laplace:
     def __init__(self, terms: Sequence[Scalar], noise: Sequence[Node]) -> None:
         self._terms, self._noise = terms, noise
         origin = mode = graph.tensor([0.0] * len(noise))
-        for radius in _RADII:
-            gradient, precision = self._derivatives(mode)
+        for radius, spacing in _STEPS:
+            gradient, precision = self._derivatives(mode, spacing)
             factor = _floored_cholesky(precision)
             half = linalg.solve_triangular(factor, gradient)
             step = linalg.solve_triangular(factor.T, half, lower=False)
@@ -129,9 +129,9 @@ class Laplace:
     def _height(self, point: Tensor) -> Any:
         return self._at(graph.total(self._terms), point) - _half_square(point)
 
-    def _derivatives(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def _derivatives(self, point: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
         gradient, precision = -point, np.eye(len(point)).astype(object)
-        shifts = _SPACING * np.eye(len(point))
+        shifts = spacing * np.eye(len(point))
         for term in self._terms:
             under = set(graph.walk([term]))
             used = [i for i, each in enumerate(self._noise) if each in under]
@@ -140,13 +140,13 @@ class Laplace:
             bends = {}
             for i in used:
                 down = self._at(term, point - shifts[i])
-                gradient[i] += (up[i] - down) * (0.5 / _SPACING)
-                bends[i] = (2 * centre - up[i] - down) * _SPACING**-2
+                gradient[i] += (up[i] - down) * (0.5 / spacing)
+                bends[i] = (2 * centre - up[i] - down) * spacing**-2
                 precision[i, i] += bends[i]
             for i, j in combinations(used, 2):
                 shift = shifts[i] + shifts[j]
                 ends = self._at(term, point + shift) + self._at(term, point - shift)
-                precision[j, i] += ((2 * centre - ends) * _SPACING**-2 - bends[i] - bends[j]) * 0.5
+                precision[j, i] += ((2 * centre - ends) * spacing**-2 - bends[i] - bends[j]) * 0.5
         return gradient, precision
 
     def draw(self) -> NewNoise:

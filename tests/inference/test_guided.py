@@ -204,7 +204,7 @@ def test_default_look_ahead_keeps_parents_that_its_points_rule_out():
         ({"proposal": lambda: None}, "no random variable"),
         ({"proposal": lambda x: pm.Normal("x", 0, x)}, r"proposal\(\).*needs sigma"),
         ({"proposal": "optimal"}, "must be a function"),
-        ({"look_ahead": lambda x: pm.math.log(x)}, r"look_ahead\(\) returned NaN"),
+        ({"look_ahead": lambda x: pm.math.log(x - 1)}, r"look_ahead\(\) returned NaN"),
         ({"look_ahead": lambda x: pm.math.switch(x > 0, 0, -np.inf)}, "returned -inf"),
         ({"look_ahead": lambda x: x * np.ones(2)}, "one number"),
         ({"look_ahead": lambda x: None}, "must return a log factor"),
