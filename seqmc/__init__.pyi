@@ -22,10 +22,13 @@ from .inference._history import History as History
 from .inference._kalman import Kalman as Kalman
 from .inference._marginalized import Marginalized as Marginalized
 from .inference._moves_declared import Move as Move
+from .inference._nonlinear_kalman import EKF as EKF
+from .inference._nonlinear_kalman import UKF as UKF
 from .inference._predictive import compute_log_likelihood as compute_log_likelihood
 from .inference._predictive import sample_posterior_predictive as sample_posterior_predictive
 from .inference._predictive import sample_prior_predictive as sample_prior_predictive
 from .inference._predictive import simulate as simulate
+from .inference._regularized import Regularized as Regularized
 from .inference._resample_move import ResampleMove as ResampleMove
 from .inference._sample import sample as sample
 from .inference._stream import Filter as Filter

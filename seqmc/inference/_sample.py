@@ -17,8 +17,10 @@ from seqmc.inference._guided import Guided
 from seqmc.inference._history import History
 from seqmc.inference._kalman import Kalman, is_linear_gaussian
 from seqmc.inference._marginalized import Marginalized
+from seqmc.inference._nonlinear_kalman import EKF, UKF
 from seqmc.inference._options import check_choice, check_count, count_cores, suggests_keywords
 from seqmc.inference._problem import Problem, make_problem
+from seqmc.inference._regularized import Regularized
 from seqmc.inference._resample_move import ResampleMove
 from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
@@ -30,7 +32,10 @@ _METHODS: dict[str, type[Method]] = {
     "guided": Guided,
     "constrained": Constrained,
     "importance": Importance,
+    "regularized": Regularized,
     "kalman": Kalman,
+    "ekf": EKF,
+    "ukf": UKF,
     "marginalized": Marginalized,
     "resample_move": ResampleMove,
 }

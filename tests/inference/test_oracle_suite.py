@@ -32,6 +32,8 @@ SAMPLERS = {
     **{f"guided-{share}": Sampler(sq.Guided(ess_threshold=share)) for share in (1.0, 0.5)},
     **{f"auxiliary-{share}": Sampler(sq.Auxiliary(ess_threshold=share)) for share in (1.0, 0.5)},
     "marginalized": Sampler(sq.Marginalized(), needs=("linear",), chains=100),
+    "ekf": Sampler(sq.EKF(), needs=("linear", "fixed"), exact=True, chains=100),
+    "ukf": Sampler(sq.UKF(), needs=("linear", "fixed"), exact=True, chains=100),
     "never-resample": Sampler(sq.Bootstrap(ess_threshold=0.0)),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))
