@@ -28,9 +28,8 @@ _BLOCKS_PER_THREAD = 4
 
 def history_bytes(plan: Plan, particles: int) -> int:
     """Return what one kept step of one filter takes."""
-    return padded(particles) * (
-        8 * (plan.layout.width if plan.recorded is None else plan.recorded) + 12
-    )
+    recorded = plan.layout.width if plan.recorded is None else plan.recorded
+    return padded(particles) * (8 * max(recorded, plan.kept_rows) + 12)
 
 
 def lengthened(array: NDArray[Any], length: int, axis: int) -> NDArray[Any]:

@@ -1,0 +1,249 @@
+"""The marginalized, or Rao-Blackwellised, particle filter (Ebinger, 2015, section 4.4).
+
+The states split into sampled ones ``s`` and linear ones ``x``, which are Gaussian given ``s``::
+
+    x_t = a + A x_{t-1} + N(0, Q)        y_t = c + C x_t + N(0, R)
+
+where ``a, A, Q, c, C, R`` may depend on anything that is sampled or known. Each particle draws
+``s_t``, takes one Kalman step (4.12, 4.13), and is weighed by the prediction of the data (4.15)::
+
+    w_t = N(y_t; c + C m_{t|t-1}, C P_{t|t-1} C' + R)
+
+If the mean of ``s_t`` is itself linear in ``x``, then ``s_t`` is drawn from its Gaussian prediction
+and ``x`` is conditioned on the draw.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._errors import ModelError, PerformanceWarning, quoted, warn
+from seqmc.inference import _frame
+from seqmc.inference._history import History
+from seqmc.inference._marginalized_gaussian import NOT_SINGULAR
+from seqmc.inference._marginalized_paths import draw_backwards, draw_particles
+from seqmc.inference._marginalized_step import (
+    ANCHOR,
+    FACTOR,
+    SPACING,
+    VARIANCES,
+    Anchor,
+    Step,
+    particle_layout,
+)
+from seqmc.inference._marginalized_structure import Structure, find_structure
+from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._problem import Binding, Problem
+from seqmc.inference._run import Run
+from seqmc.inference._sampler import ParticleMethod
+from seqmc.models._batch import compile_for
+from seqmc.models._compiler import codegen, graph, interpreter
+from seqmc.models._compiler.kernel import Kernel, compile_kernel
+from seqmc.models._summary import describe
+
+#: Particles with which a failed step is evaluated again.
+_REPLAYED = 20_000
+
+
+class _StepPiece:
+    """A step's kernel. It is built on first use, when the history has settled which is needed."""
+
+    def __init__(self, binding: Binding, structure: Structure, anchor: Anchor, first: bool) -> None:
+        self._binding, self._structure, self._anchor, self._first = (
+            binding,
+            structure,
+            anchor,
+            first,
+        )
+
+    @cached_property
+    def step(self) -> Step:
+        return Step(self._binding, self._structure, self._anchor, self._first)
+
+    @cached_property
+    def _nodes(self) -> list[graph.Node]:
+        return graph.walk(value for _, _, value in self.step.stores)
+
+    @cached_property
+    def random(self) -> bool:
+        return any(map(graph.is_draw, self._nodes))
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        if len(self._nodes) + len(self.step.stores) <= codegen.MAX_SIZE:
+            return compile_for(self._binding.program, self.step.stores)
+        warn(
+            f"A Kalman step over {self._structure.states.width} linear state components takes "
+            f"{len(self._nodes):,} operations, too many to compile, so it runs through NumPy. The "
+            "result is as accurate, but slower. history='none' makes the step smaller, and so "
+            "does naming fewer states in sq.Marginalized(states=...).",
+            PerformanceWarning,
+        )
+        return compile_kernel(self.step.stores)
+
+    @property
+    def address(self) -> int:
+        return self._kernel.address
+
+    def raise_error(self) -> None:
+        self._kernel.raise_error()
+
+
+class MarginalizedPlan(Plan):
+    """Particles that each carry a Kalman filter."""
+
+    def __init__(self, binding: Binding, structure: Structure, anchor: Anchor) -> None:
+        self._binding, self._structure, self._anchor = binding, structure, anchor
+        self._steps: list[_StepPiece] = binding.cached(
+            ("marginalized", structure.linear, anchor),
+            lambda: [_StepPiece(binding, structure, anchor, first) for first in (True, False)],
+        )
+        layout, linear = particle_layout(binding, structure, anchor), structure.states
+        super().__init__(
+            layout,
+            {_frame.INITIAL: self._steps[0], _frame.PROPOSE: self._steps[1]},
+            summarised=layout.rows[VARIANCES].stop,
+            evidence="unbiased" if any(step.random for step in self._steps) else "exact",
+            attrs={"marginalized_states": json.dumps(list(linear.shapes))},
+            # A result adds a draw and a standard deviation of each linear state.
+            kept_rows=particle_layout(binding, structure, Anchor.SPACED).width + 2 * linear.width,
+        )
+        self._means = np.concatenate([np.r_[layout.rows[name]] for name in linear.shapes])
+        self._spacing = np.ones(1)
+
+    def keeping(self, history: History) -> Plan:
+        """Tie each particle to the last step that is kept."""
+        return MarginalizedPlan(self._binding, self._structure, _anchor_for(history))
+
+    def attach(self, run: Run) -> None:
+        """Tell the kernel which steps are kept."""
+        if self._anchor is Anchor.SPACED:
+            self._spacing[0] = run.history.every
+            run.filters.frame[:, SPACING.slot, 0] = self._spacing.ctypes.data
+
+    def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
+        """Return the mixture's moments: the variance between particles plus that within them."""
+        latent = self._binding.latent
+        total = variances[..., : latent.width].copy()
+        total[..., self._means] += means[..., self.layout.rows[VARIANCES]]
+        return latent.split(means), latent.split(total)
+
+    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        """Give each linear state as a draw from its particle's Gaussian, with the moments."""
+        linear, named = self._structure.states, self._binding.latent.split(rows, axis=2)
+        draws = rng.standard_normal((*rows.shape[:2], linear.width, rows.shape[3]))
+        draw_particles(rows, self._means, self.layout.rows[FACTOR].start, draws)
+        sds = linear.split(np.sqrt(rows[:, :, self.layout.rows[VARIANCES]]), axis=2)
+        for name, draw in linear.split(draws, axis=2).items():
+            named.setdefault(f"{name}_mean", named[name])
+            named.setdefault(f"{name}_sd", sds[name])
+            named[name] = draw
+        return named
+
+    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        """Follow each lineage back, and draw the linear states along it."""
+        latent, record, (_, slots) = self._binding.latent, run.record, run.kept()
+        if len(slots) > 1 and self._anchor not in (Anchor.SPACED, _anchor_for(run.history)):
+            raise RuntimeError("a run with a history needs the plan from keeping(history)")
+        out = np.empty((len(final), len(slots), latent.width, final.shape[1]))
+        starts = self.layout.rows[ANCHOR].start, self.layout.rows[FACTOR].start
+        draw_backwards(
+            record.particles, record.ancestors, slots, final.copy(), self._means, *starts, rng, out
+        )
+        return latent.split(out.transpose(0, 3, 1, 2))
+
+    def explain(self, run: Run, chain: int, status: int) -> str | None:
+        """Find the first variable that is not finite. Its NaN spreads to all linear states."""
+        if status == _frame.COLLAPSED:
+            return None
+        t, count = int(run.filters.step[chain]), min(run.particles, _REPLAYED)
+        step = self._steps[min(t, 1)].step
+        buffers = {
+            _frame.DATA: run.settings.data[t],
+            _frame.FIXED: run.filters.fixed[chain],
+            _frame.PREVIOUS: run.filters.particles[chain, 1 - (t & 1), :, :count],
+        }
+
+        def read(node: graph.Node) -> Any:
+            return buffers[node.attr[0].slot][node.attr[1]]
+
+        for index, (block, name, scalars) in enumerate(step.draws + step.densities):
+            drawn = index < len(step.draws)
+            values = interpreter.evaluate(scalars, read, count, np.random.default_rng(0))
+            if (np.isfinite(values) if drawn else values < np.inf).all():
+                continue
+            failed = interpreter.failed_checks(scalars, read, count, np.random.default_rng(0))
+            variable, nan = describe(block, name), np.isnan(values).any()
+            if NOT_SINGULAR in failed[:1]:
+                return (
+                    f"the predicted covariance of {variable} is singular, so the data have no "
+                    "density. Give every observed component noise of its own"
+                )
+            why = (
+                "look for an overflow, a division by zero, or the log or root of a negative number"
+            )
+            if causes := [each for each in failed if each != NOT_SINGULAR]:
+                why = f"its distribution needs {' and '.join(causes[:2])}"
+            if drawn:
+                value = "NaN" if nan else "an infinite value"
+                return f"{block.name}() drew {value} for {variable}: {why}"
+            return f"The log-density of {variable} is {'NaN' if nan else '+inf'}: {why}"
+        return (
+            f"A particle or the Kalman filter of {quoted(self._structure.states.shapes)} is not "
+            "finite: look for an overflow, or for a parameter that rare particles make invalid"
+        )
+
+
+def _anchor_for(history: History) -> Anchor:
+    if history.last == 1:
+        return Anchor.NONE
+    return Anchor.PREVIOUS if history.every == 1 else Anchor.SPACED
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginalized(ParticleMethod):
+    """The Rao-Blackwellised particle filter: each particle carries a Kalman filter.
+
+    States that are linear and Gaussian given the others are integrated out exactly, and only the
+    rest are sampled. The evidence is unbiased, and exact if nothing is left to sample.
+
+    Parameters
+    ----------
+    states : str or sequence of str, optional
+        The states to integrate out. By default, as many as the model's graph allows;
+        ``attrs["marginalized_states"]`` records them.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default "systematic"
+        How ancestors are chosen.
+    ess_threshold : float, default 0.5
+        Resample when the effective sample size is below this fraction of the particles: 1 for
+        every step, 0 for never.
+    """
+
+    _name = "marginalized"
+
+    states: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.states is None:
+            return
+        names: Any = [self.states] if isinstance(self.states, str) else self.states
+        names = tuple(names) if np.iterable(names) else ()
+        if not names or not all(isinstance(name, str) for name in names):
+            raise ModelError(
+                f"states must name at least one state, as in states=['x']; got {self.states!r}. "
+                "Leave it out to have the linear states found."
+            )
+        object.__setattr__(self, "states", tuple(dict.fromkeys(names)))
+
+    def _plan(self, problem: Problem) -> Plan:
+        names = None if self.states is None else tuple(self.states)
+        structure = find_structure(problem.binding, names)
+        return MarginalizedPlan(problem.binding, structure, Anchor.NONE)
