@@ -135,7 +135,7 @@ def trace_block(
     for name, required in arguments_of(function).items():
         if name in available:
             dtype = "int64" if available[name].discrete else "float64"
-            block.arguments[name] = pt.tensor(name=name, dtype=dtype, shape=available[name].shape)
+            block.arguments[name] = pt.TensorType(dtype, available[name].shape)(name)
         elif required:
             if role == "priors":
                 raise ModelError(f"priors() takes the argument {name!r}, but it can have none.")
