@@ -38,7 +38,7 @@ from seqmc.models._compiler import graph, interpreter, stable
 from seqmc.models._compiler.graph import Scalar, apply, select
 
 #: The share of parents that an approximate look-ahead leaves to the weights alone.
-_DEFENSIVE = 0.25
+_DEFENSIVE = 0.5
 _POINTS = 5
 
 

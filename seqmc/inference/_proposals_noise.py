@@ -19,7 +19,7 @@ from seqmc.models._compiler import graph, linalg, stable
 from seqmc.models._compiler.graph import Node, Scalar, Tensor, apply, select
 
 #: The share of particles that keep the model's noise. A weight is at most likelihood / this.
-DEFENSIVE = 0.1
+DEFENSIVE = 0.25
 #: For each Newton step, its greatest length and the spacing of its differences, in sd of the noise.
 #: Wide differences see past a kink or a convex tail, and narrow ones then find the width.
 _STEPS = ((2.0, 1.0), (1.5, 0.4), (1.0, 0.15))

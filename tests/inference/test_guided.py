@@ -229,3 +229,13 @@ def test_the_models_own_faults_stay_the_models(method):
     model = autoregression().replace(observation=lambda x, t: pm.Normal("y", x, 1.5 - t))
     with pytest.raises(sq.ModelError, match=r"log-density of y.*sigma > 0"):
         fit(model, series(), method)
+
+
+@pytest.mark.parametrize("method", [sq.Auxiliary(), sq.Guided(proposal=towards_data)])
+def test_a_stream_equals_the_batch_run(method):
+    case, options = CASES["nonlinear"](), {"particles": 1500, "chains": 2}
+    stream = sq.Filter(case.model, method=method, params=case.params, random_seed=1, **options)
+    for y in case.data["y"]:
+        stream.update({"y": y})
+    found, expected = stream.result(), case.sample(method, **options)
+    assert_allclose(found.sample_stats["log_predictive"], expected.sample_stats["log_predictive"])
