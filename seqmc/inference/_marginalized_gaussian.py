@@ -23,6 +23,12 @@ _TINY = 1e-290
 _ROUNDING = 1e-26
 
 
+def _sum(terms: list[Any]) -> Any:
+    """Add in pairs, so that the processor need not wait for each addition in turn."""
+    half = len(terms) // 2
+    return _sum(terms[:half]) + _sum(terms[half:]) if half else graph.total(terms)
+
+
 @dataclass(frozen=True)
 class Form:
     """``mean + sum(weights[k] * z[k])``. Absent weights are zero."""
@@ -32,9 +38,7 @@ class Form:
 
     def covariance(self, other: Form) -> Any:
         """Return the covariance with another form."""
-        return graph.total(
-            w * other.weights[k] for k, w in self.weights.items() if k in other.weights
-        )
+        return _sum([w * other.weights[k] for k, w in self.weights.items() if k in other.weights])
 
     @property
     def variance(self) -> Any:
@@ -50,8 +54,8 @@ class Form:
         return Form(self.mean + shift, weights)
 
 
-def _inverse_root(variance: Any) -> Any:
-    return select(apply("lt", _TINY, variance), apply("div", 1.0, apply("sqrt", variance)), 0.0)
+def _inverse(variance: Any) -> Any:
+    return select(apply("lt", _TINY, variance), apply("div", 1.0, variance), 0.0)
 
 
 class Gaussian:
@@ -75,14 +79,14 @@ class Gaussian:
     def _condition(self, on: Form, gain: Any, shrink: Any) -> None:
         for key, form in self.forms.items():
             covariance = form.covariance(on)
-            self.forms[key] = form.plus(-(covariance * shrink), on, covariance * gain)
+            self.forms[key] = form.plus(covariance * -shrink, on, covariance * gain)
 
     def draw(self, key: Any) -> Any:
         """Draw one of the forms, remove it, and condition the others on its value."""
         form, noise = self.forms.pop(key), graph.normal()
-        scale = _inverse_root(form.variance)
-        self._condition(form, noise * scale, scale * scale)
-        return form.mean + apply("sqrt", form.variance) * noise
+        precision, residual = _inverse(form.variance), apply("sqrt", form.variance) * noise
+        self._condition(form, residual * precision, precision)
+        return form.mean + residual
 
     def observe(self, form: Form, noise: Any, y: Any, absent: Any, scale: Any) -> Any:
         """Condition on ``y = form + N(0, noise)`` by Potter's update; return the log-density.
@@ -108,12 +112,13 @@ class Gaussian:
         rows: list[dict[int, Any]] = [{} for _ in rest]
         for j, column in enumerate(columns):
             pivot, variance = rest[j], rest[j].variance
-            rows[j][column], scale = apply("sqrt", variance), _inverse_root(variance)
+            root = rows[j][column] = apply("sqrt", variance)
+            precision = _inverse(variance)
             for i in range(j + 1, len(rest)):
-                weight = rest[i].covariance(pivot) * scale
-                if not graph.is_constant(weight, 0):
-                    rows[i][column] = weight
-                    rest[i] = rest[i].plus(-(weight * scale), pivot)
+                covariance = rest[i].covariance(pivot)
+                if not graph.is_constant(covariance, 0):
+                    rows[i][column] = covariance * (precision * root)
+                    rest[i] = rest[i].plus(covariance * -precision, pivot)
         self.forms = {
             key: Form(form.mean, row) for key, form, row in zip(self.forms, rest, rows, strict=True)
         }
