@@ -76,7 +76,7 @@ def collapsed_parameters(problem: Problem, parameters: Arrays) -> list[str]:
     return [
         f"The draws of {quoted(names)} have collapsed to about {effective:.0f} distinct "
         "value(s) per chain, so their posterior and the evidence are unreliable. Fix them with "
-        "params=, or use more particles."
+        "params=, or use method='resample_move'."
     ]
 
 

@@ -11,6 +11,7 @@ from seqmc._errors import ModelError, quoted
 from seqmc.inference import _frame, _gaussian_filter, _gaussian_smoother, _history
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._result import Findings
+from seqmc.inference._run import lengthened
 from seqmc.inference._sampler import Request
 from seqmc.inference._series import label
 from seqmc.models._block import Block
@@ -42,14 +43,6 @@ def stages_of(binding: Binding) -> list[tuple[Block, Layout]]:
     ]
 
 
-def _lengthened(table: Any, rows: int) -> Any:
-    if rows <= len(table):
-        return table
-    longer = np.zeros((rows, *table.shape[1:]))
-    longer[: len(table)] = table
-    return longer
-
-
 class GaussianRun:
     """One filter, with room for as many steps as ``data`` has rows. ``kept`` is its history."""
 
@@ -78,11 +71,11 @@ class GaussianRun:
         # One slot more than the history spans, so that a step which fails spoils none of it. The
         # slots are not reused until there are that many, so growing never has to reorder them.
         slots = min(capacity, (self.history.last or capacity) + 1)
-        self.data = _lengthened(self.data, capacity)
+        self.data = lengthened(self.data, capacity, axis=0)
         self.track = _gaussian_filter.Track(
             self.track.step,
-            *(_lengthened(table, capacity) for table in self.track[1:4]),
-            *(_lengthened(table, slots) for table in self.track[4:]),
+            *(lengthened(table, capacity, axis=0) for table in self.track[1:4]),
+            *(lengthened(table, slots, axis=0) for table in self.track[4:]),
         )
 
     @property
@@ -91,15 +84,31 @@ class GaussianRun:
         return int(self.track.step[0])
 
     def advance(self, until: int) -> bool:
-        """Filter up to ``until`` steps, or raise what prevents it."""
-        status = _gaussian_filter.advance(
+        """Filter up to ``until`` steps. Return False if one has failed."""
+        self.status = _gaussian_filter.advance(
             self.stages, self.track, self.data, self.frame, self.work, until
         )
-        if status != _frame.DONE:
-            raise ModelError(
-                f"At {label(self.problem.series.time, self.steps)}: {self._why(status)}."
-            )
-        return True
+        return bool(self.status == _frame.DONE)
+
+    def failure(self) -> ModelError:
+        """Return the error for the step that has failed."""
+        where = label(self.problem.series.time, self.steps)
+        return ModelError(f"At {where}: {self._why(self.status)}.")
+
+    def rewind(self, steps: int) -> None:
+        """Forget a step that was interrupted."""
+        self.track.step[0] = steps
+
+    @property
+    def log_predictive(self) -> Any:
+        """The evidence of each step."""
+        return self.track.log_predictive
+
+    def latest(self) -> tuple[Any, ...]:
+        """Return the last step's evidence, ESS, means and variances, as those of one chain."""
+        track, split, last = self.track, self.problem.binding.states.split, [self.steps - 1]
+        moments = split(track.means[last]), split(track.variances[last])
+        return track.log_predictive[last], np.array([np.nan]), *moments
 
     def _why(self, status: int) -> str:
         if status == _frame.COLLAPSED:

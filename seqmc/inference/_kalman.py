@@ -141,10 +141,17 @@ class GaussianMethod(Method):
         run.advance(0)  # Compile on this thread, which Ctrl-C can interrupt.
         cost = run.work.shape[1] ** 3 // 8 + 30
         with progress_bar(request.progressbar, steps, self._name) as progress:
-            drive(lambda _, stop: run.advance(stop), 1, range(steps), cost, [0], progress)
-        found = run.findings(request)
-        found.warnings += notices
+            if not drive(lambda _, stop: run.advance(stop), 1, range(steps), cost, [0], progress):
+                raise run.failure()
+        found = self._read(run, request)
+        found.warnings[:0] = notices
         return found
+
+    def _read(self, run: GaussianRun, request: Request) -> Findings:
+        return run.findings(request)
+
+    def _failure(self, run: GaussianRun, so_far: Any) -> Exception:
+        return run.failure()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,63 +10,16 @@ from numpy.typing import ArrayLike
 
 from seqmc._compat import Result
 from seqmc._errors import ModelError, warn
-from seqmc.inference._auxiliary import Auxiliary
-from seqmc.inference._bootstrap import Bootstrap, Importance
-from seqmc.inference._constrained import Constrained
-from seqmc.inference._guided import Guided
+from seqmc.inference._choice import adapted, choose_method
 from seqmc.inference._history import History
-from seqmc.inference._kalman import Kalman, is_linear_gaussian
-from seqmc.inference._marginalized import Marginalized
-from seqmc.inference._nonlinear_kalman import EKF, UKF
-from seqmc.inference._options import check_choice, check_count, count_cores, suggests_keywords
-from seqmc.inference._problem import Problem, make_problem
-from seqmc.inference._regularized import Regularized
-from seqmc.inference._resample_move import ResampleMove
+from seqmc.inference._options import check_count, count_cores, suggests_keywords
+from seqmc.inference._problem import make_problem
 from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
 from seqmc.models._model import StateSpaceModel
 
-_METHODS: dict[str, type[Method]] = {
-    "auxiliary": Auxiliary,
-    "bootstrap": Bootstrap,
-    "guided": Guided,
-    "constrained": Constrained,
-    "importance": Importance,
-    "regularized": Regularized,
-    "kalman": Kalman,
-    "ekf": EKF,
-    "ukf": UKF,
-    "marginalized": Marginalized,
-    "resample_move": ResampleMove,
-}
 _MOST_DRAWS = 1000
 _MOST_PARTICLES = 2**31 - 16
-
-
-def check_method(method: Any) -> None:
-    """Refuse anything but a method or its name."""
-    if isinstance(method, type) and issubclass(method, Method):
-        raise ModelError(f"method is the class {method.__name__}. Call it: {method.__name__}().")
-    if not isinstance(method, Method):
-        check_choice("method", method, ("auto", *_METHODS))
-
-
-def adapted(model: StateSpaceModel, method: str | Method) -> StateSpaceModel:
-    """Let a method add the inputs that only it reads."""
-    if isinstance(method, Method) and isinstance(model, StateSpaceModel):
-        return method._adapt(model)
-    return model
-
-
-def choose_method(method: str | Method, problem: Problem, streaming: bool = False) -> Method:
-    """Interpret the ``method`` argument."""
-    check_method(method)
-    if isinstance(method, Method):
-        return method
-    if method != "auto":
-        return _METHODS[method]()
-    exact = not problem.binding.free.width and is_linear_gaussian(problem.binding)
-    return Kalman() if exact else Bootstrap()
 
 
 def make_request(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -67,6 +68,10 @@ class Method:
 
     def _read(self, run: Any, request: Request) -> Findings:
         raise NotImplementedError
+
+    def _failure(self, run: Any, so_far: Callable[[int], Result]) -> Exception:
+        """Return the error for a run that could not advance."""
+        return _faults.failure(run, so_far)
 
     def _fit(self, problem: Problem, request: Request) -> Result:
         return self._finish(problem, self._find(problem, request), request)

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
-from seqmc.inference import _faults, _history, _series
+from seqmc.inference import _history, _series
+from seqmc.inference._choice import adapted, check_method, choose_method
 from seqmc.inference._history import History
 from seqmc.inference._options import suggests_keywords
 from seqmc.inference._problem import Problem, bind, read_params
-from seqmc.inference._sample import adapted, check_method, choose_method, make_request, report
+from seqmc.inference._sample import make_request, report
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
 from seqmc.inference._series import Series
@@ -161,7 +162,7 @@ class Filter:
         try:
             if not run.advance(t + 1):
                 run.problem = self._problem(t + 1)
-                raise _faults.failure(run, self._result)
+                raise self._method._failure(run, self._result)
         except BaseException:
             self._times.pop()
             run.rewind(t)
@@ -169,8 +170,12 @@ class Filter:
         if self._automatic and t == run.history.last:
             warn(f"The history has filled its 1 GiB, so it keeps the last {t} steps from now on.")
         log_predictive, ess, means, variances = run.latest()
+        log_predictive, ess = self._by_chain(log_predictive), self._by_chain(ess)
+        means = {name: self._by_chain(value) for name, value in means.items()}
         self._total = self._total + log_predictive
-        sds = {name: np.sqrt(np.maximum(value, 0)) for name, value in variances.items()}
+        sds = {
+            name: self._by_chain(np.sqrt(np.maximum(value, 0))) for name, value in variances.items()
+        }
         return Update(t, means, sds, log_predictive, self._total.copy(), ess)
 
     def result(self) -> Result:
@@ -179,12 +184,17 @@ class Filter:
             raise DataError("The filter has no data yet. Call update first.")
         return report(self._result(self.steps))
 
+    def _by_chain(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Repeat what the Kalman family computes once for all chains."""
+        return np.repeat(values, self._request.chains // len(values), axis=0)
+
     def _result(self, steps: int) -> Result:
         run = self._run
         run.rewind(steps)
         run.problem = self._problem(steps)
         # The findings are views of memory that later updates overwrite.
         found = copy.deepcopy(self._method._read(run, self._request))
+        found.warnings[:0] = self._notices
         return self._method._finish(run.problem, found, self._request)
 
     def _problem(self, steps: int) -> Problem:
@@ -237,12 +247,12 @@ class Filter:
         input is first not a whole number.
         """
         method = choose_method(self._choice, step, streaming=True)
-        run, _ = method._start(step, self._request)
+        run, notices = method._start(step, self._request)
         run.reserve(max(_FIRST_CAPACITY, 2 * self.steps))
         if self.steps:
             run.data[: self.steps] = self._run.data[: self.steps]
             if not run.advance(self.steps):
                 run.problem = dataclasses.replace(step, series=self._problem(self.steps).series)
-                raise _faults.failure(run, lambda _: None)
+                raise method._failure(run, lambda _: None)
             self._total = self._total * 0 + run.log_predictive[..., : self.steps].sum(axis=-1)
-        self._method, self._run = method, run
+        self._method, self._run, self._notices = method, run, notices

@@ -34,7 +34,7 @@ SAMPLERS = {
     "marginalized": Sampler(sq.Marginalized(), needs=("linear",), chains=100),
     "ekf": Sampler(sq.EKF(), needs=("linear", "fixed"), exact=True, chains=100),
     "ukf": Sampler(sq.UKF(), needs=("linear", "fixed"), exact=True, chains=100),
-    "never-resample": Sampler(sq.Bootstrap(ess_threshold=0.0)),
+    "never-resample": Sampler(sq.Importance()),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))
         for scheme in SCHEMES

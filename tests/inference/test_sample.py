@@ -129,6 +129,13 @@ def test_new_values_compile_nothing():
 def test_auto_records_its_choice():
     assert fit(method="auto").attrs["method"] == "kalman"
     assert cases.CASES["nonlinear"]().sample("auto").attrs["method"] == "bootstrap"
+    assert cases.CASES["hidden_markov"]().sample("auto").attrs["method"] == "guided"
+    heavy = MODEL.replace(
+        observation=lambda x: pm.Normal("y", x, 1),
+        initial=lambda: (pm.Normal("x"), pm.Gamma("scale", 2, 2)),
+        transition=lambda x: pm.Normal("x", x, pm.Gamma("scale", 2, 2)),
+    )
+    assert fit(model=heavy, method="auto").attrs["method"] == "marginalized"
 
 
 def test_every_form_of_data_gives_the_same_answer():

@@ -10,7 +10,22 @@ from seqmc.inference import _history
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 PARAMS = {"rho": 0.8, "sigma": 0.6}
-METHODS = ["bootstrap", "importance", sq.Sampler()]
+METHODS = [
+    *[
+        "bootstrap",
+        "importance",
+        "kalman",
+        "ekf",
+        "ukf",
+        "marginalized",
+        "resample_move",
+        "guided",
+        "auxiliary",
+    ],
+    "regularized",
+    sq.Constrained(bounds={"x": (-1, 1)}, strategy="mdt"),
+    sq.Sampler(),
+]
 
 
 def assert_same(one, other):
@@ -28,7 +43,7 @@ def feed(stream, data, inputs=None):
 
 
 @pytest.mark.parametrize("history", ["auto", "none", 5, sq.History(every=7, last=30)])
-@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: getattr(method, "_name", method))
 def test_a_stream_equals_the_batch_run(method, history):
     data = {"y": 2 * np.sin(np.arange(139.0))}
     options = {"method": method, "params": PARAMS, "particles": 60, "chains": 2, "random_seed": 3}
