@@ -13,15 +13,24 @@ from seqmc._jit import jit
 _SINGULAR = 1e-14
 
 
-@jit(fastmath={"reassoc", "contract"})
+@jit(fastmath={"contract"})
 def add_outer(out: Any, a: Any, b: Any, rows: int, columns: int, inner: int, keep: float) -> None:
     """Set ``out = a @ b.T`` on the leading block of that size, adding ``keep * out`` if not 0."""
-    for i in range(rows):
-        for j in range(columns):
-            total = keep * out[i, j] if keep else 0.0
+    # Four sums at a time do not wait for one another. At an odd edge, two of them coincide.
+    for top in range(0, rows, 2):
+        i, p = np.uint64(top), np.uint64(min(top + 1, rows - 1))
+        for left in range(0, columns, 2):
+            j, q = np.uint64(left), np.uint64(min(left + 1, columns - 1))
+            ij = iq = pj = pq = 0.0
+            if keep:
+                ij, iq = keep * out[i, j], keep * out[i, q]
+                pj, pq = keep * out[p, j], keep * out[p, q]
             for k in range(inner):
-                total += a[i, k] * b[j, k]
-            out[i, j] = total
+                ij += a[i, k] * b[j, k]
+                iq += a[i, k] * b[q, k]
+                pj += a[p, k] * b[j, k]
+                pq += a[p, k] * b[q, k]
+            out[i, j], out[i, q], out[p, j], out[p, q] = ij, iq, pj, pq
 
 
 @jit()
@@ -60,19 +69,3 @@ def solve_lower(factor: Any, x: Any, size: int, transposed: bool) -> None:
         for k in range(i + 1, size) if transposed else range(0, i):  # noqa: PIE808
             entry -= (factor[k, i] if transposed else factor[i, k]) * x[k]
         x[i] = entry / factor[i, i] if factor[i, i] != 0 else 0.0
-
-
-def square_root(covariance: Any) -> Any:
-    """Return ``G`` with ``G @ G.T`` equal to each covariance, which may be singular."""
-    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))[..., None]
-    safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(covariance / safe / safe.swapaxes(-1, -2))
-    return scale * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
-def pseudo_inverse(covariance: Any) -> Any:
-    """Return a generalised inverse of each covariance, whatever the units of its components."""
-    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))[..., None]
-    safe = np.where(scale > 0, scale, 1)
-    both = safe * safe.swapaxes(-1, -2)
-    return np.linalg.pinv(covariance / both, _SINGULAR * covariance.shape[-1], True) / both

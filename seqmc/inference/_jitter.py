@@ -40,21 +40,24 @@ class Jitter:
         self._held = [name for name in self._lost if _same(made[name], self._lost[name])]
         #: Every variable that has an unconstrained scale, on that scale.
         self._unconstrained: Values = {}
+        #: Deterministic states that follow from the current states and the parameters.
+        self._computed: set[str] = set()
         #: What is moved, on the scale on which it is moved.
         self.moved: Values = {}
         self.angles: set[str] = set()
         for block, variable, scope, values in self._variables(old):
             name = variable.name
-            if variable.discrete and binding.program.is_discrete(name):
-                continue
-            if variable.random and _is_known(u := to_unconstrained(block, name, scope, values)):
+            continuous = not binding.program.is_discrete(name)
+            u = to_unconstrained(block, name, scope, values)
+            if variable.random and continuous and _is_known(u):
                 self._unconstrained[name] = u
                 if chosen is None or name in chosen:
                     self.moved[name] = u
                     self.angles |= {name} if is_circular(block, name) else set()
-            elif not variable.random and name in (chosen or ()):
-                computed = _is_known(self._formula(block, variable, scope, values))
-                self.moved |= {} if computed else {name: old[name]}
+            elif not variable.random and _is_known(self._formula(block, variable, scope, values)):
+                self._computed.add(name)
+            elif not variable.random and continuous and name in (chosen or ()):
+                self.moved[name] = old[name]
         self.layout = Layout({name: u.shape for name, u in self.moved.items()})
 
     @staticmethod
@@ -100,9 +103,8 @@ class Jitter:
                     proofs += list(back.flat)
             elif name in targets:
                 new[name] = targets[name]
-            elif not variable.random:
-                formula = self._formula(block, variable, scope, values)
-                new[name] = formula if _is_known(formula) else new[name]
+            elif name in self._computed:
+                new[name] = self._formula(block, variable, scope, values)
         proofs += self.binding.latent.scalars(new)
         sound = graph.apply("eq", graph.total(graph.apply("sub", s, s) for s in proofs), 0.0)
         return {k: graph.elementwise(graph.select, sound, new[k], self.old[k]) for k in new}
