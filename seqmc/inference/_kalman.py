@@ -8,6 +8,7 @@ standard normal noise, and must come out as ``offset + A x + G noise``, where ``
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
