@@ -141,6 +141,19 @@ def test_smoothing_matches_statsmodels(name):
         assert_allclose(result.smoothing[f"{state}_sd"][0], truth.sd, atol=1e-8)
 
 
+def test_ekf_with_a_covariance_from_parameters_and_a_noiseless_transition():
+    model = sq.StateSpaceModel(
+        priors=lambda: pm.HalfNormal("s"),
+        initial=lambda: pm.Normal("x", [1, 2], 1),
+        transition=lambda x: pm.Deterministic("x", pt.sin(x)),
+        observation=lambda x, s: pm.MvNormal("y", x**2, s * VECTOR["Q"]),
+    )
+    result = fit(model, np.array([[np.nan, np.nan], [0.3, 0.6]]), "ekf", params={"s": 2})
+    cov = np.diag(np.sin([2, 4]) ** 2) + 2 * VECTOR["Q"]
+    expected = stats.multivariate_normal(np.sin([1, 2]) ** 2, cov).logpdf([0.3, 0.6])
+    assert_allclose(result.sample_stats["log_marginal_likelihood"], expected)
+
+
 def test_thinned_paths_are_those_of_the_full_history():
     y = np.tile(Y[:, 1], 5)
     full = fit(WALK, y, "kalman").posterior["x"]
@@ -163,8 +176,8 @@ def test_a_run_grows_and_survives_a_failed_step(history):
     run.reserve(len(Y) + 1)
     run.problem = make_problem(model, np.ones(9), {"u": np.ones(9)}, None)
     run.data[-1] = [len(Y), 0, -1]
-    with pytest.raises(sq.ModelError, match="sigma >"):
-        run.advance(len(Y) + 1)
+    assert not run.advance(len(Y) + 1)
+    assert "sigma >" in str(run.failure())
     found = run.findings(request)
     assert_array_equal(found.log_predictive, expected.log_predictive)
     assert_array_equal(found.paths["x"], expected.paths["x"])

@@ -117,6 +117,14 @@ def test_only_the_chosen_variables_are_jittered():
     assert (abs(found["flow"][1:] - 0.5 * parents(found, "flow") - found["top"][1:])[1:] > 0).all()
 
 
+def test_a_state_that_starts_from_a_constant_can_be_the_only_one_jittered():
+    found = clouds(BOUNDED, np.ones(4), variables="flow")
+    assert_array_equal(found["top"][1:], parents(found, "top"))
+    jitter = found["flow"][1:] - 0.5 * parents(found, "flow") - found["top"][1:]
+    assert_allclose(jitter[0], 0, atol=1e-12)
+    assert jitter[1:].std() > 0.01
+
+
 def test_angles_are_jittered_across_their_cut():
     model = STILL.replace(
         initial=lambda: pm.VonMises("x", np.pi, 100), observation=lambda x: pm.Normal("y")
