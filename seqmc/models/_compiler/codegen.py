@@ -23,7 +23,8 @@ _Step: TypeAlias = "Node | Store"
 
 #: The name of the kernel in its module.
 ENTRY = "seqmc_kernel"
-#: Nodes and stores in one part. A stretch of up to three times as many is left whole.
+#: Nodes and stores in one part of a large kernel. Parts three times as long run faster and compile
+#: more slowly, so a kernel of up to ten such parts has those.
 PART_SIZE = 160
 #: Nodes and stores beyond which compiling takes more than a few seconds.
 MAX_SIZE = 50_000
@@ -97,7 +98,7 @@ def _shared_nodes(plan: Schedule) -> set[Node]:
 
 def _split(steps: Iterable[_Step]) -> list[list[_Step]]:
     listed = list(steps)
-    size = PART_SIZE if len(listed) > 3 * PART_SIZE else 3 * PART_SIZE
+    size = PART_SIZE if len(listed) > 30 * PART_SIZE else 3 * PART_SIZE
     return [listed[start : start + size] for start in range(0, len(listed), size)]
 
 

@@ -41,13 +41,19 @@ def reference() -> tuple[float, float, float]:
     return special.logsumexp(score), centre, np.sqrt((weights * (step - centre) ** 2).sum())
 
 
-def main() -> None:
+def run(quick):
     """Print a row of root mean square errors for each method."""
     warnings.simplefilter("ignore", sq.SamplingWarning)
     evidence, mean, sd = reference()
     for name, method in METHODS.items():
         fit = sq.sample(
-            MODEL, NILE, method=method, chains=200, history="none", random_seed=1, progressbar=False
+            MODEL,
+            NILE,
+            method=method,
+            chains=4 if quick else 200,
+            history="none",
+            random_seed=1,
+            progressbar=False,
         )
         draws = np.log(fit.posterior["step"].values)
         errors = (
@@ -56,7 +62,3 @@ def main() -> None:
             draws.std(axis=1) / sd - 1,
         )
         print(f"| {name} |", " | ".join(f"{np.sqrt(np.mean(e**2)):.2f}" for e in errors), "|")
-
-
-if __name__ == "__main__":
-    main()
