@@ -16,6 +16,7 @@ from .inference._constrained import Constrained as Constrained
 from .inference._constraints import Constraint as Constraint
 from .inference._custom import Sampler as Sampler
 from .inference._custom import Step as Step
+from .inference._dipoles.sampler import DipoleSampler as DipoleSampler
 from .inference._forecast import forecast as forecast
 from .inference._guided import Guided as Guided
 from .inference._history import History as History
@@ -36,6 +37,7 @@ from .inference._stream import Update as Update
 from .io._results import load as load
 from .io._results import save as save
 from .models._compiled import CompiledModel as CompiledModel
+from .models._dipoles.recording import Recording as Recording
 from .models._model import StateSpaceModel as StateSpaceModel
 
 __version__: str

@@ -57,7 +57,7 @@ def bits_of(_: Any, value: Any) -> Any:
 def array_at(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
     """Return a C-ordered array over memory that something else keeps alive."""
     ndim = len(shape) if isinstance(shape, types.BaseTuple) else 0
-    kind = types.Array(dtype.instance_type, ndim or 1, "C")
+    kind = types.Array(dtype.dtype, ndim or 1, "C")
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         lengths = cgutils.unpack_tuple(builder, args[1]) if ndim else [args[1]]
@@ -110,3 +110,13 @@ def atomic_swap_if(_: Any, address: Any, expected: Any, value: Any) -> Any:
         )
 
     return types.boolean(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def atomic_add(_: Any, address: Any, value: Any) -> Any:
+    """Add to an int64, and return what it was."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", _word(builder, args[0]), args[1], "monotonic")
+
+    return types.int64(types.int64, types.int64), generate

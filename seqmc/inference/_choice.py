@@ -19,6 +19,7 @@ from seqmc.inference._proposals_derived import derive
 from seqmc.inference._regularized import Regularized
 from seqmc.inference._resample_move import ResampleMove
 from seqmc.inference._sampler import Method, ParticleMethod
+from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
 
 _METHODS: dict[str, type[Method]] = {
@@ -74,6 +75,10 @@ def _automatic(problem: Problem) -> Method:
 def choose_method(method: str | Method, problem: Problem, streaming: bool = False) -> Method:
     """Interpret the ``method`` argument."""
     check_method(method)
+    if isinstance(problem.model, DipoleModel):
+        from seqmc.inference._dipoles.choice import tuned_method
+
+        method = tuned_method(method, problem.model) or method
     if isinstance(method, Method):
         return method
     return _automatic(problem) if method == "auto" else _METHODS[method]()

@@ -38,7 +38,9 @@ SLOTS = 40
 INITIAL, LOOK_AHEAD, RESAMPLE, MOVE, PROPOSE = range(5)
 #: The loop's own passes.
 WEIGH, UNTILT, RECORD = range(5, 8)
-PIECES = 8
+#: An optional piece that is called before anything else in a step.
+PREPARE = 8
+PIECES = 9
 
 #: What a piece or the loop returns. A move that has left the particles alone returns SKIPPED.
 DONE, RAISED, SKIPPED, COLLAPSED, INVALID, CANCELLED = range(6)

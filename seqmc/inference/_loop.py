@@ -116,6 +116,12 @@ def advance(
             frame[f.PREVIOUS, 0] = filters.particles[k, before].ctypes.data
             frame[f.ANCESTORS, 0] = frame[f.BLOCKS, 1] = 0
 
+            if pieces[f.PREPARE, 0] != 0:
+                frame[f.LOG_WEIGHTS, 0] = carried
+                status = _call(pieces, board, frame, np.int64(f.PREPARE), alone, seed)
+                if status != f.DONE:
+                    break
+
             # Find the weights to resample by, unless the step before has just left them.
             looks_ahead, log_tilt = t > 0 and pieces[f.LOOK_AHEAD, 0] != 0, 0.0
             if looks_ahead:

@@ -43,6 +43,10 @@ class Findings:
     particles: Arrays = field(default_factory=dict)
     #: Smoothed means and variances, where they are known exactly.
     smoothed: tuple[Arrays, Arrays] | None = None
+    #: The steps that paths have, if not ``kept``.
+    path_steps: NDArray[np.int64] | None = None
+    #: Equally weighted draws given the data up to each step, (chain, draw, time, ...).
+    filtered: Arrays = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -143,7 +147,7 @@ def assemble(problem: Problem, found: Findings, seed: int) -> Result:
         "posterior": labels.dataset(
             (("chain", "draw"), labels.typed(found.parameters)),
             (("chain", "draw", "time"), labels.typed(found.paths)),
-            steps=found.kept,
+            steps=found.kept if found.path_steps is None else found.path_steps,
         ),
         "filtering": labels.moments(found.means, found.variances),
         "sample_stats": labels.dataset(
@@ -153,6 +157,10 @@ def assemble(problem: Problem, found: Findings, seed: int) -> Result:
     }
     if found.smoothed:
         groups["smoothing"] = labels.moments(*found.smoothed)
+    if found.filtered:
+        groups["filtered"] = labels.dataset(
+            (("chain", "draw", "time"), labels.typed(found.filtered))
+        )
     if found.particles:
         particles = labels.typed(found.particles)
         groups["particles"] = labels.dataset(

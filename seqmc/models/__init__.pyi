@@ -4,4 +4,6 @@ from ._classic import nonlinear_growth as nonlinear_growth
 from ._classic import regime_switching as regime_switching
 from ._classic import stochastic_volatility as stochastic_volatility
 from ._datasets import nile as nile
+from ._dipoles.grid import random_walk_dipoles as random_walk_dipoles
+from ._dipoles.grid import static_dipoles as static_dipoles
 from ._linear_gaussian import linear_gaussian as linear_gaussian

@@ -61,6 +61,8 @@ class Block:
 
     def lowering(self, scope: Mapping[str, Tensor]) -> Lowering:
         """Start lowering with the arguments bound."""
+        for name in self.arguments.keys() - scope.keys():
+            raise ModelError(f"{self.name}() needs {name!r} here. Supply it in inputs=.")
         return Lowering({tensor: scope[name] for name, tensor in self.arguments.items()})
 
     def draw(

@@ -127,8 +127,13 @@ def trace_block(
     function: Callable[..., Any] | None,
     available: Mapping[str, Spec],
     coords: dict[str, Any],
+    trusted: bool = False,
 ) -> Block:
-    """Trace one function, binding its arguments by name. New coordinates go into ``coords``."""
+    """Trace one function, binding its arguments by name. New coordinates go into ``coords``.
+
+    Each variable is lowered, which finds its shape and its faults. A ``trusted`` function's are
+    lowered only where PyTensor does not know the shape.
+    """
     block = Block(role)
     if function is None:
         return block
@@ -158,7 +163,8 @@ def trace_block(
         if name in RESERVED:
             raise ModelError(f"{role}() declares {name!r}, a reserved name. Rename it.")
         try:
-            shape = lowering[tensor].shape
+            known = trusted and None not in tensor.type.shape
+            shape = tuple(tensor.type.shape) if known else lowering[tensor].shape
         except ModelError as error:
             raise ModelError(f"{name!r} in {role}(): {error}") from error
         dims = _dims(name, model.named_vars_to_dims.get(name) or (), len(shape))
@@ -202,18 +208,21 @@ def trace(
     functions: Mapping[str, Callable[..., Any] | None],
     coords: Mapping[str, Any],
     inputs: Mapping[str, Spec],
+    trusted: bool = False,
 ) -> Program:
     """Trace the four functions of a model for inputs of the given types."""
     coords = dict(coords)
     priors = trace_block("priors", functions["priors"], {}, coords)
     common = {**inputs, **_specs(priors), "t": Spec((), True)}
-    initial = trace_block("initial", functions["initial"], common, coords)
+    initial = trace_block("initial", functions["initial"], common, coords, trusted)
     if not initial.variables:
         raise ModelError("initial() declares no state. Create one, as in pm.Normal('x', 0, 1).")
 
     states = _specs(initial)
     while True:
-        transition = trace_block("transition", functions["transition"], common | states, coords)
+        transition = trace_block(
+            "transition", functions["transition"], common | states, coords, trusted
+        )
         _check_transition(initial, transition)
         # A state that starts from a whole number and then moves freely is continuous.
         widened = {
@@ -224,7 +233,9 @@ def trace(
             break
         states = widened
 
-    observation = trace_block("observation", functions["observation"], common | states, coords)
+    observation = trace_block(
+        "observation", functions["observation"], common | states, coords, trusted
+    )
     if not observation.random:
         raise ModelError(
             "observation() declares no random variable. Create one for the data, as in "

@@ -1,0 +1,136 @@
+"""The likelihood of one static dipole over its whole lifetime, given all the others.
+
+As a function of the dipole's moments ``q``, stacked over its steps, the log-likelihood relative to
+having no such dipole is ``q . h - q . G . q / 2``. ``G`` is banded, because the noise remembers only
+a few steps, and so is the prior's precision. One banded Cholesky factorisation therefore integrates
+the whole path of moments out, in time linear in the lifetime.
+
+There are two buffers, for the current state and a proposal. A row holds the matrix entries from the
+diagonal leftwards, and then the entry of ``h``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from seqmc._jit import array_at, jit
+from seqmc.inference._dipoles import tracks as tr
+from seqmc.inference._dipoles.products import block, field, pair, times
+from seqmc.inference._dipoles.workspace import gaussian
+
+_FAST = {"reassoc", "contract"}
+
+
+def band_width(order: int) -> int:
+    """Return the length of a buffer's row."""
+    return max(3 * order + 3, 4) + 1
+
+
+@jit()
+def _buffer(w: Any, which: int) -> Any:
+    return array_at(w.bands, (2, 3 * w.span, max(3 * w.order + 3, 4) + 1), np.float64)[which]
+
+
+@jit(fastmath=_FAST)
+def assemble(w: Any, which: int, own: int, v: int, birth: int, end: int) -> None:
+    """Fill a buffer for a dipole at source ``v``, given all tracks but ``own``."""
+    band, tracks, pool = _buffer(w, which), tr.tracks_of(w), tr.pool_of(w)
+    h, order, unit = band.shape[1] - 1, w.order, w.gram_unit
+    reach = min(end + order, w.end)
+    for row in range(3 * (end - birth)):
+        for column in range(h + 1):
+            band[row, column] = 0.0
+    entry = 0
+    for u in range(birth, reach):
+        stage = min(u, order)
+        if u == birth or u <= order:
+            entry = pair(w, v, v, stage)
+        b = array_at(field(w, v, u), (order + 1, 3), np.float64)
+        for k in range(max(u - end + 1, 0), min(stage, u - birth) + 1):
+            first = 3 * (u - k - birth)
+            for a in range(3):
+                band[first + a, h] += w.field_unit * b[k, a]
+            for earlier in range(k, min(stage, u - birth) + 1):
+                c, gap = (
+                    array_at(block(w, entry, k, earlier), (3, 3), np.float64),
+                    3 * (earlier - k),
+                )
+                for a in range(3):
+                    for column in range(3 if gap else a + 1):
+                        band[first + a, gap + a - column] += unit * c[a, column]
+    for j in range(w.track_count):
+        born, ended, offset = tracks[j, tr.BIRTH], tracks[j, tr.END], tracks[j, tr.OFFSET]
+        start = max(birth, born)
+        for u in range(start, min(reach, ended + order) if j != own else start):
+            stage = min(u, order)
+            if u == start or u <= order:
+                entry = pair(w, v, tracks[j, tr.SOURCE], stage)
+            for k in range(max(u - end + 1, 0), min(stage, u - birth) + 1):
+                x = y = z = 0.0
+                for lag in range(max(u - ended + 1, 0), min(stage, u - born) + 1):
+                    at = offset + u - lag
+                    dx, dy, dz = times(
+                        block(w, entry, k, lag), pool[at, 0], pool[at, 1], pool[at, 2]
+                    )
+                    x, y, z = x + dx, y + dy, z + dz
+                first = 3 * (u - k - birth)
+                band[first, h] -= unit * x
+                band[first + 1, h] -= unit * y
+                band[first + 2, h] -= unit * z
+
+
+@jit(fastmath=_FAST)
+def at_moments(w: Any, which: int, first: int, length: int) -> float:
+    """Return the log-likelihood at the moments that start in row ``first`` of the pool."""
+    band, q = _buffer(w, which), array_at(w.pool + 24 * first, 3 * length, np.float64)
+    h, total = band.shape[1] - 1, 0.0
+    for row in range(3 * length):
+        term = band[row, h] - 0.5 * band[row, 0] * q[row]
+        for gap in range(1, min(h, row + 1)):
+            term -= band[row, gap] * q[row - gap]
+        total += term * q[row]
+    return total
+
+
+@jit()
+def integrate(w: Any, which: int, length: int) -> float:
+    """Return the log-likelihood with the moments integrated out, leaving the factor in place."""
+    band, precision = _buffer(w, which), 1 / w.step_sd**2
+    h, total, volume = band.shape[1] - 1, 0.0, 1.0
+    for row in range(3 * length):
+        own = precision if row >= 3 else 1.0
+        pivot = band[row, 0] + own + (w.kept**2 * precision if row < 3 * length - 3 else 0.0)
+        band[row, 3] -= w.kept * precision
+        rest, widest = band[row, h], min(h - 1, row)
+        for gap in range(widest, 0, -1):
+            entry, column = band[row, gap], row - gap
+            for further in range(gap + 1, widest + 1):
+                entry -= band[row, further] * band[column, further - gap]
+            # The diagonal holds reciprocals.
+            entry = band[row, gap] = entry * band[column, 0]
+            pivot, rest = pivot - entry * entry, rest - entry * band[column, h]
+        band[row, 0] = 1 / math.sqrt(pivot)
+        band[row, h] = rest * band[row, 0]
+        total += band[row, h] ** 2
+        volume *= own / pivot
+        if not 1e-200 < volume < 1e200:
+            total, volume = total + math.log(volume), 1.0
+    return 0.5 * (total + math.log(volume))
+
+
+@jit()
+def redraw(w: Any, which: int, j: int) -> None:
+    """After `integrate`, give track ``j`` new moments from their posterior, in fresh rows."""
+    band, track = _buffer(w, which), tr.tracks_of(w)[j]
+    h, size = band.shape[1] - 1, 3 * (track[tr.END] - track[tr.BIRTH])
+    q = array_at(w.pool + 24 * w.pool_used, size, np.float64)
+    track[tr.OFFSET] = w.pool_used - track[tr.BIRTH]
+    w.pool_used += size // 3
+    for row in range(size - 1, -1, -1):
+        value = band[row, h] + gaussian(w)
+        for gap in range(1, min(h, size - row)):
+            value -= band[row + gap, gap] * q[row + gap]
+        q[row] = value * band[row, 0]

@@ -1,0 +1,109 @@
+"""The inner products from which every dipole likelihood is made.
+
+Let ``D_k`` be the noise's filter at lag ``k``, and ``z_t`` the filtered data. The residual at step
+``t`` is ``z_t - sum D_k L_v q``, over the dipoles ``(v, q)`` of steps ``t - k``. Its squared length
+needs only::
+
+    B_k[v, t] = L_v' D_k z_t            C_kl[v, w] = L_v' D_k D_l L_w
+
+so a particle's step does not depend on the number of sensors. Particles visit few of the sources,
+so both are computed on demand and cached, in memory that does not grow with the series. An entry
+is valid until the next look-up in the same cache.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from seqmc._jit import array_at, bits_of, jit
+from seqmc.inference._dipoles.workspace import CACHE_BITS
+
+_FAST = {"reassoc", "contract"}
+
+
+@jit()
+def _slot(key: int) -> int:
+    return int((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - CACHE_BITS))
+
+
+@jit(fastmath=_FAST)
+def _fill_pair(w: Any, v: int, u: int, stage: int, address: int) -> None:
+    size, lags = w.components, w.order + 1
+    leadfield = array_at(w.leadfield, (w.sources, 3, size), np.float64)
+    products = array_at(w.products, (lags, lags, lags, size), np.float64)
+    out = array_at(address, (lags, lags, 3, 3), np.float64)
+    for k in range(stage + 1):
+        for l in range(k + 1):  # noqa: E741
+            xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
+            for m in range(size):
+                weight = products[stage, k, l, m]
+                x, y, z = leadfield[v, 0, m], leadfield[v, 1, m], leadfield[v, 2, m]
+                a, b = weight * leadfield[u, 0, m], weight * leadfield[u, 1, m]
+                c = weight * leadfield[u, 2, m]
+                xx, xy, xz = xx + x * a, xy + x * b, xz + x * c
+                yx, yy, yz = yx + y * a, yy + y * b, yz + y * c
+                zx, zy, zz = zx + z * a, zy + z * b, zz + z * c
+            for i, total in enumerate((xx, xy, xz, yx, yy, yz, zx, zy, zz)):
+                out[k, l, i // 3, i % 3] = out[l, k, i // 3, i % 3] = total
+
+
+@jit()
+def pair(w: Any, v: int, u: int, stage: int) -> int:
+    """Return the address of ``C[k, l]`` for two sources, with shape (lags, lags, 3, 3)."""
+    key = (v * w.sources + u) * 8 + stage + 1
+    slot, keys = _slot(key), array_at(w.pair_keys, 1 << CACHE_BITS, np.int64)
+    address = w.pair_values + slot * 72 * (w.order + 1) ** 2
+    if keys[slot] != key:
+        _fill_pair(w, v, u, stage, address)
+        keys[slot] = key
+    return int(address)
+
+
+@jit(fastmath=_FAST)
+def _fill_field(w: Any, v: int, t: int, address: int) -> None:
+    size, lags, stage = w.components, w.order + 1, min(t, w.order)
+    leadfield = array_at(w.leadfield, (w.sources, 3, size), np.float64)
+    filters = array_at(w.filters, (lags, lags, size), np.float64)
+    data = array_at(w.innovations, (t + 1, size + 2), np.float64)
+    out = array_at(address, (lags, 3), np.float64)
+    for k in range(stage + 1):
+        x = y = z = 0.0
+        for m in range(size):
+            value = filters[stage, k, m] * data[t, m]
+            x += leadfield[v, 0, m] * value
+            y += leadfield[v, 1, m] * value
+            z += leadfield[v, 2, m] * value
+        out[k, 0], out[k, 1], out[k, 2] = x, y, z
+
+
+@jit()
+def field(w: Any, v: int, t: int) -> int:
+    """Return the address of ``B[k]`` for a source and a step, with shape (lags, 3)."""
+    key = t * w.sources + v + 1
+    # A stream may try a step again with other data, whose squared length then differs.
+    stamp = bits_of(array_at(w.innovations, (t + 1, w.components + 2), np.float64)[t, w.components])
+    slot, keys = _slot(key), array_at(w.field_keys, (1 << CACHE_BITS, 2), np.int64)
+    address = w.field_values + slot * 24 * (w.order + 1)
+    if keys[slot, 0] != key or keys[slot, 1] != stamp:
+        _fill_field(w, v, t, address)
+        keys[slot, 0], keys[slot, 1] = key, stamp
+    return int(address)
+
+
+@jit()
+def block(w: Any, address: int, k: int, l: int) -> Any:  # noqa: E741
+    """Return the address of the 3 x 3 matrix ``C_kl`` within a pair's entry."""
+    return address + 72 * (k * (w.order + 1) + l)
+
+
+@jit(fastmath=_FAST)
+def times(address: int, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Multiply the 3 x 3 matrix at an address by a vector."""
+    c = array_at(address, 9, np.float64)
+    return (
+        c[0] * x + c[1] * y + c[2] * z,
+        c[3] * x + c[4] * y + c[5] * z,
+        c[6] * x + c[7] * y + c[8] * z,
+    )

@@ -1,0 +1,1 @@
+"""Current dipoles seen by MEG and EEG sensors."""

@@ -1,0 +1,267 @@
+"""An unknown number of dipoles on a grid of sources (Sorrentino et al., 2013, section 3.1).
+
+At each step one dipole may be born, at a uniformly chosen source, or one may die. A newborn's moment
+is ``N(0, moment_scale**2 I)``, and a survivor's takes a Gaussian step. A static dipole stays where
+it was born; a random-walk dipole may jump to a neighbouring source.
+
+The states are ``count`` and, for each of ``max_dipoles`` slots, ``source`` (-1 if unused), ``birth``
+(the step) and ``moment`` (along the source's axes). Slots are in order of birth.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from scipy import special
+
+from seqmc._errors import ModelError, suggest
+from seqmc.models._dipoles import base
+from seqmc.models._dipoles.neighbours import Jumps, jumps_of
+from seqmc.models._dipoles.recording import Recording
+
+MOST_DIPOLES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The prior of one step. The tables are indexed by the number of dipoles."""
+
+    initial: NDArray[np.float64]
+    birth: NDArray[np.float64]
+    death: NDArray[np.float64]
+    #: The older filters' factor on the weights, as a log.
+    penalty: NDArray[np.float64]
+    #: A moment's step is ``kept * q + step_sd * moment_scale * noise``.
+    kept: float
+    step_sd: float
+    anisotropy: float
+    jumps: Jumps | None
+
+    @property
+    def most(self) -> int:
+        """The largest number of dipoles."""
+        return len(self.birth) - 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GridDipoles(base.DipoleModel):
+    """Static or random-walk dipoles; see `static_dipoles`."""
+
+    _dynamics: Dynamics
+
+
+def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
+    most, sources, order = prior.most, len(recording.positions), recording._noise.order
+    slots, shape = np.arange(most), recording.leadfield.shape
+    leadfield = pt.specify_shape(pytensor.shared(recording.leadfield, borrow=True), shape)
+
+    def declare_earlier(source: Any, moment: Any) -> None:
+        pm.Deterministic("earlier_source", pt.specify_shape(source, (order, most)))
+        pm.Deterministic("earlier_moment", pt.specify_shape(moment, (order, most, 3)))
+
+    def initial(moment_scale: Any) -> None:
+        count = pm.Categorical("count", prior.initial)
+        used = pt.lt(slots, count)
+        anywhere = pm.DiscreteUniform.dist(0, sources - 1, shape=most)
+        moment = pm.Normal.dist(0, moment_scale, shape=(most, 3))
+        pm.Deterministic("source", pt.switch(used, anywhere, -1), dims="dipole")
+        pm.Deterministic("birth", pt.switch(used, np.int64(0), -1), dims="dipole")
+        pm.Deterministic("moment", pt.switch(used[:, None], moment, 0.0), dims=("dipole", "axis"))
+        if order:
+            declare_earlier(pt.constant(np.full((order, most), -1)), pt.zeros((order, most, 3)))
+
+    def step(count: Any, source: Any, birth: Any, moment: Any, moment_scale: Any, t: Any) -> None:
+        # Event k < most is the death of dipole k; then come a birth, and no change.
+        dying = prior.death[:, None] * (slots < np.arange(most + 1)[:, None])
+        dying /= np.maximum(np.arange(most + 1), 1)[:, None]
+        events = np.column_stack([dying, prior.birth, np.maximum(1 - prior.birth - prior.death, 0)])
+        event = pm.Categorical("event", pt.constant(events)[count])
+        new_source = pm.DiscreteUniform("new_source", 0, sources - 1)
+        new_moment = pm.Normal("new_moment", 0, moment_scale, shape=3)
+        noise = pm.Normal("moment_step", 0, prior.step_sd * moment_scale, shape=(most, 3))
+        if prior.anisotropy != 1:
+            along = moment * (moment * noise).sum(axis=1, keepdims=True)
+            length = pt.maximum((moment**2).sum(axis=1, keepdims=True), 1e-300)
+            noise = noise + (math.sqrt(prior.anisotropy) - 1) * along / length
+        if prior.jumps is not None:
+            here = pt.maximum(source, 0)
+            jump = pm.Categorical("jump", pt.constant(prior.jumps.probabilities)[here], shape=most)
+            source = pt.constant(prior.jumps.targets)[here, jump]
+
+        born = pt.eq(event, most)
+        newborn = pt.and_(born, pt.eq(slots, count))
+        now = pm.Deterministic("count", count + born - pt.lt(event, most))
+        origin, used = pt.minimum(slots + pt.ge(slots, event), most - 1), pt.lt(slots, now)
+        source = pt.switch(used, pt.switch(newborn, new_source, source[origin]), -1)
+        birth = pt.switch(used, pt.switch(newborn, t, birth[origin]), -1)
+        moment = pt.switch(newborn[:, None], new_moment, (prior.kept * moment + noise)[origin])
+        pm.Deterministic("source", source, dims="dipole")
+        pm.Deterministic("birth", birth, dims="dipole")
+        pm.Deterministic("moment", pt.switch(used[:, None], moment, 0.0), dims=("dipole", "axis"))
+
+    def field(source: Any, moment: Any) -> Any:
+        return (leadfield[pt.maximum(source, 0)] * moment[:, :, None]).sum(axis=(0, 1))
+
+    def observe(source: Any, moment: Any, noise_scale: Any, t: Any) -> None:
+        base.declare_sensors(recording, [field(source, moment)], None, t, noise_scale)
+
+    def step_with_memory(
+        count: Any,
+        source: Any,
+        birth: Any,
+        moment: Any,
+        earlier_source: Any,
+        earlier_moment: Any,
+        moment_scale: Any,
+        t: Any,
+    ) -> None:
+        step(count, source, birth, moment, moment_scale, t)
+        declare_earlier(
+            pt.concatenate([source[None], earlier_source])[:order],
+            pt.concatenate([moment[None], earlier_moment])[:order],
+        )
+
+    def observe_with_memory(
+        source: Any,
+        moment: Any,
+        earlier_source: Any,
+        earlier_moment: Any,
+        noise_scale: Any,
+        past: Any,
+        t: Any,
+    ) -> None:
+        earlier = [field(earlier_source[lag], earlier_moment[lag]) for lag in range(order)]
+        base.declare_sensors(recording, [field(source, moment), *earlier], past, t, noise_scale)
+
+    return {
+        "initial": initial,
+        "transition": step_with_memory if order else step,
+        "observation": observe_with_memory if order else observe,
+        "coords": {"dipole": slots, "axis": np.arange(3), "component": np.arange(shape[2])},
+    }
+
+
+def static_dipoles(
+    recording: Recording,
+    *,
+    max_dipoles: int = 7,
+    birth_rate: float = 5.0,
+    lifetime: float = 0.06,
+    initial_count: float | None = None,
+    moment_scale: float | None = None,
+    moment_time: float = 0.03,
+    moment_diffusion: float | None = None,
+    anisotropy: float = 1.0,
+) -> GridDipoles:
+    """Build a model of dipoles that appear and vanish, and stay in place meanwhile.
+
+    Parameters
+    ----------
+    recording : Recording
+        From `prepare_evoked`.
+    max_dipoles : int, default 7
+        The most dipoles at one time, up to 15.
+    birth_rate : float, default 5
+        Births per second.
+    lifetime : float, default 0.06
+        A dipole's mean lifetime, in seconds.
+    initial_count : float, optional
+        The Poisson mean of the count at the first step. By default ``birth_rate * lifetime``.
+    moment_scale : float, optional
+        The median of the prior of ``moment_scale``, the sd of a newborn moment's components, in
+        A m. By default the recording's.
+    moment_time : float, default 0.03
+        The time in seconds in which a moment forgets its value; ``inf`` for a random walk.
+    moment_diffusion : float, optional
+        The sd of a moment's change per square root of a second, in units of ``moment_scale``. By
+        default, that which keeps the moment's variance constant.
+    anisotropy : float, default 1
+        The variance of a step along the moment, over that across it. Sorrentino has 10, but only
+        1 lets samplers integrate the moments out.
+
+    Returns
+    -------
+    StateSpaceModel
+        With the parameters ``moment_scale`` and ``noise_scale``, whose central values are in its
+        ``params``.
+    """
+    return _build("static dipoles", None, False, **locals())
+
+
+def random_walk_dipoles(
+    recording: Recording, *, diffusion: float = 0.05, heuristic: bool = False, **options: Any
+) -> GridDipoles:
+    """Build a model of dipoles that appear, wander over the grid, and vanish.
+
+    Parameters
+    ----------
+    recording : Recording
+        From `prepare_evoked`.
+    diffusion : float, default 0.05
+        The sd of the walk along each axis, in metres per square root of a second: 5 mm in 10 ms.
+    heuristic : bool, default False
+        As in the first dipole filters, give birth and death each probability 1/3 at every step,
+        and divide the weights by the number of dipoles. The evidence is then approximate.
+    **options
+        As for `static_dipoles`.
+
+    Returns
+    -------
+    StateSpaceModel
+        As for `static_dipoles`.
+    """
+    base.check_positive(diffusion=diffusion)
+    defaults = dict(static_dipoles.__kwdefaults__ or {})
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"random_walk_dipoles() has no option {name!r}.{suggest(name, defaults)}")
+    return _build("random-walk dipoles", diffusion, heuristic, recording, **defaults | options)
+
+
+def _build(
+    name: str,
+    diffusion: float | None,
+    heuristic: bool,
+    recording: Recording,
+    *,
+    max_dipoles: int,
+    **options: Any,
+) -> GridDipoles:
+    base.check_recording(recording)
+    base.check_positive(**options)
+    if not isinstance(max_dipoles, int | np.integer) or not 1 <= max_dipoles <= MOST_DIPOLES:
+        raise ModelError(f"max_dipoles must be from 1 to {MOST_DIPOLES}; got {max_dipoles!r}.")
+    step, counts = recording.step, np.arange(max_dipoles + 1)
+    birth = (1 / 3 if heuristic else -math.expm1(-options["birth_rate"] * step)) * (
+        counts < max_dipoles
+    )
+    death = (counts > 0) / 3 if heuristic else -np.expm1(-counts * step / options["lifetime"])
+    mean = options["initial_count"] or options["birth_rate"] * options["lifetime"]
+    if not math.isfinite(mean):
+        raise ModelError("With an infinite birth_rate or lifetime, give a finite initial_count.")
+    kept, step_sd = base.moment_dynamics(step, options["moment_time"], options["moment_diffusion"])
+    prior = Dynamics(
+        initial=special.softmax(counts * math.log(mean) - special.gammaln(counts + 1)),
+        birth=birth,
+        death=np.minimum(death, 1 - birth),
+        penalty=-np.log(np.maximum(counts, 1)) * heuristic,
+        kept=kept,
+        step_sd=step_sd,
+        anisotropy=float(options["anisotropy"]),
+        jumps=None if diffusion is None else jumps_of(recording, diffusion * math.sqrt(step)),
+    )
+    scale = float(options["moment_scale"] or recording.moment_scale)
+    return GridDipoles(
+        name=name,
+        priors=base.scale_priors(scale),
+        **_declare(recording, prior),
+        recording=recording,
+        params={"moment_scale": scale, "noise_scale": 1.0},
+        _dynamics=prior,
+    )
