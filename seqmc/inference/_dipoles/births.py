@@ -55,7 +55,7 @@ def residual_dictionary(
     return rows.astype(np.float32), -np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
 
 
-@jit(fastmath={"reassoc", "contract"})
+@jit(allocates=True, fastmath={"reassoc", "contract"})
 def _squared_lengths(w: Any) -> Any:
     rows = array_at(w.dictionary, (w.sources, 3, w.reduced), np.float32)
     vector, out = (

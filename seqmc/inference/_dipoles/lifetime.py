@@ -1,7 +1,7 @@
 """The likelihood of one static dipole over its whole lifetime, given all the others.
 
 As a function of the dipole's moments ``q``, stacked over its steps, the log-likelihood relative to
-having no such dipole is ``q . h - q . G . q / 2``. ``G`` is banded, because the noise remembers only
+having no such dipole is ``q . h - q . G . q / 2``. ``G`` is banded, as the noise remembers only
 a few steps, and so is the prior's precision. One banded Cholesky factorisation therefore integrates
 the whole path of moments out, in time linear in the lifetime.
 
@@ -29,7 +29,7 @@ def band_width(order: int) -> int:
     return max(3 * order + 3, 4) + 1
 
 
-@jit()
+@jit(allocates=True)
 def _buffer(w: Any, which: int) -> Any:
     return array_at(w.bands, (2, 3 * w.span, max(3 * w.order + 3, 4) + 1), np.float64)[which]
 

@@ -131,7 +131,7 @@ def draw_moments(w: Any, kept: int, spread: float) -> None:
 
 @jit()
 def alone(w: Any, i: int, v: int, count: int, integrate: bool) -> float:
-    """Return the log-likelihood, up to a constant, of dipole ``i`` at ``v`` with the others held."""
+    """Return the log-likelihood, up to a constant, of dipole ``i`` at ``v`` given the others."""
     hx, hy, hz = drive(w, v, w.t - w.t, w.atoms)
     unit = w.gram_unit
     for j in range(count):

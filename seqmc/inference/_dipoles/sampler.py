@@ -82,7 +82,7 @@ class DipoleSampler(ParticleMethod):
             raise ModelError(f"Give {quoted(free)} a value, for instance with params=model.params.")
         if self.proposal == "marginalized" and model._dynamics.anisotropy != 1:
             raise ModelError(
-                "Moments whose steps are anisotropic are not Gaussian, so they cannot be integrated "
+                "Moments with anisotropic steps are not Gaussian, so they cannot be integrated "
                 "out. Use anisotropy=1, or method='resample_move'."
             )
         if np.isnan(problem.series.observed["y"]).any():

@@ -21,7 +21,7 @@ LABEL, SOURCE, MOMENT, WIDTH = 0, 1, 2, 5
 LABELS = 16
 
 
-@jit()
+@jit(allocates=True)
 def nodes_of(w: Any) -> Any:
     """Return the array of nodes of the workspace's filter."""
     header = array_at(w.store, 4, np.int64)

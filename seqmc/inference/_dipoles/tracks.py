@@ -24,19 +24,19 @@ def room(span: int, most: int) -> tuple[int, int]:
     return span + most + 1, 4 * span * (most + 1)
 
 
-@jit()
+@jit(allocates=True)
 def tracks_of(w: Any) -> Any:
     """Return the table of tracks."""
     return array_at(w.tracks, (w.span + w.most + 1, 5), np.int64)
 
 
-@jit()
+@jit(allocates=True)
 def pool_of(w: Any) -> Any:
     """Return the rows of moments."""
     return array_at(w.pool, (4 * w.span * (w.most + 1), 3), np.float64)
 
 
-@jit()
+@jit(allocates=True)
 def steps_of(w: Any) -> Any:
     """Return the table of steps, from ``low``."""
     return array_at(w.events, (w.span, 4), np.int64)

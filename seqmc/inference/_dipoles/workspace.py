@@ -28,9 +28,9 @@ WORKSPACES, STORE, BIRTH_MAP, INNOVATIONS, FILTERED, ACCEPTANCE = range(f.OWN, f
 
 _SLOTS = MOST_DIPOLES + 1
 _SIZES = "busy sources components order most proposal births moves window span jumps reduced draws"
-_ADDRESSES = """leadfield filters products neighbour_starts neighbours jump_targets jump_probabilities
-    dictionary offsets pair_keys pair_values field_keys field_values vector innovations store
-    birth_map grow scratch tracks pool events bands"""
+_ADDRESSES = """leadfield filters products neighbour_starts neighbours jump_targets
+    jump_probabilities dictionary offsets pair_keys pair_values field_keys field_values vector
+    innovations store birth_map grow scratch tracks pool events bands"""
 _COUNTERS = "draws_made atoms t stage low end track_count pool_used tried accepted"
 _NUMBERS = "kept step_sd anisotropy moment_scale noise_scale field_unit gram_unit base"
 _TABLES = "initial birth death penalty log_initial log_birth log_death log_stay"

@@ -1,11 +1,11 @@
 """An unknown number of dipoles on a grid of sources (Sorrentino et al., 2013, section 3.1).
 
-At each step one dipole may be born, at a uniformly chosen source, or one may die. A newborn's moment
-is ``N(0, moment_scale**2 I)``, and a survivor's takes a Gaussian step. A static dipole stays where
-it was born; a random-walk dipole may jump to a neighbouring source.
+At each step one dipole may be born, at a uniformly chosen source, or one may die. A newborn's
+moment is ``N(0, moment_scale**2 I)``, and a survivor's takes a Gaussian step. A static dipole stays
+where it was born; a random-walk dipole may jump to a neighbouring source.
 
-The states are ``count`` and, for each of ``max_dipoles`` slots, ``source`` (-1 if unused), ``birth``
-(the step) and ``moment`` (along the source's axes). Slots are in order of birth.
+The states are ``count`` and, for each of ``max_dipoles`` slots, ``source`` (-1 if unused),
+``birth`` (the step) and ``moment`` (along the source's axes). Slots are in order of birth.
 """
 
 from __future__ import annotations
