@@ -17,7 +17,7 @@ _WORD = ir.IntType(64)
 def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callable[[Any], Any]:
     """Compile a function: cached on disk, without the GIL, and dividing by zero as NumPy does.
 
-    One that neither allocates nor returns an array skips reference counting, which costs more than a
+    One that neither allocates nor returns an array skips reference counting, which outweighs a
     step of a hundred particles.
     """
     return numba.njit(  # type: ignore[no-any-return]

@@ -238,7 +238,7 @@ def _build(
     if not isinstance(max_dipoles, int | np.integer) or not 1 <= max_dipoles <= MOST_DIPOLES:
         raise ModelError(f"max_dipoles must be from 1 to {MOST_DIPOLES}; got {max_dipoles!r}.")
     step, counts = recording.step, np.arange(max_dipoles + 1)
-    birth = (1 / 3 if heuristic else -math.expm1(-options["birth_rate"] * step)) * (
+    birth: Any = (1 / 3 if heuristic else -math.expm1(-options["birth_rate"] * step)) * (
         counts < max_dipoles
     )
     death = (counts > 0) / 3 if heuristic else -np.expm1(-counts * step / options["lifetime"])
