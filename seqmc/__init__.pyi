@@ -5,6 +5,10 @@ from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
 from .evaluation._compare import compare as compare
+from .evaluation._dipoles.sensors import SimulatedHead as SimulatedHead
+from .evaluation._dipoles.simulator import SimulatedDipole as SimulatedDipole
+from .evaluation._dipoles.simulator import SimulatedEvoked as SimulatedEvoked
+from .evaluation._dipoles.simulator import simulate_evoked as simulate_evoked
 from .evaluation._plots import plot_bayes_factor as plot_bayes_factor
 from .evaluation._plots import plot_ess as plot_ess
 from .evaluation._plots import plot_filtered as plot_filtered
