@@ -5,6 +5,9 @@ from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
 from .evaluation._compare import compare as compare
+from .evaluation._dipoles.estimates import DipoleEstimates as DipoleEstimates
+from .evaluation._dipoles.estimates import estimate_dipoles as estimate_dipoles
+from .evaluation._dipoles.fit import fit_dipoles as fit_dipoles
 from .evaluation._dipoles.sensors import SimulatedHead as SimulatedHead
 from .evaluation._dipoles.simulator import SimulatedDipole as SimulatedDipole
 from .evaluation._dipoles.simulator import SimulatedEvoked as SimulatedEvoked
@@ -38,6 +41,7 @@ from .inference._resample_move import ResampleMove as ResampleMove
 from .inference._sample import sample as sample
 from .inference._stream import Filter as Filter
 from .inference._stream import Update as Update
+from .io._evoked import prepare_evoked as prepare_evoked
 from .io._results import load as load
 from .io._results import save as save
 from .models._compiled import CompiledModel as CompiledModel

@@ -44,8 +44,8 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
 
     Parameters
     ----------
-    fits : dict of str to InferenceData or DataTree
-        Results of `sample`, by the names to show. Their inputs may differ.
+    fits : dict of str to InferenceData, DataTree or DipoleEstimates
+        Results of `sample` or `fit_dipoles`, by the names to show. Their inputs may differ.
 
     Returns
     -------
@@ -75,7 +75,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     --------
     plot_bayes_factor : When the data decided.
     """
-    check_comparable(fits)
+    fits = check_comparable(fits)
     estimates = [_estimate(name, fit) for name, fit in fits.items()]
     estimates.sort(key=lambda estimate: -estimate.log_evidence)
     log_evidence = np.array([estimate.log_evidence for estimate in estimates])

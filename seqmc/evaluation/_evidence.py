@@ -16,6 +16,7 @@ from scipy.special import logsumexp, ndtri, stdtrit
 
 from .._compat import Result, groups_of
 from .._errors import DataError, quoted
+from ..io._results import result_of
 
 Array = NDArray[np.float64]
 
@@ -80,8 +81,8 @@ def pool(log_estimates: Array, *, deterministic: bool = False) -> tuple[Array, A
     return pooled, spread / np.sqrt(chains) * stdtrit(chains - 1, 0.975) / Z_95
 
 
-def check_comparable(fits: Mapping[Any, Result]) -> None:
-    """Refuse anything but named results that all describe the same observations."""
+def check_comparable(fits: Mapping[Any, Result]) -> dict[Any, Result]:
+    """Return the named results, having checked that all describe the same observations."""
     if not isinstance(fits, Mapping) or hasattr(fits, "attrs"):
         raise DataError(
             "fits must be a dict of results by name, such as {'gaussian': fit, 'student': other}, "
@@ -89,6 +90,7 @@ def check_comparable(fits: Mapping[Any, Result]) -> None:
         )
     if not fits:
         raise DataError("fits is empty. Give a dict of results by name.")
+    fits = {name: result_of(fit) for name, fit in fits.items()}
     data = {name: group(fit, "observed_data", f"Fit {name!r}") for name, fit in fits.items()}
     first, *others = data
     for name in others:
@@ -97,6 +99,7 @@ def check_comparable(fits: Mapping[Any, Result]) -> None:
                 f"{first!r} and {name!r} were fitted to different data: {difference}. "
                 "Evidences can be compared only for the same observations."
             )
+    return fits
 
 
 def _difference(left: xr.Dataset, right: xr.Dataset) -> str:

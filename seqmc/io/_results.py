@@ -27,6 +27,11 @@ _JSON_ATTRS = "seqmc_json_attrs"
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
+def result_of(fit: Any) -> Result:
+    """Return the result that an object such as `DipoleEstimates` holds, or else the object."""
+    return fit._as_result() if hasattr(type(fit), "_as_result") else fit
+
+
 def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a result to a netCDF file.
 
@@ -34,8 +39,8 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
 
     Parameters
     ----------
-    fit : InferenceData or DataTree
-        A result of `sample`.
+    fit : InferenceData, DataTree or DipoleEstimates
+        A result of `sample`, or estimates whose ``fit`` is to be saved.
     path : str or path-like
         The file to write, by convention ending in ``.nc``.
     overwrite : bool, default False
@@ -48,6 +53,7 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
     DataError
         If `fit` is not a seqmc result, or holds something that netCDF cannot store.
     """
+    fit = result_of(fit)
     if getattr(fit, "attrs", {}).get("inference_library") != "seqmc" or isinstance(
         fit, xr.Dataset | xr.DataArray
     ):

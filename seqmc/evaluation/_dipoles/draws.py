@@ -1,0 +1,149 @@
+"""The draws of a dipole fit, in one form for every model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._compat import Result, groups_of
+from seqmc._errors import DataError, ModelError
+from seqmc.evaluation._evidence import Array, group, statistic
+from seqmc.models._dipoles.base import DipoleModel
+from seqmc.models._dipoles.grid import GridDipoles
+from seqmc.models._dipoles.neighbours import _tree
+from seqmc.models._dipoles.recording import Recording
+
+_GROUPS = {"smoothed": "posterior", "filtered": "filtered"}
+#: Chains whose log evidence is within this of the best count equally.
+_EVIDENCE_MARGIN = 5.0
+#: A direction is unseen if its gain is below this share of the strongest direction's, and a moment
+#: of typical size along it gives less than ``_FAINT_SIGNAL`` standard deviations of the noise.
+_FAINT_GAIN, _FAINT_SIGNAL = 0.2, 2.0
+#: The most draws of moving dipoles whose fields are averaged at a step.
+_FIELD_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """The dipoles of all draws at one step, chain after chain. Unused slots have zero moment."""
+
+    #: (draw,), summing to 1
+    weight: Array
+    #: (draw, slot)
+    used: NDArray[np.bool_]
+    source: NDArray[np.int64]
+    #: (draw, slot, 3), in head coordinates, less the part of a moment that the sensors cannot see
+    position: Array
+    moment: Array
+    #: The posterior mean of the whitened signal, (component,)
+    field: Array
+
+
+def chain_weights(log_evidence: Array) -> Array:
+    """Weigh chains, which are on the first axis.
+
+    Weights in proportion to the evidence would often leave one chain, whose few ancestors understate
+    the uncertainty. Equal weights would trust a chain that has missed a source. So the weight is in
+    proportion to the evidence, but capped at a margin below the best.
+    """
+    weights = np.exp(np.minimum(log_evidence - log_evidence.max(axis=0) + _EVIDENCE_MARGIN, 0))
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def _seen(leadfield: Array, moment_scale: float) -> Array:
+    """Return the projectors (..., 3, 3) on the directions that the sensors see."""
+    power, vectors = np.linalg.eigh(leadfield @ leadfield.swapaxes(-1, -2))
+    faint = np.minimum(_FAINT_GAIN**2 * power[..., -1:], (_FAINT_SIGNAL / moment_scale) ** 2)
+    return np.asarray((vectors * (power > faint)[..., None, :]) @ vectors.swapaxes(-1, -2))
+
+
+class Draws:
+    """The smoothed or filtered draws of a fit, checked against its model."""
+
+    def __init__(self, model: Any, fit: Result, kind: str) -> None:
+        if not isinstance(model, DipoleModel):
+            raise ModelError(
+                "model must come from sq.models.static_dipoles, random_walk_dipoles or "
+                f"moving_dipoles; got {type(model).__name__}."
+            )
+        if kind not in _GROUPS:
+            raise ModelError(f"kind must be 'smoothed' or 'filtered'; got {kind!r}.")
+        self.model: Any = model
+        self.recording: Recording = model.recording
+        observed = group(fit, "observed_data").get("y")
+        y = self.recording.y
+        if observed is None or observed.shape != y.shape or not np.allclose(observed, y, atol=1e-6):
+            raise DataError(
+                "The fit was not made from this model's recording. Pass the result of "
+                "sq.sample(model, model.recording.data, params=model.params)."
+            )
+        if _GROUPS[kind] not in groups_of(fit):
+            raise DataError(
+                f"The fit has no {kind} draws. Use kind='smoothed', or a sampler that keeps them, "
+                "such as sq.DipoleSampler with filtered_draws above 0."
+            )
+        draws = group(fit, _GROUPS[kind])
+        self.on_grid = isinstance(model, GridDipoles)
+        place = "source" if self.on_grid else "position"
+        if place not in draws or "moment" not in draws:
+            raise DataError(f"The fit has no {place!r} and 'moment', so it is of another model.")
+        self.place, self.moment = (
+            draws.variables[name].transpose("chain", "draw", "time", ...).to_numpy()
+            for name in (place, "moment")
+        )
+        if self.on_grid and self.place.max() >= len(self.recording.positions):
+            raise DataError("The fit has sources that the model lacks, so it is of another model.")
+        self.chains, self.draws, _, self.slots = self.moment.shape[:4]
+        self.steps = observed.get_index("time").get_indexer(draws.get_index("time"))
+        evidence = statistic(fit, "log_predictive").cumsum(axis=1)
+        at = self.steps if kind == "filtered" else np.full_like(self.steps, -1)
+        #: (chain, time)
+        self.weights = chain_weights(evidence[:, at])
+        if self.on_grid:
+            self._known = np.flatnonzero(np.bincount(self.place.ravel() + 1)[1:])
+            self._to_head = np.zeros((len(self.recording.positions), 3, 3))
+            for part in np.array_split(self._known, len(self._known) // 1000 + 1):
+                seen = _seen(self.recording.leadfield[part], model.params["moment_scale"])
+                self._to_head[part] = seen @ self.recording.axes[part]
+
+    def weight(self, t: int) -> Array:
+        """Return the weight of each draw."""
+        return np.repeat(self.weights[:, t] / self.draws, self.draws)
+
+    def sources(self, t: int) -> NDArray[np.int64]:
+        """Return each dipole's source, or the nearest one, as (draw, slot); -1 if unused."""
+        place = self.place[:, :, t].reshape(-1, *self.place.shape[3:])
+        return np.asarray(place if self.on_grid else _tree(self.recording)[0].query(place)[1])
+
+    def cloud(self, t: int) -> Cloud:
+        """Return the dipoles at a step."""
+        weight, source = self.weight(t), self.sources(t)
+        moment = self.moment[:, :, t].reshape(-1, self.slots, 3)
+        if not self.on_grid:
+            position = self.place[:, :, t].reshape(moment.shape)
+            leadfield = moving_leadfield(self.model, position)
+            field = np.einsum("d,dka,dkac->c", weight, moment, leadfield, optimize=True)
+            seen = _seen(leadfield, self.model.params["moment_scale"])
+            moment = np.einsum("dka,dkab->dkb", moment, seen)
+            return Cloud(weight, source >= 0, source, position, moment, field)
+
+        filled = (source >= 0).any(axis=0)
+        source, moment = source[:, filled], moment[:, filled]
+        used = source >= 0
+        present, index = np.unique(source[used], return_inverse=True)
+        total = np.zeros((len(present), 3))
+        np.add.at(total, index, (moment * weight[:, None, None])[used])
+        field = np.tensordot(total, self.recording.leadfield[present], 2)
+        moment = np.einsum("dka,dkab->dkb", moment * used[..., None], self._to_head[source])
+        return Cloud(weight, used, source, self.recording.positions[source], moment, field)
+
+
+def moving_leadfield(model: Any, position: Array) -> Array:
+    """Return the whitened fields (..., 3, component) of unit moments along the head's axes."""
+    nearest = _tree(model.recording)[0].query(position)[1]
+    return np.asarray(
+        model.recording.axes[nearest].swapaxes(-1, -2) @ model.recording.leadfield[nearest]
+    )

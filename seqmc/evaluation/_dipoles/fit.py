@@ -1,0 +1,131 @@
+"""From an evoked response to dipoles, in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import seqmc
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
+from seqmc.inference._choice import check_method
+from seqmc.inference._sample import make_request, sample
+from seqmc.inference._sampler import Method
+from seqmc.inference._seeds import Seed
+from seqmc.models._dipoles.base import DipoleModel
+from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
+from seqmc.models._dipoles.recording import Recording
+from seqmc.models._model import StateSpaceModel
+
+_Builder = Callable[[Recording], StateSpaceModel]
+_MODELS: dict[str, _Builder] = {"static": static_dipoles, "random_walk": random_walk_dipoles}
+
+
+def _builder(model: Any) -> _Builder:
+    if isinstance(model, str) and model in _MODELS:
+        return _MODELS[model]
+    if callable(model):
+        return model  # type: ignore[no-any-return]
+    found = (
+        f"{model!r}.{suggest(model, _MODELS)}"
+        if isinstance(model, str)
+        else f"{type(model).__name__}."
+    )
+    raise ModelError(
+        f"model must be {quoted(_MODELS)} or a function of the recording, such as "
+        f"lambda recording: sq.models.static_dipoles(recording, max_dipoles=3); got {found}"
+    )
+
+
+def fit_dipoles(
+    evoked: Any,
+    forward: Any = None,
+    noise_cov: Any = None,
+    *,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    picks: Any = None,
+    model: str | _Builder = "static",
+    method: str | Method = "auto",
+    particles: int = 1000,
+    draws: int = 250,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **prepare_options: Any,
+) -> DipoleEstimates:
+    """Find how many dipoles an evoked response has, and where, when and how strong they are.
+
+    This runs `prepare_evoked`, `sample` and `estimate_dipoles`, with the model's scales fixed at the
+    values chosen from the data.
+
+    Parameters
+    ----------
+    evoked : mne.Evoked
+        MEG, EEG or both, with its baseline.
+    forward : mne.Forward, optional
+        By default, a grid in a sphere fitted to the head.
+    noise_cov : mne.Covariance, optional
+        Of single trials. By default it is estimated from the baseline.
+    tmin, tmax, picks : optional
+        The window in seconds and the channels, as for `prepare_evoked`.
+    model : {"static", "random_walk"} or callable, default "static"
+        A name, or a function that builds a dipole model from a `Recording`.
+    method : str or method object, default "auto"
+        As for `sample`; see `DipoleSampler`.
+    particles : int, default 1000
+        Particles in each chain.
+    draws : int, default 250
+        Smoothed draws in each chain.
+    chains, cores, random_seed, progressbar
+        As for `sample`.
+    **prepare_options
+        For `prepare_evoked`, such as ``baseline``, ``step`` and ``noise``.
+
+    Returns
+    -------
+    DipoleEstimates
+        The smoothed estimates. The filtered ones are in ``.filtered``, and the draws in ``.fit``.
+
+    Raises
+    ------
+    DataError
+        If the recording cannot be used.
+    ModelError
+        If the model, the method or an option cannot be used.
+
+    Warns
+    -----
+    SamplingWarning
+        If the chains disagree materially.
+    """
+    # A slip in these should not wait for the forward model.
+    build = _builder(model)
+    check_method(method)
+    make_request(particles, draws, chains, cores, "none", 0, progressbar)
+
+    window = {"tmin": tmin, "tmax": tmax, "picks": picks}
+    given = {name: value for name, value in window.items() if value is not None}
+    recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
+    built = build(recording)
+    if not isinstance(built, DipoleModel):
+        raise ModelError(
+            "The function given as model must return what sq.models.static_dipoles, "
+            f"random_walk_dipoles or moving_dipoles does; got {type(built).__name__}."
+        )
+    fit = sample(
+        built,
+        built.recording.data,
+        method=method,
+        params=built.params,
+        particles=particles,
+        draws=draws,
+        chains=chains,
+        cores=cores,
+        # The grid samplers keep whole paths by themselves.
+        history="none" if isinstance(built, GridDipoles) else "auto",
+        random_seed=random_seed,
+        progressbar=progressbar,
+    )
+    return estimate_dipoles(built, fit)
