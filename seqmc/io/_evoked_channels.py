@@ -67,7 +67,7 @@ def _check_compensation(info: Any, forward: Any, names: list[str]) -> None:
     for name in names:
         if ours[name] != theirs[name]:
             raise DataError(
-                f"The recording has compensation grade {ours[name]} and the forward {theirs[name]}. "
+                f"The recording has compensation grade {ours[name]}, the forward {theirs[name]}. "
                 "Make the forward and the covariance from data of the recording's grade."
             )
 

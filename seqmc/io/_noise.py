@@ -4,8 +4,8 @@ Background activity is slow and lies mostly in the leading components, so each c
 autoregression, fitted to the group of components around it.
 
 The baseline has lost its mean ``m``. With ``v = Var(m)``, that takes about ``v`` from each of the
-baseline's autocovariances, and adds ``v`` to those of later samples, which all carry ``-m``. So ``v``
-is solved for, and added twice.
+baseline's autocovariances, and adds ``v`` to those of later samples, which all carry ``-m``.
+So ``v`` is solved for, and added twice.
 """
 
 from __future__ import annotations
