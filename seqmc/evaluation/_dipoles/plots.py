@@ -1,0 +1,209 @@
+"""Plots of dipole estimates, in milliseconds, millimetres and nanoampere-metres."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from seqmc._errors import DataError
+from seqmc.evaluation._axes import legend
+from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._evidence import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+
+#: Title, the coordinates across and up, and what lies to the left and right.
+_VIEWS = (
+    ("from above", 0, 1, "left", "right"),
+    ("from behind", 0, 2, "left", "right"),
+    ("from the right", 1, 2, "back", "front"),
+)
+_PLACE = ["x_mm", "y_mm", "z_mm"]
+_UNITS = {"grad": ("fT/cm", 1e13), "mag": ("fT", 1e15), "eeg": ("µV", 1e6)}
+#: Sources whose intensity never reaches this are left blank.
+_FAINTEST = 0.005
+
+
+def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) -> Figure:
+    """Plot where the dipoles are, how strong and how many.
+
+    The top row has three views of the head. A numbered dot is a track when it is strongest, with
+    its 90% credible radius and a line along its moment; grey is each source's highest intensity.
+    Below are the amplitudes with 90% intervals, and the posterior of the number of dipoles.
+
+    Parameters
+    ----------
+    estimates : DipoleEstimates
+        From `fit_dipoles` or `estimate_dipoles`.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw in. By default a new one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(estimates, DipoleEstimates):
+        raise DataError(
+            "plot_dipoles needs the result of sq.fit_dipoles or sq.estimate_dipoles, and got "
+            f"{type(estimates).__name__}."
+        )
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(9, 7.5), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=[3, 4])
+    draw_views(above, estimates)
+    waveforms, count = below.subplots(2, sharex=True, height_ratios=[3, 2])
+    draw_waveforms(waveforms, estimates)
+    draw_count(count, estimates)
+    waveforms.label_outer()
+    return figure
+
+
+def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | None = None) -> None:
+    """Draw the sources in three views. `truth` holds known positions, in metres."""
+    from matplotlib import colormaps, colors, patches
+
+    grid = 1e3 * estimates.recording.positions
+    intensity = estimates.intensity.to_numpy().max(axis=0)
+    shown = np.argsort(intensity)[np.count_nonzero(intensity < _FAINTEST) :]
+    greys = colors.ListedColormap(colormaps["Greys"](np.linspace(0.2, 0.9, 64)))
+    scale = colors.LogNorm(_FAINTEST, 1)
+    everything = np.vstack([grid, estimates.table[_PLACE].to_numpy(float)])
+    middle = (everything.min(axis=0) + everything.max(axis=0)) / 2
+    half = np.ptp(everything, axis=0).max() / 2 + 15
+
+    panels = figure.subplots(1, 3)
+    for ax, (title, across, up, left, right) in zip(panels, _VIEWS, strict=True):
+        plane = [across, up]
+        ax.fill(*_outline(grid[:, plane]).T, facecolor="#f6f3ee", edgecolor="0.6", linewidth=0.8)
+        cloud = ax.scatter(
+            *grid[shown][:, plane].T, c=intensity[shown], s=16, cmap=greys, norm=scale, linewidth=0
+        )
+        for number, rows in estimates.table.groupby("dipole"):
+            colour, peak = _colour(number), rows.loc[rows["amplitude_nAm"].idxmax()]
+            x, y = place = peak[_PLACE].to_numpy(float)[plane]
+            moment = peak[["qx_nAm", "qy_nAm", "qz_nAm"]].to_numpy(float)[plane]
+            tip = place + 16 * moment / max(peak["amplitude_nAm"], 1e-300)
+            ax.plot(*rows[_PLACE].to_numpy()[:, plane].T, color=colour, linewidth=0.7, alpha=0.6)
+            ax.add_patch(patches.Circle((x, y), peak["radius_mm"], fill=False, color=colour))
+            ax.plot([x, tip[0]], [y, tip[1]], "-o", color=colour, markevery=[0], markersize=4)
+            _label(ax, number, x, y)
+        if truth is not None:
+            ax.plot(*1e3 * truth[:, plane].T, "x", color="crimson", markersize=8)
+        ax.set(
+            aspect="equal",
+            xlim=(middle[across] - half, middle[across] + half),
+            ylim=(middle[up] - half, middle[up] + half),
+            xlabel=f"{left}  ←  {'xyz'[across]} (mm)  →  {right}",
+        )
+        ax.set_ylabel(f"{'xyz'[up]} (mm)", labelpad=0)
+        ax.set_title(title, fontsize="medium")
+        ax.tick_params(labelsize="small")
+    bar = figure.colorbar(cloud, ax=panels, shrink=0.6, pad=0.015, format="%g")
+    bar.set_label("highest intensity")
+
+
+def draw_waveforms(ax: Axes, estimates: DipoleEstimates) -> None:
+    """Draw each track's amplitude and its interval."""
+    time = _time_axis(ax, estimates)
+    for number, rows in estimates.table.groupby("dipole"):
+        rows = rows.set_index("time_s").reindex(estimates.times)
+        amplitude, low, high = (rows[f"amplitude{end}_nAm"] for end in ("", "_low", "_high"))
+        colour = _colour(number)
+        # The band's edge and the markers show a track that lasts one step.
+        ax.fill_between(time, low, high, color=colour, alpha=0.25)
+        ax.plot(time, amplitude, ".-", color=colour, markersize=3)
+        _label(ax, number, 1e3 * amplitude.idxmax(), amplitude.max())
+    if estimates.table.empty:
+        ax.text(0.5, 0.5, "no dipole", ha="center", color="0.4", transform=ax.transAxes)
+        ax.set_yticks([])
+    ax.margins(y=0.12)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel("amplitude (nAm)")
+
+
+def draw_count(ax: Axes, estimates: DipoleEstimates) -> None:
+    """Draw the posterior probability of each number of dipoles."""
+    time = _time_axis(ax, estimates)
+    probability = estimates.count.to_numpy()
+    rows = max(int(np.flatnonzero(probability.max(axis=0) > 0.01).max()) + 2, 3)
+    probability = probability[:, :rows]
+    first, last = ax.get_xlim()
+    edges = np.concatenate([[first], (time[1:] + time[:-1]) / 2, [last]])
+    levels = np.arange(probability.shape[1] + 1) - 0.5
+    mesh = ax.pcolormesh(edges, levels, probability.T, cmap="Blues", vmin=0, vmax=1)
+    ax.set(ylabel="dipoles", yticks=np.arange(probability.shape[1]))
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label="probability")
+
+
+def draw_sensors(figure: FigureBase, estimates: DipoleEstimates) -> None:
+    """Draw the data beside the residual, on one scale, with a row for each kind of channel."""
+    residual = estimates.residual
+    data = estimates.predicted.data + residual.data
+    types = np.array(residual.get_channel_types())
+    kinds = list(dict.fromkeys(types))
+    panels = figure.subplots(len(kinds), 2, sharex=True, sharey="row", squeeze=False)
+    for row, kind in zip(panels, kinds, strict=True):
+        unit, factor = _UNITS.get(kind, ("SI", 1.0))
+        for ax, values in zip(row, (data, residual.data), strict=True):
+            time = _time_axis(ax, estimates)
+            style = "." if len(time) == 1 else "-"
+            ax.plot(time, factor * values[types == kind].T, style, color="0.15", lw=0.4, alpha=0.5)
+            ax.set_ylabel(f"{kind} ({unit})")
+            ax.label_outer()
+    for ax, title in zip(panels[0], ("data", "residual"), strict=True):
+        ax.set_title(title, fontsize="medium")
+
+
+def draw_gof(ax: Axes, estimates: DipoleEstimates) -> None:
+    """Draw the share of the whitened data's power that the dipoles explain."""
+    percent = 100 * estimates.gof.to_numpy()
+    ax.plot(_time_axis(ax, estimates), percent, ".-", color="0.15", markersize=3)
+    ax.set(ylabel="goodness of fit (%)", ylim=(min(percent.min(), 0) - 3, 100))
+
+
+def draw_agreement(ax: Axes, estimates: DipoleEstimates) -> None:
+    """Draw how far the chains agree on the count and on the locations."""
+    time = _time_axis(ax, estimates)
+    lines = [
+        (ax.plot(time, values, style, markersize=3)[0], str(name))
+        for (name, values), style in zip(estimates.agreement.items(), (".-", ".--"), strict=True)
+    ]
+    ax.set(ylabel="agreement", ylim=(-0.03, 1.03))
+    legend(ax, lines)
+
+
+def _time_axis(ax: Axes, estimates: DipoleEstimates) -> Array:
+    time, half = 1e3 * estimates.times, 500 * estimates.recording.step
+    ax.set(xlabel="time (ms)", xlim=(time[0] - half, time[-1] + half))
+    return time
+
+
+def _colour(track: Any) -> str:
+    return f"C{int(track) % 10}"
+
+
+def _label(ax: Axes, track: Any, x: float, y: float) -> None:
+    from matplotlib.patheffects import withStroke
+
+    ax.annotate(
+        str(track),
+        (x, y),
+        (5, 5),
+        textcoords="offset points",
+        color=_colour(track),
+        fontweight="bold",
+        path_effects=[withStroke(linewidth=2, foreground="white")],
+    )
+
+
+def _outline(points: Array) -> Array:
+    try:
+        return np.asarray(points[ConvexHull(points).vertices])
+    except QhullError:  # The sources lie on a line in this view.
+        return points
