@@ -22,8 +22,6 @@ _EVIDENCE_MARGIN = 5.0
 #: A direction is unseen if its gain is below this share of the strongest direction's, and a moment
 #: of typical size along it gives less than ``_FAINT_SIGNAL`` standard deviations of the noise.
 _FAINT_GAIN, _FAINT_SIGNAL = 0.2, 2.0
-#: The most draws of moving dipoles whose fields are averaged at a step.
-_FIELD_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -45,9 +43,9 @@ class Cloud:
 def chain_weights(log_evidence: Array) -> Array:
     """Weigh chains, which are on the first axis.
 
-    Weights in proportion to the evidence would often leave one chain, whose few ancestors understate
-    the uncertainty. Equal weights would trust a chain that has missed a source. So the weight is in
-    proportion to the evidence, but capped at a margin below the best.
+    Weights in proportion to the evidence would often leave one chain, whose few ancestors
+    understate the uncertainty. Equal weights would trust a chain that has missed a source. So the
+    weight is in proportion to the evidence, but capped at a margin below the best.
     """
     weights = np.exp(np.minimum(log_evidence - log_evidence.max(axis=0) + _EVIDENCE_MARGIN, 0))
     return np.asarray(weights / weights.sum(axis=0))
@@ -108,6 +106,15 @@ class Draws:
             for part in np.array_split(self._known, len(self._known) // 1000 + 1):
                 seen = _seen(self.recording.leadfield[part], model.params["moment_scale"])
                 self._to_head[part] = seen @ self.recording.axes[part]
+
+    @property
+    def spacing(self) -> float:
+        """The typical distance between neighbouring sources; 0 for dipoles in continuous space."""
+        positions = self.recording.positions
+        if not self.on_grid or len(positions) < 2:
+            return 0.0
+        sample = positions[:: max(1, len(positions) // 200)]
+        return float(np.median(_tree(self.recording)[0].query(sample, k=2)[0][:, 1]))
 
     def weight(self, t: int) -> Array:
         """Return the weight of each draw."""

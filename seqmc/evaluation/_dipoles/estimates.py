@@ -18,7 +18,6 @@ from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.tracks import make_table, summarise_tracks
 from seqmc.evaluation._evidence import Array
 from seqmc.io._files import PathLike, write_csv
-from seqmc.models._dipoles.neighbours import _tree
 from seqmc.models._model import StateSpaceModel
 
 _CSV_DECIMALS = {
@@ -38,7 +37,7 @@ _LEAST_AGREEMENT, _MOST_DISPUTED = 0.5, 0.2
 class DipoleEstimates:
     """Dipoles estimated from a fit. Get them from `fit_dipoles` or `estimate_dipoles`.
 
-    Positions and moments are in head coordinates. `compare` and `save` take this object for its fit.
+    Positions and moments are in head coordinates. `compare` and `save` accept this object.
 
     Attributes
     ----------
@@ -64,7 +63,8 @@ class DipoleEstimates:
         ``amplitude_low_nAm``, ``amplitude_high_nAm``, ``qx_low_nAm``, ...
             90% credible intervals.
         ``radius_mm``
-            The dipole, if it exists, is this near the location with probability 90%.
+            The dipole, if it exists, is this near the location with probability 90%. On a grid it
+            is at least 0.7 spacings, since a real source may lie between the points.
         ``source``
             The nearest source that the draws visit, as an index into ``recording.positions``.
     gof : DataArray, (time,)
@@ -85,7 +85,8 @@ class DipoleEstimates:
         self._draws = draws = Draws(model, fit, kind)
         self.model, self.recording, self.kind, self._fit = model, draws.recording, kind, fit
         self.times = np.asarray(self.recording.times)[draws.steps]
-        reach = max(REACH, _tree(self.recording)[1]) if draws.on_grid else REACH
+        spacing = draws.spacing
+        reach = max(REACH, 1.5 * spacing)
 
         counts = np.empty((len(self.times), draws.chains, draws.slots + 1))
         self._field = np.empty((len(self.times), self.recording.y.shape[1]))
@@ -95,7 +96,7 @@ class DipoleEstimates:
             numbers = cloud.used.sum(axis=1).reshape(draws.chains, -1, 1)
             counts[t] = (numbers == np.arange(draws.slots + 1)).mean(axis=1)
             mode = int(np.argmax(draws.weights[:, t] @ counts[t]))
-            peaks.append(find_peaks(cloud, mode, draws.chains, reach, merge=draws.on_grid))
+            peaks.append(find_peaks(cloud, mode, draws.chains, reach, spacing))
             self._field[t] = cloud.field
 
         self.count = xr.DataArray(
@@ -115,7 +116,7 @@ class DipoleEstimates:
 
     @cached_property
     def fit(self) -> Result:
-        """The result of `sample`, with a ``recording`` group of source positions, axes and noise."""
+        """The result of `sample`, with a ``recording`` group of positions, axes and noise."""
         return export.with_recording(self._fit, self._draws.model)
 
     def _as_result(self) -> Result:
@@ -130,7 +131,7 @@ class DipoleEstimates:
 
     @cached_property
     def tracks(self) -> pd.DataFrame:
-        """A row per track: ``start_s``, ``end_s``, and its estimate at ``peak_s``, when strongest."""
+        """A row per track: ``start_s``, ``end_s``, and its strongest estimate, at ``peak_s``."""
         return summarise_tracks(self.table)
 
     @cached_property
@@ -173,7 +174,7 @@ class DipoleEstimates:
         return self.table[self.table["time_s"] == nearest]
 
     def to_dipoles(self) -> list[Any]:
-        """Return an ``mne.Dipole`` for each track, in SI units. Its ``gof`` is that of all together."""
+        """Return an ``mne.Dipole`` for each track. Its ``gof`` is that of all dipoles together."""
         return export.to_dipoles(self.table, self.gof)
 
     def to_source_estimate(self) -> Any:
@@ -195,8 +196,9 @@ class DipoleEstimates:
     def _summary(self) -> tuple[str, pd.DataFrame]:
         tracks = len(self.tracks)
         title = (
-            f"{self.kind.capitalize()} estimates of {self.model.name}, {1e3 * self.times[0]:.0f} to "
-            f"{1e3 * self.times[-1]:.0f} ms: {tracks or 'no'} track{'s' * (tracks != 1)}"
+            f"{self.kind.capitalize()} estimates of {self.model.name}, "
+            f"{1e3 * self.times[0]:.0f} to {1e3 * self.times[-1]:.0f} ms: "
+            f"{tracks or 'no'} track{'s' * (tracks != 1)}"
         )
         decimals = dict.fromkeys(self.tracks, 1) | {"probability": 2}
         decimals |= dict.fromkeys(("start_s", "end_s", "peak_s"), 3)

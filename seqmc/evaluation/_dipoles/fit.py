@@ -57,8 +57,8 @@ def fit_dipoles(
 ) -> DipoleEstimates:
     """Find how many dipoles an evoked response has, and where, when and how strong they are.
 
-    This runs `prepare_evoked`, `sample` and `estimate_dipoles`, with the model's scales fixed at the
-    values chosen from the data.
+    This runs `prepare_evoked`, `sample` and `estimate_dipoles`, with the model's scales fixed at
+    the values chosen from the data.
 
     Parameters
     ----------

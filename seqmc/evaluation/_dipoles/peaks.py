@@ -12,7 +12,7 @@ draws give a ragged intensity, in which one broad source has many peaks. So here
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ REACH = 0.02
 #: Grid dipoles nearer to one another than this are reported as one.
 RESOLUTION = 0.0101
 LEVEL = 0.9
+#: Nine tenths of a cubic cell lie within this many spacings of its centre.
+_CELL_RADIUS = 0.7
 # Golden-ratio fractions pick candidates evenly, and never fall in step with the slots.
 _CANDIDATES = np.arange(48) * (np.sqrt(5) - 1) / 2 % 1
 
@@ -121,15 +123,15 @@ def _summarise(
     )
 
 
-def find_peaks(cloud: Cloud, count: int, chains: int, reach: float, merge: bool) -> list[Peak]:
-    """Return up to ``count`` estimates."""
+def find_peaks(cloud: Cloud, count: int, chains: int, reach: float, spacing: float) -> list[Peak]:
+    """Return up to ``count`` estimates. ``spacing`` is the grid's, or 0 if there is none."""
     if not count:
         return []
     centres = _highest(cloud, count, reach)
     for _ in range(2):
         centres = _centred(cloud, centres, reach)
     slots, labels = _match(cloud, centres), np.arange(count)
-    if merge:
+    if spacing:
         close = _distances(centres[:, None], centres) < RESOLUTION
         for one, other in np.argwhere(np.triu(close, 1)):
             labels[labels == labels[other]] = labels[one]
@@ -137,4 +139,5 @@ def find_peaks(cloud: Cloud, count: int, chains: int, reach: float, merge: bool)
         _summarise(cloud, slots[:, members], centres[members].mean(axis=0), reach, chains)
         for members in labels == np.unique(labels)[:, None]
     )
-    return [peak for peak in peaks if peak is not None]
+    least = _CELL_RADIUS * spacing
+    return [replace(peak, radius=max(peak.radius, least)) for peak in peaks if peak is not None]

@@ -28,7 +28,7 @@ _COLUMNS = [
 
 
 def link(times: Array, peaks: list[list[Peak]], reach: float) -> list[list[int]]:
-    """Number each step's estimates by track, from 0 in order of appearance, the strongest first."""
+    """Return each estimate's track, from 0 in order of appearance and then of strength."""
     latest: dict[int, tuple[int, Peak]] = {}
     numbers, tracks = [], 0
     for t, found in enumerate(peaks):
