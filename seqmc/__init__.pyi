@@ -21,7 +21,6 @@ from .inference._auxiliary import Auxiliary as Auxiliary
 from .inference._bootstrap import Bootstrap as Bootstrap
 from .inference._bootstrap import Importance as Importance
 from .inference._constrained import Constrained as Constrained
-from .inference._constraints import Constraint as Constraint
 from .inference._custom import Sampler as Sampler
 from .inference._custom import Step as Step
 from .inference._dipoles.sampler import DipoleSampler as DipoleSampler
@@ -46,6 +45,7 @@ from .io._evoked import prepare_evoked as prepare_evoked
 from .io._results import load as load
 from .io._results import save as save
 from .models._compiled import CompiledModel as CompiledModel
+from .models._constraint import Constraint as Constraint
 from .models._dipoles.recording import Recording as Recording
 from .models._model import StateSpaceModel as StateSpaceModel
 

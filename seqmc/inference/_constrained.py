@@ -27,13 +27,14 @@ from seqmc._errors import ModelError, quoted
 from seqmc.inference import _constrained_step as step
 from seqmc.inference import _frame
 from seqmc.inference._constraint_kernels import DRAFT, FLAGS, Step, judge
-from seqmc.inference._constraints import Constraint, Region, read_limits
+from seqmc.inference._constraints import Region
 from seqmc.inference._options import check_choice, check_count
 from seqmc.inference._plan import Arrays, Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod, Request
 from seqmc.inference._weights import weigh
+from seqmc.models._constraint import Constraint, read_limits
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._trace import arguments_of
 
@@ -45,6 +46,8 @@ class _ConstrainedPlan(Plan):
     region: Region
     strategy: str
     setup: Any
+    #: Each filter's frame for trying positions.
+    trials: Any = None
     _tallies: Any = None
     _memory: list[Any] = field(default_factory=list)
 
@@ -74,7 +77,7 @@ class _ConstrainedPlan(Plan):
         rows = {DRAFT: width, FLAGS: 3}
         for slot, height in rows.items():
             share(frames, slot, np.zeros((count, height, run.stride)))
-        trials = np.zeros_like(frames)
+        trials = self.trials = np.zeros_like(frames)
         share(frames, step.TRIAL, trials)
         rows |= {_frame.CURRENT: self.layout.width, _frame.INCREMENT: 1, _frame.ANCESTORS: 1}
         for slot, height in rows.items():

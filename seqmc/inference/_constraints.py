@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,86 +17,13 @@ from seqmc.models._block import Block
 from seqmc.models._compiler import graph
 from seqmc.models._compiler.graph import Buffer, Node, Scalar, Tensor
 from seqmc.models._compiler.lowering import Lowering
+from seqmc.models._constraint import Constraint, check_order, read_limits
 from seqmc.models._layout import Values
 from seqmc.models._summary import describe
 from seqmc.models._trace import arguments_of
 
 #: The slot of this step's numeric limits. Kernels read them there, so new ones compile nothing.
 LIMITS = _frame.OWN
-
-
-def read_limits(label: str, lower: Any, upper: Any) -> tuple[Any, Any]:
-    """Return each limit as a function or a float array, after the checks that need no model."""
-    limits = []
-    for side, given, absent in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
-        if callable(given):
-            limits.append(given)
-            continue
-        try:
-            entries = np.array(given, dtype=object)
-            limit = np.where(np.equal(entries, np.array(None)), absent, entries).astype(float)
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"The {side} limit of {label} must be a number, an array, a function or None; "
-                f"got {given!r}."
-            ) from None
-        if np.isnan(limit).any() or (limit == -absent).any() or not limit.size:
-            raise ModelError(
-                f"The {side} limit of {label} is empty, NaN or {-absent}. For no limit, use None "
-                f"or {absent}."
-            )
-        limits.append(limit)
-    low, high = limits
-    if not (callable(low) or callable(high)) and (
-        low.shape == high.shape or low.ndim * high.ndim == 0
-    ):
-        _check_order(label, low, high)
-    return low, high
-
-
-def _check_order(label: str, lower: Any, upper: Any) -> None:
-    lower, upper = np.broadcast_arrays(lower, upper)
-    if (wrong := lower > upper).any():
-        raise ModelError(
-            f"The limits of {label} are reversed: lower is {lower[wrong][0]:g} and upper is "
-            f"{upper[wrong][0]:g}. Give them as (lower, upper)."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Constraint:
-    """The condition ``lower <= function(...) <= upper``, for `Constrained`.
-
-    Parameters
-    ----------
-    function : callable
-        Returns a PyTensor expression of any shape. Its arguments are bound by name: states (their
-        values at this step), parameters, inputs and ``t``.
-    lower, upper : float, array_like, callable or None
-        The limits, in any of the forms that `Constrained` takes for bounds.
-
-    Examples
-    --------
-    >>> in_ball = sq.Constraint(lambda position: pm.math.sqrt((position**2).sum()), upper=0.09)
-    """
-
-    function: Callable[..., Any]
-    lower: Any = None
-    upper: Any = None
-
-    def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise ModelError(
-                f"A Constraint needs a function of the states; got {self.function!r}. To limit a "
-                "state itself, use bounds={name: (lower, upper)}."
-            )
-        if self.lower is None and self.upper is None:
-            raise ModelError("A Constraint needs lower=, upper= or both.")
-        read_limits("the constraint", self.lower, self.upper)
-
-    def __repr__(self) -> str:
-        parts = (self.function, self.lower, self.upper)
-        return f"Constraint({', '.join(str(getattr(x, '__name__', x)) for x in parts)})"
 
 
 class Row(NamedTuple):
@@ -232,7 +158,7 @@ class Region:
             first, source = len(self._columns), Buffer(LIMITS, shared=True)
             self._columns += list(numbers[-1].reshape(-1, value.size).T)
             sides.append(graph.tensor(graph.load(source, first + i) for i in range(value.size)))
-        _check_order(label, *numbers)
+        check_order(label, *numbers)
         if state:
             self._check_support(label, state, *numbers)
             if label not in self.lengths:
