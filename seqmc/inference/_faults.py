@@ -43,8 +43,7 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
         messages.append(
             f"The weights collapsed at {_listed(problem, collapsed)}: the effective sample size "
             f"fell to {ess[:, collapsed].min():.1f} of {particles} particles, so the evidence is "
-            "probably too low. Check the data for an outlier, or use heavier tails, more particles "
-            "or another method."
+            f"probably too low. {found.remedy}"
         )
     scores = found.log_predictive.max(axis=0)
     if np.ptp(scores) > _SURPRISE:

@@ -49,6 +49,10 @@ class Findings:
     filtered: Arrays = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: What to do if the weights have collapsed.
+    remedy: str = (
+        "Check the data for an outlier, or use heavier tails, more particles or another method."
+    )
 
 
 class Labels:

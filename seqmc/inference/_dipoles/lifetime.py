@@ -47,7 +47,7 @@ def assemble(w: Any, which: int, own: int, v: int, birth: int, end: int) -> None
     for u in range(birth, reach):
         stage = min(u, order)
         if u == birth or u <= order:
-            entry = pair(w, v, v, stage)
+            entry = pair(w, v, v, stage, (order + 1) ** 2)
         b = array_at(field(w, v, u), (order + 1, 3), np.float64)
         for k in range(max(u - end + 1, 0), min(stage, u - birth) + 1):
             first = 3 * (u - k - birth)
@@ -67,7 +67,7 @@ def assemble(w: Any, which: int, own: int, v: int, birth: int, end: int) -> None
         for u in range(start, min(reach, ended + order) if j != own else start):
             stage = min(u, order)
             if u == start or u <= order:
-                entry = pair(w, v, tracks[j, tr.SOURCE], stage)
+                entry = pair(w, v, tracks[j, tr.SOURCE], stage, (order + 1) ** 2)
             for k in range(max(u - end + 1, 0), min(stage, u - birth) + 1):
                 x = y = z = 0.0
                 for lag in range(max(u - ended + 1, 0), min(stage, u - born) + 1):

@@ -16,10 +16,12 @@ import numpy as np
 
 from seqmc._jit import array_at, jit
 from seqmc.inference._dipoles import store as s
-from seqmc.inference._dipoles.products import block, field, pair, times
+from seqmc.inference._dipoles.products import field, lagged, times
 from seqmc.inference._dipoles.workspace import gaussian
 
 _FAST = {"reassoc", "contract"}
+#: Lag 0. For a Python integer, Numba would compile each callee once more.
+_NOW = np.int64(0)
 
 
 @jit()
@@ -27,7 +29,7 @@ def drive(w: Any, v: int, lag: int, atoms: int) -> tuple[float, float, float]:
     """Return the linear term of a dipole at a source and lag, given the first earlier dipoles."""
     x = y = z = 0.0
     for a in range(atoms):
-        matrix = block(w, pair(w, v, w.atom_source[a], w.stage), lag, w.atom_lag[a])
+        matrix = lagged(w, v, w.atom_source[a], lag, w.atom_lag[a])
         dx, dy, dz = times(matrix, w.atom_moment[a, 0], w.atom_moment[a, 1], w.atom_moment[a, 2])
         x, y, z = x + dx, y + dy, z + dz
     b = array_at(field(w, v, w.t) + 24 * lag, 3, np.float64)
@@ -56,7 +58,7 @@ def begin(w: Any, node: int) -> int:
             v, x = int(nodes[at + s.SOURCE]), nodes[at + s.MOMENT]
             y, z = nodes[at + s.MOMENT + 1], nodes[at + s.MOMENT + 2]
             hx, hy, hz = drive(w, v, lag, a)
-            cx, cy, cz = times(block(w, pair(w, v, v, w.stage), lag, lag), x, y, z)
+            cx, cy, cz = times(lagged(w, v, v, lag, lag), x, y, z)
             w.base += x * hx + y * hy + z * hz - 0.5 * w.gram_unit * (x * cx + y * cy + z * cz)
             w.atom_source[a], w.atom_lag[a], w.atoms = v, lag, a + 1
             w.atom_moment[a, 0], w.atom_moment[a, 1], w.atom_moment[a, 2] = x, y, z
@@ -68,9 +70,9 @@ def begin(w: Any, node: int) -> int:
 def place(w: Any, i: int) -> None:
     """Fill ``linear`` and ``gram`` for dipole ``i``, against itself and those before it."""
     v = w.source[i]
-    w.linear[i, 0], w.linear[i, 1], w.linear[i, 2] = drive(w, v, w.t - w.t, w.atoms)
+    w.linear[i, 0], w.linear[i, 1], w.linear[i, 2] = drive(w, v, _NOW, w.atoms)
     for j in range(i + 1):
-        c = array_at(pair(w, v, w.source[j], w.stage), (3, 3), np.float64)
+        c = array_at(lagged(w, v, w.source[j], _NOW, _NOW), (3, 3), np.float64)
         for a in range(3):
             for b in range(3):
                 w.gram[3 * i + a, 3 * j + b] = w.gram[3 * j + b, 3 * i + a] = w.gram_unit * c[a, b]
@@ -132,14 +134,14 @@ def draw_moments(w: Any, kept: int, spread: float) -> None:
 @jit()
 def alone(w: Any, i: int, v: int, count: int, integrate: bool) -> float:
     """Return the log-likelihood, up to a constant, of dipole ``i`` at ``v`` given the others."""
-    hx, hy, hz = drive(w, v, w.t - w.t, w.atoms)
+    hx, hy, hz = drive(w, v, _NOW, w.atoms)
     unit = w.gram_unit
     for j in range(count):
         if j != i:
-            matrix = pair(w, v, w.source[j], w.stage)
+            matrix = lagged(w, v, w.source[j], _NOW, _NOW)
             dx, dy, dz = times(matrix, w.moment[j, 0], w.moment[j, 1], w.moment[j, 2])
             hx, hy, hz = hx - unit * dx, hy - unit * dy, hz - unit * dz
-    x, y, z, matrix = w.moment[i, 0], w.moment[i, 1], w.moment[i, 2], pair(w, v, v, w.stage)
+    x, y, z, matrix = w.moment[i, 0], w.moment[i, 1], w.moment[i, 2], lagged(w, v, v, _NOW, _NOW)
     cx, cy, cz = times(matrix, x, y, z)
     total = x * hx + y * hy + z * hz - 0.5 * unit * (x * cx + y * cy + z * cz)
     if integrate:

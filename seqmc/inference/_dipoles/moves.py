@@ -29,6 +29,8 @@ from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
 SHIFT = 3
 #: A proposed new track ends after each step with this probability.
 _ENDING = 0.3
+#: For Python integers, Numba would compile each callee once more.
+_ZERO, _ONE = np.int64(0), np.int64(1)
 
 
 @jit()
@@ -44,8 +46,8 @@ def _change_lifetime(w: Any, birth: int, end: int, new_birth: int, new_end: int)
     """Replace a lifetime, which may be empty, in the tally; return the change in log prior."""
     first, last = min(birth, new_birth), max(end, new_end)
     before = tr.log_prior(w, first, last)
-    tr.tally(w, birth, end, birth - birth - 1)
-    tr.tally(w, new_birth, new_end, birth - birth + 1)
+    tr.tally(w, birth, end, -_ONE)
+    tr.tally(w, new_birth, new_end, _ONE)
     return float(tr.log_prior(w, first, last) - before)
 
 
@@ -55,7 +57,7 @@ def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
     track, marginal = tr.tracks_of(w)[j], w.proposal == ws.MARGINALIZED
     starts = array_at(w.neighbour_starts, w.sources + 1, np.int64)
     neighbours = array_at(w.neighbours, starts[w.sources], np.int64)
-    v, birth, end, held, changed = track[tr.SOURCE], track[tr.BIRTH], track[tr.END], j - j, w.end
+    v, birth, end, held, changed = track[tr.SOURCE], track[tr.BIRTH], track[tr.END], _ZERO, w.end
     current = _score(w, held, j, v, birth, end)
     for _ in range(w.moves):
         new_v, new_birth, new_end, ratio = v, birth, end, 0.0
@@ -124,7 +126,7 @@ def _add_or_remove(w: Any) -> None:
     ratio = _change_lifetime(w, birth, old, birth, new)
     if ratio > -np.inf:
         offered = math.log(_ENDING / w.end) + (end - birth - 1) * math.log(1 - _ENDING)
-        gain = _score(w, j - j, j, v, birth, end) - offered - math.log(count + adding)
+        gain = _score(w, _ZERO, j, v, birth, end) - offered - math.log(count + adding)
         ratio += gain if adding else -gain
     if not math.log(random(w)) < ratio:
         _change_lifetime(w, birth, new, birth, old)
@@ -132,7 +134,7 @@ def _add_or_remove(w: Any) -> None:
         tracks[j, tr.SOURCE], tracks[j, tr.BIRTH], tracks[j, tr.END] = v, birth, end
         w.track_count += 1
         tr.relabel(w, j)
-        lifetime.redraw(w, j - j, j)
+        lifetime.redraw(w, _ZERO, j)
     else:
         w.track_count -= 1
         for column in range(5):
@@ -177,13 +179,13 @@ def draw_paths(address: int, seed: Any, heads: Any, sweeps: int, spare: int, out
     for draw in range(len(heads)):
         w.store, node = own, heads[draw]
         for _ in range(sweeps):
-            tr.gather(w, node, steps - steps, steps)
-            _sweep(w, steps - steps, steps > 0)
+            tr.gather(w, node, _ZERO, steps)
+            _sweep(w, _ZERO, steps > 0)
             for _ in range(2 + steps // 4 if w.proposal == ws.MARGINALIZED else 0):
                 _add_or_remove(w)
             w.store = spare
             array_at(spare, 4, np.int64)[s.USED] = 0
-            node = tr.scatter(w, steps - steps)
+            node = tr.scatter(w, _ZERO)
         for step in range(steps - 1, -1, -1):
             s.unpack(w, node, out[draw, step])
             node = int(s.nodes_of(w)[node + s.PARENT])

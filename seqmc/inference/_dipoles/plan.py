@@ -119,7 +119,7 @@ class GridPlan(Plan):
         self.workspaces = np.zeros(threads, dtype=ws.WORKSPACE)
         for thread in range(threads):
             own = {
-                "pair_keys": np.zeros(entries, dtype=np.int64),
+                "pair_keys": np.zeros((entries, 2), dtype=np.int64),
                 "pair_values": np.empty((entries, lags, lags, 9)),
                 "field_keys": np.zeros((entries, 2), dtype=np.int64),
                 "field_values": np.empty((entries, lags, 3)),

@@ -29,13 +29,15 @@ def _slot(key: int) -> int:
 
 
 @jit(fastmath=_FAST)
-def _fill_pair(w: Any, v: int, u: int, stage: int, address: int) -> None:
+def _fill_pair(w: Any, v: int, u: int, stage: int, first: int, last: int, address: int) -> None:
     size, lags = w.components, w.order + 1
     leadfield = array_at(w.leadfield, (w.sources, 3, size), np.float64)
     products = array_at(w.products, (lags, lags, lags, size), np.float64)
     out = array_at(address, (lags, lags, 3, 3), np.float64)
     for k in range(stage + 1):
-        for l in range(k + 1):  # noqa: E741
+        for l in range(k, stage + 1):  # noqa: E741
+            if not first <= k * lags + l < last:
+                continue
             xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
             for m in range(size):
                 weight = products[stage, k, l, m]
@@ -50,15 +52,26 @@ def _fill_pair(w: Any, v: int, u: int, stage: int, address: int) -> None:
 
 
 @jit()
-def pair(w: Any, v: int, u: int, stage: int) -> int:
-    """Return the address of ``C[k, l]`` for two sources, with shape (lags, lags, 3, 3)."""
+def pair(w: Any, v: int, u: int, stage: int, blocks: int) -> int:
+    """Return the address of ``C[k, l]`` for two sources, with shape (lags, lags, 3, 3).
+
+    Only the first ``blocks`` matrices are filled in, since most newborns never need the later lags.
+    """
     key = (v * w.sources + u) * 8 + stage + 1
-    slot, keys = _slot(key), array_at(w.pair_keys, 1 << CACHE_BITS, np.int64)
+    slot, keys = _slot(key), array_at(w.pair_keys, (1 << CACHE_BITS, 2), np.int64)
     address = w.pair_values + slot * 72 * (w.order + 1) ** 2
-    if keys[slot] != key:
-        _fill_pair(w, v, u, stage, address)
-        keys[slot] = key
+    filled = keys[slot, 1] if keys[slot, 0] == key else 0
+    if filled < blocks:
+        _fill_pair(w, v, u, stage, filled, blocks, address)
+        keys[slot, 0], keys[slot, 1] = key, blocks
     return int(address)
+
+
+@jit()
+def lagged(w: Any, v: int, u: int, k: int, l: int) -> int:  # noqa: E741
+    """Return the address of one 3 x 3 matrix ``C_kl`` of the step being made."""
+    index = min(k, l) * (w.order + 1) + max(k, l)
+    return int(pair(w, v, u, w.stage, index + 1) + 72 * index)
 
 
 @jit(fastmath=_FAST)

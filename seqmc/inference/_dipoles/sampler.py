@@ -99,6 +99,10 @@ class DipoleSampler(ParticleMethod):
 
     def _read(self, run: Run, request: Request) -> Findings:
         found = read_run(run, request)
+        found.remedy = (
+            "That is common where a strong source sets in. Judge the evidence by its mcse in "
+            "sq.compare, and the sources by the chains' agreement; more particles improve both."
+        )
         found.path_steps = np.arange(run.steps)
         if self.filtered_draws and isinstance(run.plan, GridPlan):
             found.filtered = run.plan.filtered_draws(run, request.rng())
