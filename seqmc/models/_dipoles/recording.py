@@ -92,6 +92,9 @@ class Recording:
     _noise: Noise
     #: From components back to channels, with shape (channels, components).
     _colourer: NDArray[np.float64] | None = None
+    #: The conductor, if the forward was made here, and all channels, reference ones among them.
+    _sphere: Any = None
+    _whole_info: Any = None
     #: What the models derive from the recording, such as neighbours.
     _cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
