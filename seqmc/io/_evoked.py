@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from seqmc._errors import DataError, ModelError, quoted, warn
 from seqmc.io import _evoked_bins as bins
 from seqmc.io import _evoked_channels as channels
-from seqmc.io import _forward, _noise, _noise_whitener
+from seqmc.io import _forward, _noise, _noise_estimate, _noise_whitener
 from seqmc.io._evoked_scale import choose_moment_scale
 from seqmc.models._dipoles.recording import Recording
 
@@ -65,7 +66,7 @@ def _whiten(
     def attempt(names: list[str]) -> tuple[Any, Array, list[str]]:
         part, cov = channels.restricted(evoked, names), noise_cov
         if cov is None:
-            cov = _noise_whitener.baseline_covariance(part, part.data[:, baseline])
+            cov = _noise_estimate.diagonal_covariance(part, part.data[:, baseline])
         return part, *_noise_whitener.whitener_of(part, cov)
 
     part, whitener, found = attempt(names)
@@ -199,19 +200,26 @@ def prepare_evoked(
         if forward is None:
             forward = _forward.sphere_forward(evoked.info, part.ch_names, spacing, notes)
     positions, axes = _forward.geometry(forward)
-    whitener = _forward.eigenbasis(forward, part.ch_names, whitener) @ whitener
-    y = weights @ (whitener @ _centred(part, window, quiet)).T
-
-    background = whitener @ _centred(part, quiet, quiet)
+    background, width, estimate = _centred(part, quiet, quiet), step * rate, None
     if noise_cov is None:
+        estimate = _noise_estimate.ShrunkCovariance(background, whitener)
+        whitener = estimate.whitener
         notes.append(f"The covariance is estimated from {1e3 * samples / rate:.0f} ms of baseline.")
     elif informative:
-        _check_scale(background, fitted, notes)
-    model = (
-        _noise.fit_noise(background, step * rate, noise_order)
-        if fitted
-        else _noise.white_noise(len(whitener), step * rate)
-    )
+        _check_scale(whitener @ background, fitted, notes)
+    moments = _forward.field_moments(forward, part.ch_names)
+    whitener = _forward.rotated(whitener, moments, part.ch_names)
+    if not fitted:
+        model = _noise.white_noise(len(whitener), width)
+    elif estimate is None:
+        model = _noise.fit_noise(whitener @ background, width, noise_order)
+    else:
+        # The rotation depends on the whitener, so it too must not see the stretch.
+        folds = estimate.held_out(math.ceil((noise_order + 1) * width))
+        stretches = [_forward.rotated(w, moments, part.ch_names) @ each for each, w in folds]
+        model = _noise.fit_held_out_noise(stretches, width, noise_order)
+
+    y = weights @ (whitener @ _centred(part, window, quiet)).T
     leadfield = _forward.leadfield_of(forward, part.ch_names, whitener)
     # Sensor types differ by orders of magnitude, which a plain pseudo-inverse would not survive.
     units = np.linalg.norm(whitener, axis=0)

@@ -114,18 +114,22 @@ def _require_finite(fields: Array) -> None:
         )
 
 
-def eigenbasis(forward: Any, names: list[str], whitener: Array) -> Array:
-    """Return the rotation to the eigenvectors of the whitened ``G G'``, largest first."""
+def field_moments(forward: Any, names: list[str]) -> Array:
+    """Return ``G G'`` (channels, channels), from a subsample of the sources."""
     gain, rows, width = _gain(forward, names)
     columns = (width * subsample(forward["nsource"])[:, None] + np.arange(width)).ravel()
-    fields = gain[:, columns][rows].astype(float, copy=False)
+    fields: Array = gain[:, columns][rows].astype(float, copy=False)
     _require_finite(fields)
     if not fields.any():
         raise DataError("forward has no field at the channels that are used.")
-    rotation = np.linalg.eigh(whitener @ (fields @ fields.T) @ whitener.T)[1].T[::-1]
+    return fields @ fields.T
+
+
+def rotated(whitener: Array, moments: Array, names: list[str]) -> Array:
+    """Turn a whitener to the eigenvectors of the whitened ``G G'``, largest first."""
+    result: Array = np.linalg.eigh(whitener @ moments @ whitener.T)[1].T[::-1] @ whitener
     # A fixed, uneven mix of the channels sets the signs: a largest entry could be a tie.
-    mix = np.sqrt(1 + np.argsort(np.argsort(names)))
-    result: Array = rotation * np.where(rotation @ (whitener @ mix) < 0, -1.0, 1.0)[:, None]
+    result[result @ np.sqrt(1 + np.argsort(np.argsort(names))) < 0] *= -1
     return result
 
 

@@ -24,7 +24,7 @@ Array = NDArray[np.float64]
 #: The shortest baseline that is fitted, in seconds.
 SHORTEST = 0.05
 #: The sd of a group, in components, is the first plus the second times the component's rank.
-_GROUP = 2.0, 0.2
+_GROUP = 4.0, 0.2
 #: Bins start at up to this many points within a step.
 _PHASES = 8
 
@@ -94,6 +94,11 @@ def _variance_of_mean(moments: Array, steps: int) -> Array:
     return result
 
 
+def _noise_of(moments: Array) -> Noise:
+    filters, variances = _levinson(moments)
+    return Noise(filters / np.sqrt(variances)[:, None])
+
+
 def fit_noise(baseline: Array, width: float, order: int) -> Noise:
     """Fit the noise of means over `width` samples to a centred baseline (components, samples)."""
     moments = _pooled(_lagged_moments(baseline, width, order))
@@ -101,8 +106,13 @@ def fit_noise(baseline: Array, width: float, order: int) -> Noise:
     for _ in range(5):
         # A drift has no finite solution, so the offset is held to the variance that is seen.
         offset[:, 0, 0] = np.minimum(_variance_of_mean(moments + offset, steps), moments[:, 0, 0])
-    filters, variances = _levinson(moments + 2 * offset)
-    return Noise(filters / np.sqrt(variances)[:, None])
+    return _noise_of(moments + 2 * offset)
+
+
+def fit_held_out_noise(stretches: list[Array], width: float, order: int) -> Noise:
+    """Fit the noise to stretches that, like later data, carry the error of the baseline's mean."""
+    moments = np.mean([_lagged_moments(stretch, width, order) for stretch in stretches], axis=0)
+    return _noise_of(_pooled(moments))
 
 
 def white_noise(components: int, width: float) -> Noise:

@@ -15,16 +15,6 @@ Array = NDArray[np.float64]
 _FAULTY = 4.0
 
 
-def baseline_covariance(evoked: Any, baseline: Array) -> Any:
-    """Return a diagonal single-trial covariance, drawn towards the median of each sensor type."""
-    import mne
-
-    variances, kinds = baseline.var(axis=1), np.array(evoked.get_channel_types())
-    for kind in set(kinds):
-        variances[kinds == kind] += np.median(variances[kinds == kind])
-    return mne.Covariance(variances / 2 * evoked.nave, evoked.ch_names, [], [], baseline.shape[1])
-
-
 def _modalities(evoked: Any) -> dict[str, NDArray[np.intp]]:
     eeg = np.array(evoked.get_channel_types()) == "eeg"
     return {name: np.flatnonzero(are) for name, are in (("meg", ~eeg), ("eeg", eeg)) if are.any()}
