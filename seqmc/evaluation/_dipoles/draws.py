@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _EVIDENCE_MARGIN = 5.0
 #: A direction is unseen if its gain is below this share of the strongest direction's, and a moment
 #: of typical size along it gives less than ``_FAINT_SIGNAL`` standard deviations of the noise.
 _FAINT_GAIN, _FAINT_SIGNAL = 0.2, 2.0
+#: The draws of moving dipoles whose fields are averaged at a step.
+_FIELD_DRAWS = 50
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,9 @@ class Draws:
         #: (chain, time)
         self.weights = chain_weights(evidence[:, at])
         if self.on_grid:
-            self._known = np.flatnonzero(np.bincount(self.place.ravel() + 1)[1:])
+            known = np.flatnonzero(np.bincount(self.place.ravel() + 1)[1:])
             self._to_head = np.zeros((len(self.recording.positions), 3, 3))
-            for part in np.array_split(self._known, len(self._known) // 1000 + 1):
+            for part in np.array_split(known, len(known) // 1000 + 1):
                 seen = _seen(self.recording.leadfield[part], model.params["moment_scale"])
                 self._to_head[part] = seen @ self.recording.axes[part]
 
@@ -131,10 +134,12 @@ class Draws:
         moment = self.moment[:, :, t].reshape(-1, self.slots, 3)
         if not self.on_grid:
             position = self.place[:, :, t].reshape(moment.shape)
-            leadfield = moving_leadfield(self.model, position)
-            field = np.einsum("d,dka,dkac->c", weight, moment, leadfield, optimize=True)
-            seen = _seen(leadfield, self.model.params["moment_scale"])
-            moment = np.einsum("dka,dkab->dkb", moment, seen)
+            field = self._moving_field(weight, position, moment)
+            if not self.model._head.electrodes.size:
+                # MEG does not see a radial moment in a sphere.
+                radial = position - self.model._head.centre
+                squares = np.maximum((radial**2).sum(axis=-1, keepdims=True), 1e-300)
+                moment = moment - radial * (moment * radial).sum(axis=-1, keepdims=True) / squares
             return Cloud(weight, source >= 0, source, position, moment, field)
 
         filled = (source >= 0).any(axis=0)
@@ -147,10 +152,22 @@ class Draws:
         moment = np.einsum("dka,dkab->dkb", moment * used[..., None], self._to_head[source])
         return Cloud(weight, used, source, self.recording.positions[source], moment, field)
 
+    @cached_property
+    def _setup(self) -> Any:
+        from seqmc.inference._dipoles.moving_fields import Setup
 
-def moving_leadfield(model: Any, position: Array) -> Array:
-    """Return the whitened fields (..., 3, component) of unit moments along the head's axes."""
-    nearest = _tree(model.recording)[0].query(position)[1]
-    return np.asarray(
-        model.recording.axes[nearest].swapaxes(-1, -2) @ model.recording.leadfield[nearest]
-    )
+        return Setup(self.model)
+
+    def _moving_field(self, weight: Array, position: Array, moment: Array) -> Array:
+        """Return the mean field of a systematic sample of the draws."""
+        from seqmc.inference._dipoles.moving_fields import lead_field
+
+        chosen = np.searchsorted(np.cumsum(weight), (np.arange(_FIELD_DRAWS) + 0.5) / _FIELD_DRAWS)
+        constants, components = self._setup.record, self.recording.y.shape[1]
+        scratch, leadfield = np.empty((5, constants["sensors"])), np.empty((3, components))
+        field = np.zeros(components)
+        places, moments = (each[chosen].reshape(-1, 3) for each in (position, moment))
+        for place, vector in zip(places, moments, strict=True):
+            lead_field(constants, place, scratch, leadfield)
+            field += vector @ leadfield
+        return field / _FIELD_DRAWS
