@@ -1,4 +1,4 @@
-"""The demonstration: whether the Nile's flow drifted, jumped or stayed the same."""
+"""The demonstration: whether the Nile's flow drifted, jumped or stayed the same; then MEG."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .._compat import Result, groups_of
+from .._compat import Result, groups_of, make_result
 from .._errors import DataError
 from ..io._results import read_attrs, save
 from ._compare import compare
+from ._dipoles import demo as meg
+from ._dipoles.estimates import DipoleEstimates
+from ._dipoles.simulator import SimulatedEvoked
 from ._evidence import Z_95
 from ._plots import plot_ess, plot_filtered, plot_genealogy
 from ._report import Report, add_comparison, add_runs, is_report_of
@@ -29,7 +32,8 @@ class Variant:
     params: Mapping[str, float]
 
 
-TITLE = "Did the Nile's flow drift, jump or stay the same?"
+NILE_TITLE = "Did the Nile's flow drift, jump or stay the same?"
+MEG_TITLE = "Do the sources of an MEG response stay in place or wander?"
 INITIAL_MEAN, INITIAL_SD, NU = 1000.0, 300.0, 2.0
 VARIANTS = (
     Variant("gaussian", "Gaussian steps", "gaussian", {"sigma_y": 123.0, "sigma_level": 38.2}),
@@ -42,7 +46,8 @@ VARIANTS = (
     Variant("no_change", "constant", None, {"sigma_y": 169.2}),
 )
 REPORT = "report.html"
-FILES = ("result.nc", *(f"{variant.name}.nc" for variant in VARIANTS), REPORT)
+_RESULTS = ("result", *(variant.name for variant in VARIANTS), "static", "random_walk")
+FILES = (*(f"{name}.nc" for name in _RESULTS), REPORT)
 
 _COMMAND = "seqmc demo"
 _DECISIVE = 3.0  # nats: odds of 20 to 1
@@ -58,18 +63,17 @@ def fit_variant(variant: Variant) -> Result:
         model = constant_level(initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD)
     else:
         model = local_level(variant.shifts, initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD, nu=NU)
-    fit = sample(
+    return sample(
         model,
         nile(),
         method="bootstrap" if variant.shifts == "student" else "kalman",
         params=dict(variant.params),
         particles=2500,
+        draws=125,
         chains=8,
         random_seed=1,
         progressbar=False,
     )
-    fit.attrs["created_by"] = _COMMAND
-    return fit
 
 
 def is_own_file(path: Path) -> bool:
@@ -82,12 +86,30 @@ def is_own_file(path: Path) -> bool:
         return False
 
 
-def write_files(fits: Mapping[str, Result], directory: Path) -> None:
-    """Write every variant's result, the best one again as ``result.nc``, and the report."""
+def write_files(
+    fits: Mapping[str, Result],
+    dipoles: Mapping[str, DipoleEstimates],
+    simulated: SimulatedEvoked,
+    directory: Path,
+) -> None:
+    """Write every result, the Nile's best again as ``result.nc``, and the report."""
     table = compare(fits)
     report = _report(fits, table)
-    for name, fit in {**fits, "result": fits[table.index[0]]}.items():
-        save(fit, directory / f"{name}.nc", overwrite=True)
+    dipole_fits = {name: found.fit for name, found in dipoles.items()}
+    report.part(MEG_TITLE)
+    report.paragraph(meg.DESCRIPTION)
+    report.paragraph(_verdict(compare(dipole_fits)))
+    report.heading("Comparison")
+    add_comparison(report, dipole_fits)
+    meg.add_sources(report, dipoles, simulated)
+    report.heading("How the filters ran")
+    add_runs(report, dipole_fits)
+
+    for name, fit in {**fits, **dipole_fits, "result": fits[table.index[0]]}.items():
+        # The particles' history would be nine tenths of the files, and only the report needs it.
+        groups = {key: value for key, value in groups_of(fit).items() if key != "particles"}
+        lean = make_result(groups, {**fit.attrs, "history": "none", "created_by": _COMMAND})
+        save(lean, directory / f"{name}.nc", overwrite=True)
     report.write(directory / REPORT, overwrite=True)
 
 
@@ -104,7 +126,12 @@ def _verdict(table: pd.DataFrame) -> str:
 
 
 def _report(fits: Mapping[str, Result], table: pd.DataFrame) -> Report:
-    report = Report(TITLE, _COMMAND)
+    report = Report("Two comparisons of models", _COMMAND)
+    report.paragraph(
+        "The first is of a river's flow, and the second of sources in the brain. Each model is "
+        "judged by the probability that it gives to the data."
+    )
+    report.part(NILE_TITLE)
     report.paragraph(
         "Three models explain the annual flow at Aswan, 1871 to 1970, as a hidden level seen "
         "through Gaussian noise. They differ in how the level changes from year to year."

@@ -28,6 +28,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; background: #fff;
        max-width: 54rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.7rem; line-height: 1.25; }
 h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #d8dde2; }
+h2.part { font-size: 1.5rem; margin-top: 3rem; border-bottom: 3px solid #1c2126; }
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .95rem; }
 th, td { padding: .3rem .8rem; border-bottom: 1px solid #d8dde2; text-align: left; }
@@ -55,6 +56,10 @@ class Report:
         self._title = title
         self._command = command
         self._blocks = [_element("h1", title)]
+
+    def part(self, text: str) -> None:
+        """Start a part, which holds sections."""
+        self._blocks.append(_element("h2", text, ' class="part"'))
 
     def heading(self, text: str) -> None:
         """Start a section."""
