@@ -23,6 +23,7 @@ from .inference._bootstrap import Importance as Importance
 from .inference._constrained import Constrained as Constrained
 from .inference._custom import Sampler as Sampler
 from .inference._custom import Step as Step
+from .inference._dipoles.moving import MovingDipoleSampler as MovingDipoleSampler
 from .inference._dipoles.sampler import DipoleSampler as DipoleSampler
 from .inference._forecast import forecast as forecast
 from .inference._guided import Guided as Guided

@@ -6,4 +6,5 @@ from ._classic import stochastic_volatility as stochastic_volatility
 from ._datasets import nile as nile
 from ._dipoles.grid import random_walk_dipoles as random_walk_dipoles
 from ._dipoles.grid import static_dipoles as static_dipoles
+from ._dipoles.moving import moving_dipoles as moving_dipoles
 from ._linear_gaussian import linear_gaussian as linear_gaussian

@@ -5,6 +5,7 @@ from __future__ import annotations
 from seqmc.inference._sampler import Method
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles
+from seqmc.models._dipoles.moving import MovingDipoles
 
 
 def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
@@ -13,4 +14,8 @@ def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
         from seqmc.inference._dipoles.sampler import grid_method
 
         return grid_method(method, model)
+    if isinstance(model, MovingDipoles):
+        from seqmc.inference._dipoles.moving import moving_method
+
+        return moving_method(method)
     return None

@@ -1,0 +1,195 @@
+"""The memory of a run on moving dipoles, and its results."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc.inference import _constrained_step as constrained
+from seqmc.inference import _frame as f
+from seqmc.inference import _history
+from seqmc.inference._dipoles import moving_step as step
+from seqmc.inference._dipoles.moving_fields import Setup
+from seqmc.inference._dipoles.moving_kalman import draw_moments, state_size
+from seqmc.inference._dipoles.moving_start import first_proposal, relabellings
+from seqmc.inference._plan import Arrays, Piece, Plan
+from seqmc.inference._run import Run, lengthened
+from seqmc.inference._sampler import choose
+from seqmc.models._dipoles.moving import MovingDipoles
+from seqmc.models._layout import Layout
+
+
+class MovingPlan(Plan):
+    """See `moving_step` for a particle's rows.
+
+    ``y`` is the first step's data, if the first positions are to be proposed from them. With
+    ``relabel``, results have their dipoles in a common order.
+    """
+
+    def __init__(
+        self, model: MovingDipoles, y: Any | None, relabel: bool, **options: float
+    ) -> None:
+        self.setup, shape, size = Setup(model), model._motion.start.shape, model._motion.start.size
+        self.size, self.window, self.draws = size, int(options["window"]), int(options["draws"])
+        self.marginalize, order = bool(options["marginalize"]), model.recording._noise.order
+        self.orders = relabellings(shape[0])[: None if relabel else 1]
+        self.trail, state = 2 * self.window + order + 2, state_size(size, order)
+        rest = (3 if self.window else 1) * state if self.marginalize else self.trail * size
+        self.states = Layout({"position": shape, "moment": shape})
+        own = (step.VECTORS - 2 + self.trail) * size + 1 + rest
+        layout = Layout(self.states.shapes | {"/own": (own,)})
+        self.setup.set(**options, trail=self.trail, state=state, width=layout.width)
+        mixture = first_proposal(model, self.setup, y)
+        self.setup.set(mixture=mixture, modes=len(mixture))
+        self.setup.set(permutations=self.orders, orders=len(self.orders))
+        self.reference = mixture[min(1, len(mixture) - 1), size]
+        pieces: dict[int, Piece] = {f.PREPARE: step.prepare}
+        pieces[f.INITIAL] = pieces[f.PROPOSE] = step.propose
+        super().__init__(
+            layout,
+            pieces,
+            whole=frozenset({f.PREPARE}),
+            summarised=step.VECTORS * size,
+            recorded=step.MEAN * size,
+            block=32,
+        )
+        self.whole_paths, self.constraints, self.kernels = True, None, np.zeros(3, dtype=np.int64)
+        self.lineages: Any = None
+
+    def constrain(self, plan: Any) -> None:
+        """Let the plan of a constrained filter make the steps. Its graphs lack the likelihood."""
+        self.constraints, plan.layout, setup = plan, self.layout, plan.setup
+        self.kernels[:] = *setup[:, constrained.WEIGH], setup[0, constrained.DRAW]
+        setup[:, constrained.WEIGH] = step.weigh_drafts.address
+        setup[0, constrained.DRAW] = step.first_drafts.address
+        self.pieces |= plan.pieces
+        self.whole, self.helpers, self.evidence = (
+            self.whole | plan.whole,
+            plan.helpers,
+            plan.evidence,
+        )
+
+    def keeping(self, history: _history.History) -> Plan:
+        self.whole_paths = history is not _history.NONE
+        return self
+
+    def attach(self, run: Run) -> None:
+        count, size, frames = len(run.statuses), self.size, run.filters.frame
+        if self.lineages is None:
+            columns = 1 + (size if self.marginalize else 2 * size)
+            self.lineages = np.zeros((count, 0, run.particles * self.whole_paths, columns))
+            self.filtered = np.zeros((count, 0, self.draws, 2 * size))
+            self.references = np.tile(self.reference, (count, 1))
+        self.lineages = lengthened(self.lineages, len(run.data), axis=1)
+        self.filtered = lengthened(self.filtered, len(run.data), axis=1)
+        slots = (step.LINEAGES, step.FILTERED, step.REFERENCE)
+        for slot, table in zip(slots, (self.lineages, self.filtered, self.references), strict=True):
+            addresses = table.ctypes.data + table.strides[0] * np.arange(count)
+            frames[:, slot, 0] = addresses if table.size else 0
+        frames[:, step.CONSTANTS, 0] = self.setup.address
+        frames[:, step.KERNELS, 0] = self.kernels.ctypes.data
+        if self.constraints is not None:
+            self.constraints.attach(run)
+            shared = [step.CONSTANTS, step.KERNELS, step.REFERENCE]
+            self.constraints.trials[:, shared] = frames[:, shared]
+
+    def _order(self, positions: Any, reference: Any, weights: Any = 1.0, axis: Any = -1) -> Any:
+        """Return the indices that bring positions (..., size) nearest to a reference."""
+        costs = [((positions[..., k] - reference) ** 2 * weights).sum(axis) for k in self.orders]
+        return self.orders[np.argmin(costs, axis=0)]
+
+    def _vector(self, rows: Any, which: int) -> Any:
+        return rows[..., which * self.size : (which + 1) * self.size]
+
+    def _across_chains(self, means: Any, *vectors: Any) -> Arrays:
+        """Name positions and moments (chain, time, ..., size), labelled as in the first chain."""
+        centres = self._vector(means, step.SHOWN_POSITION)
+        order = self._order(centres, centres[0])
+        order = order.reshape(*order.shape[:2], *[1] * (vectors[0].ndim - 3), self.size)
+        ordered = [np.take_along_axis(vector, order, axis=-1) for vector in vectors]
+        return self.states.split(np.concatenate(ordered, axis=-1))
+
+    def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
+        centre, spread = (
+            [self._vector(rows, which) for which in (step.SHOWN_POSITION, step.MEAN)]
+            for rows in (means, variances)
+        )
+        spread[1] = spread[1] + self._vector(means, step.VARIANCE)
+        return self._across_chains(means, *centre), self._across_chains(means, *spread)
+
+    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        shown = np.split(rows.swapaxes(2, 3)[..., step.SHOWN_POSITION * self.size :], 2, axis=-1)
+        return self._across_chains(run.record.means[:, run.kept()[0]], *shown)
+
+    def _last(self, run: Run, chosen: Any, rows: Any) -> Any:
+        """Return rows of chosen newest particles, as (chain, draw, row)."""
+        newest = run.filters.particles[:, (run.steps - 1) & 1, rows]
+        return np.take_along_axis(newest, chosen[:, None], axis=2).swapaxes(1, 2)
+
+    def filtered_draws(self, run: Run, rng: np.random.Generator) -> Arrays:
+        """Return equally weighted draws (chain, draw, time, ...) given the data up to each step."""
+        draws, shown = self.filtered[:, : run.steps], np.s_[2 * self.size : 4 * self.size]
+        draws[:, -1] = self._last(run, choose(run.final_weights(), self.draws, rng), shown)
+        draws = draws[:, :, rng.permutation(self.draws)]
+        named = self._across_chains(run.record.means[:, : run.steps], *np.split(draws, 2, axis=-1))
+        return {name: values.swapaxes(1, 2) for name, values in named.items()}
+
+    def _trace_back(self, run: Run, final: Any) -> Any:
+        """Return the sampled states (chain, draw, time, row) on the way to the final particles."""
+        size, steps, lag = self.size, run.steps, 2 * self.window
+        out = np.zeros((*final.shape, steps, 2 * size))
+        first, index, chains = step.VECTORS * size + 1, final, np.arange(len(final))[:, None]
+        trails = self._last(run, final, np.s_[first : first + self.trail * size])
+        recent = np.arange(max(steps - lag, 0), steps)
+        out[:, :, recent, :size] = trails.reshape(*final.shape, -1, size)[:, :, recent % self.trail]
+        for t in range(steps - 1, lag - 1, -1):
+            entries = self.lineages[chains, t, index]
+            out[:, :, t - lag, : entries.shape[-1] - 1] = entries[..., :-1]
+            index = entries[..., -1].astype(np.int64)
+        return out
+
+    def _draw_moments(self, run: Run, final: Any, paths: Any, rng: np.random.Generator) -> None:
+        jobs = [(k, row == each) for k, row in enumerate(final) for each in np.unique(row)]
+        seeds = rng.integers(2**64, size=len(jobs), dtype=np.uint64)
+
+        def draw(job: tuple[int, Any], seed: np.uint64) -> None:
+            k, draws = job
+            path = np.ascontiguousarray(paths[k, draws.argmax(), :, : self.size])
+            out = np.empty((draws.sum(), *path.shape))
+            draw_moments(self.setup.record, run.data, run.filters.fixed[k], path, seed, out)
+            paths[k, draws, :, self.size :] = out
+
+        draw(jobs[0], seeds[0])  # Compile on this thread, which Ctrl-C can interrupt.
+        pool = ThreadPoolExecutor(sum(len(each.board) for each in run.scratch))
+        try:
+            list(pool.map(draw, jobs[1:], seeds[1:]))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+        """Return whole paths, unless no history is kept. Each is relabelled as a whole."""
+        if self.whole_paths:
+            paths = self._trace_back(run, final)
+            if self.marginalize:
+                self._draw_moments(run, final, paths, rng)
+        else:
+            paths = self._last(run, final, np.s_[: 2 * self.size])[:, :, None]
+        steps = np.s_[0, run.steps - paths.shape[2] : run.steps]
+        centre = self._vector(run.record.means[steps], step.SHOWN_POSITION)
+        variance = self._vector(run.record.variances[steps], step.SHOWN_POSITION)
+        weights = 1 / (variance + self.setup.record["walk_sd"] ** 2)
+        order = self._order(paths[..., : self.size], centre, weights, axis=(2, 3))
+        order = np.concatenate([order, order + self.size], axis=-1)[:, :, None]
+        return self.states.split(np.take_along_axis(paths, order, axis=-1))
+
+    def statistics(self, run: Run) -> Arrays:
+        return {} if self.constraints is None else self.constraints.statistics(run)
+
+    def explain(self, run: Run, chain: int, status: int) -> str | None:
+        cause = None if self.constraints is None else self.constraints.explain(run, chain, status)
+        if cause is None and status == f.COLLAPSED and self.setup.record["limit"] < np.inf:
+            return "no particle is inside the head. Use more particles, or a smaller diffusion"
+        return cause or "the likelihood is not finite. Check the units of the data and the scales"
