@@ -189,7 +189,7 @@ def prepare_evoked(
     with mne.use_log_level("error"):
         names = channels.usable_channels(evoked, forward, noise_cov, picks, used, notes)
         row = [evoked.ch_names.index(name) for name in names]
-        if informative and not np.ptp(evoked.data[row, quiet], axis=1).all():
+        if informative and not np.ptp(evoked.data[row, quiet], axis=1).any():
             if fitted or noise_cov is None:
                 raise DataError(
                     "The baseline is constant, so it says nothing of the noise. For data with no "
@@ -210,7 +210,7 @@ def prepare_evoked(
     moments = _forward.field_moments(forward, part.ch_names)
     whitener = _forward.rotated(whitener, moments, part.ch_names)
     if not fitted:
-        model = _noise.white_noise(len(whitener), width)
+        model = _noise.white_noise(len(whitener), weights)
     elif estimate is None:
         model = _noise.fit_noise(whitener @ background, width, noise_order)
     else:

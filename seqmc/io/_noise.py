@@ -115,6 +115,6 @@ def fit_held_out_noise(stretches: list[Array], width: float, order: int) -> Nois
     return _noise_of(_pooled(moments))
 
 
-def white_noise(components: int, width: float) -> Noise:
-    """Return the noise of means over `width` independent samples of unit variance."""
-    return Noise(np.full((1, 1, components), math.sqrt(width)))
+def white_noise(components: int, bins: Array) -> Noise:
+    """Return the noise of means, with weights (steps, samples), of independent unit samples."""
+    return Noise(np.full((1, 1, components), (bins**2).sum(axis=1).mean() ** -0.5))
