@@ -100,7 +100,7 @@ def test_compare_takes_estimates(simulated, found):
 @pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 def test_a_moving_dipole_makes_one_track(head):
     def path(times):
-        return head.centre + [0, 0, 0.055] + np.outer(times, [0.3, 0, 0])
+        return head.centre + np.array([0, 0, 0.055]) + np.outer(times, [0.3, 0, 0])
 
     dipole = sq.SimulatedDipole(path, [0, 3e-8, 0])
     simulated = sq.simulate_evoked([dipole], head, noise_level=4, random_seed=0)
