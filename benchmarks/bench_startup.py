@@ -11,7 +11,6 @@ def one_round():
         # Numba's and PyTensor's caches are emptied too, as they are after a new installation.
         env = {
             "SEQMC_CACHE_DIR": f"{cache}/seqmc",
-            "NUMBA_CACHE_DIR": f"{cache}/numba",
             "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor",
         }
         with harness.Worker("with_seqmc", env=env) as first:

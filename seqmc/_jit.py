@@ -9,7 +9,10 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
+
+from seqmc._jit_cache import JitCache
 
 _WORD = ir.IntType(64)
 
@@ -20,20 +23,24 @@ def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callabl
     One that neither allocates nor returns an array skips reference counting, which outweighs a
     step of a hundred particles.
     """
-    return numba.njit(  # type: ignore[no-any-return]
-        cache=True,
-        nogil=True,
-        error_model="numpy",
-        fastmath=fastmath or False,
-        no_cfunc_wrapper=True,
-        _nrt=allocates,
-    )
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+
+    def decorate(function: Any) -> Any:
+        compiled = numba.njit(fastmath=fastmath or False, **options)(function)
+        compiled._cache = JitCache(function, (options, sorted(fastmath or ())))
+        return compiled
+
+    return decorate
 
 
 def c_function(function: Callable[..., int]) -> Any:
     """Compile a function with the signature of a kernel."""
-    signature = types.int32(types.int64, types.int64, types.int64, types.uint64)
-    return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    signature = ((types.int64, types.int64, types.int64, types.uint64), types.int32)
+    options = {"error_model": "numpy"}
+    compiled = CFunc(function, signature, locals={}, options=options)
+    compiled._cache = JitCache(function, ("cfunc", dict(options)))
+    compiled.compile()
+    return compiled
 
 
 @intrinsic

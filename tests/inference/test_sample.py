@@ -15,8 +15,8 @@ from pytensor.graph.op import Op
 
 import cases
 import seqmc as sq
+from seqmc import _cache as cache
 from seqmc.inference import _history
-from seqmc.models._compiler import cache
 
 MODEL, PARAMS = cases.autoregression(), {"rho": 0.8, "sigma": 0.6}
 Y = np.sin(np.arange(30.0))

@@ -11,7 +11,8 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
-from seqmc.models._compiler import cache, externals
+from seqmc import _cache as cache
+from seqmc.models._compiler import externals
 
 #: Part of every key. Change it when the same IR is to give other code.
 _RECIPE = "1"

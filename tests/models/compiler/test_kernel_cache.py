@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 from kernel_runs import OUTPUT, X, Y, run
 
-from seqmc.models._compiler import cache, codegen, graph, jit
+from seqmc import _cache as cache
+from seqmc.models._compiler import codegen, graph, jit
 
 SCRIPT = """
 from dataclasses import astuple
 from kernel_runs import X, run
-from seqmc.models._compiler import cache, graph
+from seqmc import _cache as cache
+from seqmc.models._compiler import graph
 
 value = graph.special("gammaln", X) + graph.variate("poisson", X) + X**1.7 + graph.normal()
 entry = graph.table(graph.Table([1.0, 2.0, 3.0]), X)
