@@ -16,9 +16,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def add_output_options(parser: argparse.ArgumentParser, purpose: str, default: str | None) -> None:
+def add_output_options(
+    parser: argparse.ArgumentParser,
+    purpose: str,
+    default: str | None = None,
+    required: bool = False,
+) -> None:
     """Add ``--out`` and ``--overwrite``."""
-    parser.add_argument("--out", metavar="DIR", type=_directory, default=default, help=purpose)
+    parser.add_argument(
+        "--out", metavar="DIR", type=_directory, default=default, required=required, help=purpose
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace existing files in DIR")
 
 

@@ -19,10 +19,10 @@ from seqmc.models._dipoles.grid import random_walk_dipoles, static_dipoles
 
 DESCRIPTION = (
     "Two simulated sources, one on each side of the brain, rise and fall in turn under 306 MEG "
-    "sensors, amid slow background activity. They stay in place, on points of a 10 mm grid. Neither "
-    "model is told how many there are. In one, a dipole stays where it was born; in the other, it "
-    "may step to a neighbouring point. The noise model and the moments' scale are fitted to the "
-    "data, and are the same for both."
+    "sensors, amid slow background activity. They stay in place, on points of a 10 mm grid. "
+    "Neither model is told how many there are. In one, a dipole stays where it was born; in the "
+    "other, it may step to a neighbouring point. The noise model and the moments' scale are "
+    "fitted to the data, and are the same for both."
 )
 
 

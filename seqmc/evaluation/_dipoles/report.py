@@ -113,7 +113,7 @@ def _add_chains(report: Report, estimates: DipoleEstimates) -> None:
             plots.draw_agreement(figure.subplots(), estimates)
     evidence = statistic(fit, "log_predictive").sum(axis=1)
     report.paragraph(
-        f"Log evidence of each chain: {'; '.join(f'{value:.1f}' for value in evidence)}. The method "
-        f"was {fit.attrs['method']}, with {fit.attrs['n_particles']} particles a chain and the "
-        f"seed {fit.attrs['random_seed']}."
+        f"Log evidence of each chain: {'; '.join(f'{value:.1f}' for value in evidence)}. The "
+        f"method was {fit.attrs['method']}, with {fit.attrs['n_particles']} particles a chain "
+        f"and the seed {fit.attrs['random_seed']}."
     )
