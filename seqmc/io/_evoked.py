@@ -197,8 +197,9 @@ def prepare_evoked(
                 )
             informative = False
         part, whitener = _whiten(evoked, names, noise_cov, quiet if informative else None, notes)
+        sphere = None
         if forward is None:
-            forward = _forward.sphere_forward(evoked.info, part.ch_names, spacing, notes)
+            forward, sphere = _forward.sphere_forward(evoked.info, part.ch_names, spacing, notes)
     positions, axes = _forward.geometry(forward)
     background, width, estimate = _centred(part, quiet, quiet), step * rate, None
     if noise_cov is None:
@@ -237,5 +238,7 @@ def prepare_evoked(
         forward=forward,
         notes=tuple(notes),
         _noise=model,
+        _sphere=sphere,
+        _whole_info=evoked.info.copy(),
         _colourer=np.linalg.pinv(whitener / units) / units[:, None],
     )

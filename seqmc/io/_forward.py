@@ -48,8 +48,10 @@ def _head(info: Any, notes: list[str]) -> tuple[Array, float]:
     return centre, float(radius)
 
 
-def sphere_forward(info: Any, names: list[str], spacing: float, notes: list[str]) -> Any:
-    """Return a forward for the named channels, on a volume grid in a layered sphere."""
+def sphere_forward(
+    info: Any, names: list[str], spacing: float, notes: list[str]
+) -> tuple[Any, Any]:
+    """Return a forward for the named channels on a volume grid, and its layered sphere."""
     import mne
 
     centre, radius = _head(info, notes)
@@ -65,7 +67,7 @@ def sphere_forward(info: Any, names: list[str], spacing: float, notes: list[str]
     if compensated:
         picks += list(mne.pick_types(info, meg=False, ref_meg=True, exclude=()))
     try:
-        return mne.make_forward_solution(
+        forward = mne.make_forward_solution(
             mne.pick_info(info, sorted(picks)),
             None,
             grid,
@@ -78,6 +80,7 @@ def sphere_forward(info: Any, names: list[str], spacing: float, notes: list[str]
         raise DataError(
             f"MNE cannot model this head as a sphere: {error} Pass a forward."
         ) from error
+    return forward, sphere
 
 
 def geometry(forward: Any) -> tuple[Array, Array]:
