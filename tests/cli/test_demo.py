@@ -46,6 +46,11 @@ def test_demo_agrees_with_quadrature_and_runs_twice(tmp_path, capsys):
     assert best["log_evidence"].item() == table["log_evidence"].max()
     assert "conditional on these values" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
+    dipoles = sq.compare({n: sq.load(tmp_path / f"{n}.nc") for n in ("random_walk", "static")})
+    assert dipoles.loc["static", "probability"] > 0.95  # The simulated sources stay in place.
+    assert all(f"{value:.2f}" in printed for value in dipoles["log_evidence"])
+    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 15e6
+
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out == printed
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from seqmc._errors import DataError
-from seqmc.evaluation._axes import legend
+from seqmc.evaluation._axes import legend, literal
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._evidence import Array
 
@@ -26,6 +26,8 @@ _PLACE = ["x_mm", "y_mm", "z_mm"]
 _UNITS = {"grad": ("fT/cm", 1e13), "mag": ("fT", 1e15), "eeg": ("µV", 1e6)}
 #: Sources whose intensity never reaches this are left blank.
 _FAINTEST = 0.005
+#: A channel is named if its residual is this many times the median channel's.
+_OUTLYING = 5.0
 
 
 def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) -> Figure:
@@ -156,6 +158,11 @@ def draw_sensors(figure: FigureBase, estimates: DipoleEstimates) -> None:
             ax.plot(time, factor * values[types == kind].T, style, color="0.15", lw=0.4, alpha=0.5)
             ax.set_ylabel(f"{kind} ({unit})")
             ax.label_outer()
+        size = np.sqrt(np.mean(residual.data[types == kind] ** 2, axis=1))
+        if size.max() > _OUTLYING * np.median(size):
+            name = np.array(residual.ch_names)[types == kind][size.argmax()]
+            note = f"largest: {literal(name)}"
+            row[1].text(0.02, 0.04, note, color="crimson", transform=row[1].transAxes)
     for ax, title in zip(panels[0], ("data", "residual"), strict=True):
         ax.set_title(title, fontsize="medium")
 
