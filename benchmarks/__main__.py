@@ -10,11 +10,14 @@ from benchmarks import harness
 
 # A benchmark is a module bench_NAME.py with a function run(quick).
 NAMES = sorted(p.stem.removeprefix("bench_") for p in Path(__file__).parent.glob("bench_*.py"))
+# These take minutes, and run only when named.
+ON_REQUEST = {"sesameeg"}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+    choices = f"any of {', '.join(NAMES)} (default: all but {', '.join(ON_REQUEST)})"
+    parser.add_argument("names", nargs="*", help=choices)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that they run")
     options = parser.parse_args()
     for name in set(options.names) - set(NAMES):
@@ -22,7 +25,7 @@ def main():
     print(harness.describe_machine())
     with tempfile.TemporaryDirectory() as cache:
         os.environ["SEQMC_CACHE_DIR"] = cache
-        for name in options.names or NAMES:
+        for name in options.names or sorted(set(NAMES) - ON_REQUEST):
             importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
 
 
