@@ -53,7 +53,8 @@ def length_rows(worker, rounds):
     first = None
     for repeats in (1, 10):
         steps = worker.call("prepare", repeats=repeats).answer
-        runs = harness.interleave({"seqmc": worker}, "evidence", rounds)["seqmc"]
+        worker.call("evidence", seed=0, particles=1)  # Derive the model's tables.
+        runs = [worker.call("evidence", seed=seed) for seed in range(max(rounds // repeats, 1))]
         seconds = harness.median_seconds(runs)
         first = first or seconds
         yield [steps, f"{seconds:.2f}", f"{seconds / first:.1f}"]
