@@ -124,6 +124,8 @@ def sampler_rows(quick):
     model, truth = simulated_problem(quick)
     proposals, births = ("prior", "guided", "marginalized"), ("uniform", "tikhonov", "residual")
     for proposal, birth, moves in itertools.product(proposals, births, (0, 3)):
+        if proposal == "prior" and birth != "uniform":
+            continue  # The prior's births are uniform, whatever is asked for.
         sweeps = sq.DipoleSampler().sweeps if moves else 0
         method = sq.DipoleSampler(
             proposal=proposal, births=birth, moves=moves, sweeps=sweeps, filtered_draws=0

@@ -60,11 +60,12 @@ def length_rows(worker, rounds):
         yield [steps, f"{seconds:.2f}", f"{seconds / first:.1f}"]
 
 
-def stream_row(worker):
+def stream_rows(worker):
     worker.call("prepare", step=None)
-    worker.call("start_stream", particles=1000)
-    run = worker.call("stream")
-    return [run.answer, f"{1e3 * run.seconds / run.answer:.2f}", f"{run.answer / run.seconds:,.0f}"]
+    for method in ("auto", "marginalized", "resample_move"):
+        worker.call("start_stream", method=method, particles=1000)
+        run = worker.call("stream")
+        yield [method, f"{1e3 * run.seconds / run.answer:.2f}", f"{run.answer / run.seconds:,.0f}"]
 
 
 def memory_rows(files, particles):
@@ -94,8 +95,8 @@ def run(quick):
         )
         harness.print_table(
             "A stream of whitened samples through sq.Filter, one chain of 1,000 particles",
-            ["samples", "ms per sample", "keeps up with (Hz)"],
-            [stream_row(worker)],
+            ["method", "ms per sample", "keeps up with (Hz)"],
+            stream_rows(worker),
         )
     harness.print_table(
         f"The whole epoch with {many:,} particles; the process holds the forward model too",

@@ -13,7 +13,8 @@ def run(quick):
         ours = harness.interleave({"seqmc": worker}, "locate", 3, **window)["seqmc"]
     offscreen = {"QT_QPA_PLATFORM": "offscreen", "MPLBACKEND": "Agg"}
     with loaded(files, "dipoles_sesameeg", peer="sesameeg", env=offscreen) as peer:
-        theirs = peer.call("locate", seed=1, **window)
+        # Its default neighbourhood is too small for the quick run's coarse grid.
+        theirs = peer.call("locate", seed=1, **window, **({"radius": 0.03} if quick else {}))
     seconds = harness.median_seconds(ours)
     harness.print_table(
         f"Dipoles from {1e3 * window['tmin']:g} to {1e3 * window['tmax']:g} ms, "

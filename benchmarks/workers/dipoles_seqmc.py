@@ -46,10 +46,16 @@ def evidence(seed, method="auto", particles=1000):
     return fit.sample_stats["log_marginal_likelihood"].item()
 
 
-def start_stream(particles):
+def start_stream(method, particles):
     model = state["model"]
     state["stream"] = sq.Filter(
-        model, params=model.params, particles=particles, chains=1, history="none", random_seed=1
+        model,
+        method=method,
+        params=model.params,
+        particles=particles,
+        chains=1,
+        history="none",
+        random_seed=1,
     )
     state["stream"].update({"y": model.recording.y[0]})
 

@@ -74,7 +74,7 @@ def add_sources(
             "lines are the truth.",
             size=(9.5, 5.6),
         ) as figure:
-            above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[4, 3]))
+            above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 3])[:, 0]
             plots.draw_views(above, found, truth["position"].mean("time").to_numpy())
             ax = below.subplots()
             ax.plot(1e3 * truth["time"], amplitudes, "--", color="crimson", linewidth=1)

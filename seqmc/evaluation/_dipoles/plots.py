@@ -57,7 +57,7 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
         import matplotlib.pyplot as plt
 
         figure = plt.figure(figsize=(9, 7.5), layout="constrained")
-    above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[3, 4]))
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 4])[:, 0]
     draw_views(above, estimates)
     waveforms, count = below.subplots(2, sharex=True, height_ratios=[3, 2])
     draw_waveforms(waveforms, estimates)
