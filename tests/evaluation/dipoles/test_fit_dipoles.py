@@ -163,10 +163,11 @@ def test_radii_and_intervals_cover_data_drawn_from_the_model():
             # One pair from each data set, so that the trials are independent.
             distance = cdist(rows[PLACE], places)
             one, other = (each[0] for each in linear_sum_assignment(np.sqrt(distance)))
-            row, moment = rows.iloc[one], 1e9 * truth["moment"].values[other, 0]
+            row, moment = rows.iloc[one], 1e9 * truth["moment"].values[other]
             inside.append(distance[one, other] <= row["radius_mm"] + 1e-6)
             if distance[one, other] <= 20:
-                within.append(row["qx_low_nAm"] <= moment <= row["qx_high_nAm"])
+                low, high = (row.filter(regex=f"q._{end}").to_numpy() for end in ("low", "high"))
+                within.append(np.mean((low <= moment) & (moment <= high)))
     for covered in (inside, within):
         assert len(covered) > 50
-        assert abs(np.mean(covered) - 0.9) < 3 * np.sqrt(0.09 / len(covered))
+        assert abs(np.mean(covered) - 0.9) < 3 * np.std(covered, ddof=1) / np.sqrt(len(covered))
