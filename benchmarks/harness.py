@@ -19,9 +19,10 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 
 #: Requirements of each peer's environment. NumPy 1 has wheels for Python 3.12 and earlier.
+#: sesameeg calls numpy.in1d, which NumPy 2.4 removed.
 PEERS = {
     "particles": ["particles==0.4", "numpy<2"],
-    "sesameeg": ["sesameeg==0.0.3", "nilearn", "pyvista", "pyvistaqt", "PyQt6"],
+    "sesameeg": ["sesameeg==0.0.3", "numpy<2.4", "nilearn", "pyvista", "pyvistaqt", "PyQt6"],
 }
 
 
