@@ -7,13 +7,13 @@ matrix has the size of the sensors. A step appends the new moments, and adds::
 
     precision += H' H + the transition's        shift += H' z
 
-With ``precision = U' U`` and ``U' u = shift``, the integral over ``x`` is ``exp(|u|^2 / 2) / det U``.
+With ``precision = U' U`` and ``U' u = shift``, the integral is ``exp(|u|^2 / 2) / det U``.
 The weight (4.15) is the ratio of that to the same integral before the step. What is left of the
 precision once the oldest moments are eliminated is the next step's, and the rows of ``U`` that
 eliminated them give their distribution given the later ones, for sampling backwards.
 
 A filter's *state* is its log-likelihood, the log of that integral, and then the upper triangle of
-``[precision, shift]`` by rows. A *trail* is a ring with the values of step ``t`` in row ``t % len``.
+``[precision, shift]`` by rows. A *trail* is a ring that has step ``t`` in row ``t % len``.
 """
 
 from __future__ import annotations

@@ -167,6 +167,6 @@ def make_head(recording: Recording, sphere: Any) -> Head:
     if coils.size and coils[:, 3].min() <= radius:
         raise ModelError(
             f"A MEG coil lies inside the brain, a sphere of radius {radius:.3g} m around "
-            f"{centre.round(3).tolist()}. Check the sphere, which is in metres and head coordinates."
+            f"{centre.round(3).tolist()}. Give the sphere in metres and head coordinates."
         )
     return Head(centre, radius, coils, electrodes, layers, np.concatenate(mixing))

@@ -81,6 +81,9 @@ class MovingDipoles(base.DipoleModel):
             if moments:
                 motion.declare_moment(moment_scale)
 
+        def walk(position: Any) -> None:
+            motion.declare_position(position)
+
         def transition(position: Any, moment: Any, moment_scale: Any) -> None:
             motion.declare_position(position)
             motion.declare_moment(moment_scale, moment)
@@ -88,9 +91,7 @@ class MovingDipoles(base.DipoleModel):
         return StateSpaceModel(
             priors=self.priors,
             initial=initial,
-            transition=transition
-            if moments
-            else lambda position: motion.declare_position(position),
+            transition=transition if moments else walk,
             observation=lambda: pm.Normal("y", 0, 1, shape=shape),
             coords=self.coords,
         )

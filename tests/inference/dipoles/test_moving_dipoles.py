@@ -1,8 +1,9 @@
-"""Moving dipoles: fields against MNE, kernels against the declared model, filters against oracles."""
+"""Moving dipoles: fields against MNE, kernels against the declared model, and the filters."""
 
 from functools import cache
 
 import mne
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -80,11 +81,16 @@ def build(rec, count, **options):
     return sq.models.moving_dipoles(rec, count, sphere=SPHERE, **options)
 
 
+@numba.njit
+def _each_field(record, points, raw, out):
+    for i in range(len(points)):
+        lead_field(record, points[i], raw, out[i])
+
+
 def fields(model, points):
     setup = Setup(model)
     out = np.empty((len(points), 3, setup.record["components"]))
-    for point, field in zip(points, out, strict=True):
-        lead_field(setup.record, point.copy(), np.zeros((5, setup.record["sensors"])), field)
+    _each_field(setup.record, points.copy(), np.zeros((5, setup.record["sensors"])), out)
     return out
 
 
@@ -135,7 +141,7 @@ def test_kernel_density_equals_the_declared_one(order):
 
 
 def oracle(model, params, y, draws=20_000, allowed=None):
-    """Weigh paths from the prior by a dense Gaussian likelihood, with the moments integrated out."""
+    """Weigh paths from the prior by a dense Gaussian likelihood, without their moments."""
     rng, motion, rec, steps = np.random.default_rng(2), model._motion, model.recording, len(y)
     size = motion.start.size
     walk = rng.normal(size=(draws, steps, size))
@@ -165,6 +171,7 @@ def oracle(model, params, y, draws=20_000, allowed=None):
 def assert_agrees(model, params, fit, log, features):
     total = special.logsumexp(log) - np.log(len(log))
     exact, ratio = np.exp(log - total), np.exp(fit.sample_stats["log_marginal_likelihood"] - total)
+    assert len(exact) / np.mean(exact**2) > 1000, "too few of the oracle's paths count"
     ratio, start = ratio.values, model._motion.start
 
     def check(found, truth):
@@ -196,8 +203,9 @@ def small(order, count=1):
         diffusion=0.07,
     )
     params, y = {"moment_scale": 1.3 * SCALE, "noise_scale": 1.1}, model.recording.y[:6]
-    y = y + SCALE * fields(model, PLACES[:1] + 0.01)[0].sum(axis=0)
-    return model, params, y, oracle(model, params, y, draws=12_000)
+    # Quiet data keep the posterior within reach of the oracle's draws from the prior.
+    y = 0.4 * y + SCALE * fields(model, PLACES[:1] + 0.01)[0].sum(axis=0)
+    return model, params, y, oracle(model, params, y, draws=20_000)
 
 
 @pytest.mark.parametrize(("order", "count"), [(0, 1), (2, 2)])
@@ -206,8 +214,8 @@ def small(order, count=1):
 )
 def test_samplers_agree_with_the_oracle(order, count, method):
     model, params, y, exact = small(order, count)
-    particles = 3000 if method == "bootstrap" else 200
-    fit = run(model, y, params=params, method=method, chains=40, particles=particles)
+    particles = 1500 if method == "bootstrap" else 200
+    fit = run(model, y, params=params, method=method, chains=40, particles=particles, draws=200)
     assert_agrees(model, params, fit, *exact)
 
 
@@ -223,7 +231,7 @@ def test_rejection_agrees_with_the_oracle(marginalize, built_in):
         limits = sq.Constrained(bounds={"position": (-0.06, None)})
     assert 0.3 < inside.mean() < 0.85
     method = sq.MovingDipoleSampler(marginalize=marginalize, constrained=limits, window=2, moves=1)
-    fit = run(model, y, params=params, method=method, chains=40, particles=500)
+    fit = run(model, y, params=params, method=method, chains=40, particles=500, draws=200)
     assert fit.attrs["evidence"] == "constrained"
     assert_agrees(model, params, fit, np.where(inside, log, -np.inf), features)
 
