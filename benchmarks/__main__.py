@@ -2,8 +2,6 @@
 
 import argparse
 import importlib
-import os
-import tempfile
 from pathlib import Path
 
 from benchmarks import harness
@@ -23,10 +21,8 @@ def main():
     for name in set(options.names) - set(NAMES):
         parser.error(f"no benchmark {name!r}; choose from {', '.join(NAMES)}")
     print(harness.describe_machine())
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["SEQMC_CACHE_DIR"] = cache
-        for name in options.names or sorted(set(NAMES) - ON_REQUEST):
-            importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
+    for name in options.names or sorted(set(NAMES) - ON_REQUEST):
+        importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
 
 
 if __name__ == "__main__":
