@@ -38,8 +38,7 @@ def real_cases(quick):
         ("Right Auditory", "both within 15 mm, at most 4", auditory),
         ("Right visual", "the strongest within 15 mm", visual),
     ]:
-        dipoles_mne.load(**recordings.meg_files(quick), condition=condition)
-        dipoles_mne.problem["evoked"].info["bads"] = []  # As in the file.
+        dipoles_mne.load(**recordings.meg_files(quick), condition=condition, bad=())
         recording = sq.prepare_evoked(**dipoles_mne.problem, tmin=0.0, tmax=0.2)
         yield condition, recording, 0.093, target, test
     evoked, noise_cov = recordings.eeg_evoked()

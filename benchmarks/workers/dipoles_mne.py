@@ -6,9 +6,9 @@ mne.set_log_level("error")
 problem = {}
 
 
-def load(evoked, forward, noise_cov, condition="Right Auditory"):
+def load(evoked, forward, noise_cov, condition="Right Auditory", bad=("MEG 2443",)):
     average = mne.read_evokeds(evoked, condition, baseline=(None, 0)).pick("meg")
-    average.info["bads"] = ["MEG 2443"]
+    average.drop_channels(list(bad))  # sesameeg fails on a channel that is only marked as bad.
     problem.update(
         evoked=average,
         forward=mne.read_forward_solution(forward),
