@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 SENSORS, STEP = 5, 0.01
 PARAMS = {"moment_scale": 2.2e-8, "noise_scale": 1.1}
 PRIOR = {"max_dipoles": 2, "birth_rate": 25, "lifetime": 0.05, "initial_count": 0.9}
+PRIOR["moment_time"] = 0.03
 # The sources have 2, 2, 3 and 1 neighbours, so a move's proposal is not symmetric.
 POSITIONS = 1e-3 * np.array([[0, 0, 0], [4, 0, 0], [9, 0, 0], [17, 0, 0]])
 
@@ -195,7 +196,7 @@ def test_the_kernel_has_the_declared_log_density(order):
 
 @pytest.mark.parametrize("name", ["bootstrap", "resample_move"])
 def test_an_anisotropic_random_walk_of_moments_matches_the_declared_program(name):
-    options = {"anisotropy": 10, "moment_time": np.inf, "moment_diffusion": 4, **PRIOR}
+    options = PRIOR | {"anisotropy": 10, "moment_time": np.inf, "moment_diffusion": 4}
     model = sq.models.static_dipoles(recording(0, 4), **options)
     tuned, declared = (
         np.exp(fit(model, *how, chains=150, draws=1).sample_stats["log_marginal_likelihood"].values)
