@@ -33,6 +33,7 @@ from .inference._marginalized import Marginalized as Marginalized
 from .inference._moves_declared import Move as Move
 from .inference._nonlinear_kalman import EKF as EKF
 from .inference._nonlinear_kalman import UKF as UKF
+from .inference._pmmh import PMMH as PMMH
 from .inference._predictive import compute_log_likelihood as compute_log_likelihood
 from .inference._predictive import sample_posterior_predictive as sample_posterior_predictive
 from .inference._predictive import sample_prior_predictive as sample_prior_predictive
@@ -40,6 +41,7 @@ from .inference._predictive import simulate as simulate
 from .inference._regularized import Regularized as Regularized
 from .inference._resample_move import ResampleMove as ResampleMove
 from .inference._sample import sample as sample
+from .inference._smc2 import SMC2 as SMC2
 from .inference._stream import Filter as Filter
 from .inference._stream import Update as Update
 from .io._evoked import prepare_evoked as prepare_evoked

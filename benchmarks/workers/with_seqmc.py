@@ -46,3 +46,26 @@ def local_level(y, seed):
         progressbar=False,
     )
     return fit.sample_stats["log_marginal_likelihood"].item()
+
+
+def with_free_parameters(y, method, seed, **options):
+    options = {"chains": 1, "cores": 1, "history": "none", "progressbar": False, **options}
+    return sq.sample(volatility_model(), np.array(y), method=method, random_seed=seed, **options)
+
+
+def smc2(y, particles, state_particles, moves, seed):
+    method = sq.SMC2(state_particles=state_particles, moves=moves, tempering=False)
+    fit = with_free_parameters(y, method, seed, particles=particles)
+    return fit.sample_stats["log_marginal_likelihood"].item()
+
+
+def pmmh(y, particles, iterations, seed):
+    method = sq.PMMH(tune=iterations // 2, evidence_draws=0)
+    fit = with_free_parameters(y, method, seed, particles=particles, draws=iterations // 2)
+    return fit.posterior["sigma"].mean().item()
+
+
+def large_smc2(y, particles, state_particles):
+    method = sq.SMC2(state_particles=state_particles)
+    fit = with_free_parameters(y, method, 1, particles=particles, history="auto", cores=2)
+    return fit.sample_stats["log_marginal_likelihood"].item()

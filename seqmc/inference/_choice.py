@@ -9,16 +9,17 @@ from seqmc.inference._auxiliary import Auxiliary
 from seqmc.inference._bootstrap import Bootstrap, Importance
 from seqmc.inference._constrained import Constrained
 from seqmc.inference._guided import Guided
+from seqmc.inference._inner import best_filter
 from seqmc.inference._kalman import Kalman, is_linear_gaussian
 from seqmc.inference._marginalized import Marginalized
-from seqmc.inference._marginalized_structure import step_size
 from seqmc.inference._nonlinear_kalman import EKF, UKF
 from seqmc.inference._options import check_choice
+from seqmc.inference._pmmh import PMMH
 from seqmc.inference._problem import Problem
-from seqmc.inference._proposals_derived import derive
 from seqmc.inference._regularized import Regularized
 from seqmc.inference._resample_move import ResampleMove
-from seqmc.inference._sampler import Method, ParticleMethod
+from seqmc.inference._sampler import Method
+from seqmc.inference._smc2 import SMC2
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
 
@@ -31,12 +32,12 @@ _METHODS: dict[str, type[Method]] = {
     "importance": Importance,
     "kalman": Kalman,
     "marginalized": Marginalized,
+    "pmmh": PMMH,
     "regularized": Regularized,
     "resample_move": ResampleMove,
+    "smc2": SMC2,
     "ukf": UKF,
 }
-#: The largest Kalman step, in operations per particle, that ``auto`` will compile.
-_LARGEST_STEP = 10_000
 
 
 def check_method(method: Any) -> None:
@@ -54,17 +55,11 @@ def adapted(model: StateSpaceModel, method: str | Method) -> StateSpaceModel:
     return model
 
 
-def best_filter(problem: Problem) -> ParticleMethod:
-    """Choose the particle filter that makes most of a model's structure."""
-    binding = problem.binding
-    if 0 < step_size(binding) <= _LARGEST_STEP:
-        return Marginalized()
-    return Guided() if derive(binding, False).kind == "optimal" else Bootstrap()
-
-
-def _automatic(problem: Problem) -> Method:
+def _automatic(problem: Problem, streaming: bool) -> Method:
     if not problem.binding.free.width:
         return Kalman() if is_linear_gaussian(problem.binding) else best_filter(problem)
+    if not streaming:
+        return SMC2()
     try:
         ResampleMove()._plan(problem)
     except ModelError:
@@ -81,4 +76,4 @@ def choose_method(method: str | Method, problem: Problem, streaming: bool = Fals
         method = tuned_method(method, problem.model) or method
     if isinstance(method, Method):
         return method
-    return _automatic(problem) if method == "auto" else _METHODS[method]()
+    return _automatic(problem, streaming) if method == "auto" else _METHODS[method]()

@@ -36,6 +36,8 @@ def _listed(problem: Problem, steps: Any) -> str:
 
 def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
     """Warn of steps where the weights collapsed or the data were far from their prediction."""
+    if found.log_predictive is None:
+        return []
     messages, particles = [], found.attrs.get("n_particles", 0)
     ess, floor = found.statistics["ess"], max(min(10, 0.05 * particles), 0.002 * particles, 1.01)
     collapsed = np.flatnonzero(((ess < floor).mean(axis=0) >= 0.5) & (particles > 1))
@@ -75,7 +77,7 @@ def collapsed_parameters(problem: Problem, parameters: Arrays) -> list[str]:
     return [
         f"The draws of {quoted(names)} have collapsed to about {effective:.0f} distinct "
         "value(s) per chain, so their posterior and the evidence are unreliable. Fix them with "
-        "params=, or use method='resample_move'."
+        "params=, or use method='smc2'."
     ]
 
 
@@ -156,7 +158,9 @@ def _collapse_cause(run: Run, replay: _Replay) -> str:
     )
 
 
-def failure(run: Run, so_far: Callable[[int], Result]) -> Exception:
+def failure(
+    run: Run, so_far: Callable[[int], Result], chain_number: int | None = None
+) -> Exception:
     """Return the error for a run's earliest failed step. ``so_far`` fits the steps before it."""
     failed = np.flatnonzero(run.statuses)
     chain = int(failed[np.argmin(run.filters.step[failed])])
@@ -166,7 +170,8 @@ def failure(run: Run, so_far: Callable[[int], Result]) -> Exception:
     if status == _frame.COLLAPSED:
         cause = cause or _collapse_cause(run, _Replay(run, chain))
         carried = " The run so far is in this error's .result." if step else ""
-        message = f"Every weight is zero at {where} of chain {chain}: {cause}.{carried}"
+        number = chain if chain_number is None else chain_number
+        message = f"Every weight is zero at {where} of chain {number}: {cause}.{carried}"
         return CollapseError(message, step, so_far(step) if step else None)
     if cause is None:
         replay = _Replay(run, chain)

@@ -23,17 +23,20 @@ from seqmc.io._results import FORMAT_VERSION
 from seqmc.models._trace import Program
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Findings:
     """What a sampler has found, before it has labels."""
 
     evidence: str
-    #: (chain, time)
-    log_predictive: NDArray[np.float64]
-    statistics: Arrays
+    #: (chain, time). A Markov chain has none, and gives its log evidence (chain,) whole.
+    log_predictive: NDArray[np.float64] | None = None
+    log_evidence: NDArray[np.float64] | None = None
+    statistics: Arrays = field(default_factory=dict)
+    #: (chain, draw)
+    draw_statistics: Arrays = field(default_factory=dict)
     #: (chain, time, ...)
-    means: Arrays
-    variances: Arrays
+    means: Arrays = field(default_factory=dict)
+    variances: Arrays = field(default_factory=dict)
     #: The steps that paths and particles have.
     kept: NDArray[np.int64]
     #: (chain, draw, kept, ...) and (chain, draw, ...)
@@ -153,12 +156,18 @@ def assemble(problem: Problem, found: Findings, seed: int) -> Result:
             (("chain", "draw", "time"), labels.typed(found.paths)),
             steps=found.kept if found.path_steps is None else found.path_steps,
         ),
-        "filtering": labels.moments(found.means, found.variances),
-        "sample_stats": labels.dataset(
-            (("chain",), {"log_marginal_likelihood": found.log_predictive.sum(axis=1)}),
-            (("chain", "time"), {"log_predictive": found.log_predictive, **found.statistics}),
-        ),
     }
+    if found.means:
+        groups["filtering"] = labels.moments(found.means, found.variances)
+    by_step, total = found.statistics, found.log_evidence
+    if found.log_predictive is not None:
+        by_step = {"log_predictive": found.log_predictive, **by_step}
+        total = found.log_predictive.sum(axis=1)
+    groups["sample_stats"] = labels.dataset(
+        (("chain",), {"log_marginal_likelihood": np.asarray(total)}),
+        (("chain", "time"), by_step),
+        (("chain", "draw"), found.draw_statistics),
+    )
     if found.smoothed:
         groups["smoothing"] = labels.moments(*found.smoothed)
     if found.filtered:

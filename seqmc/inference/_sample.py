@@ -18,12 +18,12 @@ from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
 from seqmc.models._model import StateSpaceModel
 
-_MOST_DRAWS = 1000
+_PARTICLES = _MOST_DRAWS = 1000
 _MOST_PARTICLES = 2**31 - 16
 
 
 def make_request(
-    particles: int,
+    particles: int | None,
     draws: int | None,
     chains: int,
     cores: int | None,
@@ -32,7 +32,8 @@ def make_request(
     progressbar: bool,
 ) -> Request:
     """Check the arguments that concern every method."""
-    particles = check_count("particles", particles)
+    given = particles is not None
+    particles = check_count("particles", particles) if given else _PARTICLES
     if particles > _MOST_PARTICLES:
         raise ModelError(f"particles can be at most {_MOST_PARTICLES}; got {particles}.")
     return Request(
@@ -43,6 +44,8 @@ def make_request(
         history=history,
         seed=resolve_seed(random_seed),
         progressbar=bool(progressbar),
+        particles_given=given,
+        chain_draws=_MOST_DRAWS if draws is None else draws,
     )
 
 
@@ -54,7 +57,7 @@ def sample(
     method: str | Method = "auto",
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
-    particles: int = 1000,
+    particles: int | None = None,
     draws: int | None = None,
     chains: int = 4,
     cores: int | None = None,
@@ -79,10 +82,11 @@ def sample(
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
         Known covariates, with time on the first axis. Those that the model does not take are
         ignored, so variants can share them.
-    particles : int, default 1000
-        Particles in each chain.
+    particles : int, optional
+        Particles in each chain: by default 1000, or for ``pmmh`` and ``pgas`` what suits them.
+        For ``smc2`` these are the particles of parameters.
     draws : int, optional
-        Posterior draws per chain. By default as many as particles, up to 1000.
+        Posterior draws per chain. By default 1000, or for a filter its particles if fewer.
     chains : int, default 4
         Independent runs. Their spread gives the Monte Carlo error of the evidence.
     cores : int, optional

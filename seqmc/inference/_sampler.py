@@ -37,6 +37,9 @@ class Request:
     history: Any
     seed: int
     progressbar: bool
+    #: Whether the caller chose ``particles``, and the draws of a Markov chain, which has no others.
+    particles_given: bool = True
+    chain_draws: int = 1000
 
     def rng(self) -> np.random.Generator:
         """Return the generator for what is drawn after the filters have run."""
