@@ -192,7 +192,8 @@ class Inner:
                 self.advance(run, end)
             if run.statuses.any():
                 raise ModelError(
-                    "An inner filter failed when it was run again. Does the model draw random numbers of its own?"
+                    "An inner filter failed when it was run again. Does the model draw random "
+                    "numbers of its own?"
                 )
             drawn = run.plan.paths(run, choose(run.final_weights(), paths, rng), rng)
             parts.append({name: drawn[name] for name in self.problem.program.states})

@@ -204,7 +204,8 @@ class PMMH(Method):
             )
             if not np.isfinite(lp).all():
                 raise CollapseError(
-                    "A chain found no parameters at which its filter survives. Use more particles or a longer warm-up."
+                    "A chain found no parameters at which its filter survives. Use "
+                    "more particles or a longer warm-up."
                 )
 
             particles, parameters = chains.run.particles, space.values(points)[0]
