@@ -10,11 +10,11 @@ import numpy as np
 from seqmc._compat import Result
 from seqmc._errors import CollapseError, ModelError, quoted
 from seqmc.inference import _frame
-from seqmc.inference._series import label
 from seqmc.models import _missing
 from seqmc.models._block import Block
 from seqmc.models._compiler import interpreter
 from seqmc.models._layout import Layout, Values
+from seqmc.models._series import label
 from seqmc.models._summary import describe
 
 if TYPE_CHECKING:

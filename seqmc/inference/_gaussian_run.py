@@ -13,12 +13,12 @@ from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._result import Findings
 from seqmc.inference._run import lengthened
 from seqmc.inference._sampler import Request
-from seqmc.inference._series import label
 from seqmc.models._block import Block
 from seqmc.models._compiler import interpreter
 from seqmc.models._compiler.graph import Scalar
 from seqmc.models._compiler.kernel import Kernel
 from seqmc.models._layout import Layout
+from seqmc.models._series import label
 from seqmc.models._summary import describe
 
 

@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from seqmc._compat import Result, groups_of, make_result, set_groups
 from seqmc._errors import DataError, ModelError, quoted
-from seqmc.inference import _series
 from seqmc.inference._options import check_count, suggests_keywords
 from seqmc.inference._plan import Arrays
-from seqmc.inference._problem import Problem, bind, make_problem, read_params
+from seqmc.inference._problem import Problem, bind, make_problem
 from seqmc.inference._result import Labels, data_groups, describe
 from seqmc.inference._sampler import derived_parameters
 from seqmc.inference._seeds import Seed, resolve_seed
 from seqmc.inference._simulation import run_forward
-from seqmc.models import _missing
+from seqmc.models import _missing, _series
 from seqmc.models._batch import BatchFunction
 from seqmc.models._layout import Values
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._params import read_params
 
 _PATHS = ("chain", "draw", "time")
 

@@ -14,17 +14,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
-from seqmc.inference import _history, _series
+from seqmc.inference import _history
 from seqmc.inference._choice import adapted, check_method, choose_method
 from seqmc.inference._history import History
 from seqmc.inference._options import suggests_keywords
-from seqmc.inference._problem import Problem, bind, read_params
+from seqmc.inference._problem import Problem, bind
 from seqmc.inference._sample import make_request, report
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
-from seqmc.inference._series import Series
-from seqmc.models import _missing
+from seqmc.models import _missing, _series
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._params import read_params
+from seqmc.models._series import Series
 from seqmc.models._trace import UnknownArgumentError
 
 _FIRST_CAPACITY = 64
