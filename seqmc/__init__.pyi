@@ -4,7 +4,9 @@ from ._errors import DataError as DataError
 from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
+from .evaluation._averaging import average_forecasts as average_forecasts
 from .evaluation._compare import compare as compare
+from .evaluation._diagnose import diagnose as diagnose
 from .evaluation._dipoles.estimates import DipoleEstimates as DipoleEstimates
 from .evaluation._dipoles.estimates import estimate_dipoles as estimate_dipoles
 from .evaluation._dipoles.fit import fit_dipoles as fit_dipoles
@@ -17,6 +19,7 @@ from .evaluation._plots import plot_bayes_factor as plot_bayes_factor
 from .evaluation._plots import plot_ess as plot_ess
 from .evaluation._plots import plot_filtered as plot_filtered
 from .evaluation._plots import plot_genealogy as plot_genealogy
+from .evaluation._sensitivity import prior_sensitivity as prior_sensitivity
 from .inference._auxiliary import Auxiliary as Auxiliary
 from .inference._bootstrap import Bootstrap as Bootstrap
 from .inference._bootstrap import Importance as Importance
@@ -33,6 +36,7 @@ from .inference._marginalized import Marginalized as Marginalized
 from .inference._moves_declared import Move as Move
 from .inference._nonlinear_kalman import EKF as EKF
 from .inference._nonlinear_kalman import UKF as UKF
+from .inference._pgas import PGAS as PGAS
 from .inference._pmmh import PMMH as PMMH
 from .inference._predictive import compute_log_likelihood as compute_log_likelihood
 from .inference._predictive import sample_posterior_predictive as sample_posterior_predictive
@@ -42,6 +46,7 @@ from .inference._regularized import Regularized as Regularized
 from .inference._resample_move import ResampleMove as ResampleMove
 from .inference._sample import sample as sample
 from .inference._smc2 import SMC2 as SMC2
+from .inference._smoothing_lag import FixedLag as FixedLag
 from .inference._stream import Filter as Filter
 from .inference._stream import Update as Update
 from .io._evoked import prepare_evoked as prepare_evoked

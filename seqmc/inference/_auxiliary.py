@@ -151,6 +151,8 @@ class Auxiliary(Guided):
     ess_threshold : float, default 0.5
         Resample when the effective sample size of the weights times the look-ahead is below this
         fraction of the particles. At a step that does not resample, the look-ahead has no effect.
+    smoother : str or FixedLag, default "auto"
+        As for `Bootstrap`.
     """
 
     _name = "auxiliary"

@@ -59,6 +59,9 @@ class Bootstrap(ParticleMethod):
     ess_threshold : float, default 0.5
         Resample when the effective sample size is below this fraction of the particles: 1 for
         every step, 0 for never.
+    smoother : {"auto", "backward", "ancestry"} or FixedLag, default "auto"
+        How posterior paths are drawn. ``"auto"`` samples backwards wherever that is valid, and
+        otherwise follows the particles' ancestry. A `FixedLag` also adds smoothed moments.
     """
 
     _name = "bootstrap"
@@ -71,7 +74,7 @@ class Bootstrap(ParticleMethod):
 class Importance(Bootstrap):
     """Importance sampling from the prior: the bootstrap filter without resampling.
 
-    Its evidence is unbiased and its paths are independent, but its weights degenerate quickly, so
+    Its evidence is unbiased and its particles are independent, but its weights degenerate quickly, so
     it suits only short series.
     """
 

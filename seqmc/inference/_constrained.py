@@ -141,7 +141,7 @@ class Constrained(ParticleMethod):
     order : int, default 1
         How many particles ``"mdt"`` moves. It moves more where these cannot make the mean
         feasible, and records that in ``sample_stats["constraint_fallback"]``.
-    resampling, ess_threshold
+    resampling, ess_threshold, smoother
         As for `Bootstrap`.
     """
 

@@ -60,7 +60,7 @@ class Sampler(ParticleMethod):
 
     Parameters
     ----------
-    resampling, ess_threshold
+    resampling, ess_threshold, smoother
         As for `Bootstrap`.
 
     Attributes

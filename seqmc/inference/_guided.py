@@ -107,6 +107,8 @@ class Guided(ParticleMethod):
         How ancestors are chosen.
     ess_threshold : float, default 0.5
         Resample when the effective sample size is below this fraction of the particles.
+    smoother : str or FixedLag, default "auto"
+        As for `Bootstrap`.
     """
 
     _name = "guided"

@@ -214,7 +214,7 @@ class Regularized(ParticleMethod):
     variables : sequence of str, optional
         The states and free parameters to jitter. By default, the continuous random ones. A
         ``pm.Deterministic`` state that is named here is jittered on its own scale, without bounds.
-    resampling, ess_threshold
+    resampling, ess_threshold, smoother
         As for `Bootstrap`.
     """
 

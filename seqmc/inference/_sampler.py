@@ -6,6 +6,7 @@ import dataclasses
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +23,8 @@ from seqmc.inference._resampling import SCHEMES
 from seqmc.inference._result import Findings, assemble
 from seqmc.inference._run import Run, history_bytes
 from seqmc.inference._seeds import chain_keys
+from seqmc.inference._smoothing import check_possible, check_smoother, smooth
+from seqmc.inference._smoothing_lag import FixedLag, LaggedRun
 from seqmc.models._batch import BatchFunction
 from seqmc.models._model import StateSpaceModel
 
@@ -125,10 +128,12 @@ class ParticleMethod(Method):
 
     resampling: str = "systematic"
     ess_threshold: float = 0.5
+    smoother: str | FixedLag = "auto"
 
     def __post_init__(self) -> None:
         check_choice("resampling", self.resampling, SCHEMES)
         check_between("ess_threshold", self.ess_threshold, 0, 1)
+        check_smoother(self.smoother)
 
     def _plan(self, problem: Problem) -> Plan:
         raise NotImplementedError
@@ -137,7 +142,11 @@ class ParticleMethod(Method):
         plan = self._plan(problem)
         size = request.chains * history_bytes(plan, request.particles)
         history, notices = _history.read_history(request.history, len(problem.series), size)
-        run = Run(
+        check_possible(self.smoother, problem.binding, plan, history)
+        make: Callable[..., Run] = Run
+        if isinstance(self.smoother, FixedLag):
+            make = partial(LaggedRun, self.smoother.lag)
+        run = make(
             problem,
             plan.keeping(history),
             chain_keys(request.seed, request.chains),
@@ -167,15 +176,16 @@ class ParticleMethod(Method):
         return found
 
     def _read(self, run: Run, request: Request) -> Findings:
-        return read_run(run, request)
+        return read_run(run, request, self.smoother)
 
 
-def read_run(run: Run, request: Request) -> Findings:
+def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> Findings:
     """Collect what the filters of a run have found so far."""
     plan, record, steps, rng = run.plan, run.record, run.steps, request.rng()
     kept, slots = run.kept()
     final = choose(run.final_weights(), request.draws, rng)
-    paths = plan.paths(run, final, rng)
+    smoothed = smooth(run, final, rng, smoother)
+    paths = smoothed.paths
     parameters = {
         name: paths.pop(name)[:, :, -1].copy()
         for name in run.problem.binding.free.shapes
@@ -196,14 +206,18 @@ def read_run(run: Run, request: Request) -> Findings:
     return Findings(
         evidence=plan.evidence,
         log_predictive=record.log_predictive[:, :steps],
-        statistics=statistics | plan.statistics(run),
+        statistics=statistics | smoothed.statistics | plan.statistics(run),
         means=means,
         variances=variances,
         kept=kept,
         paths=paths,
         parameters=parameters,
         particles=particles,
+        smoothed=smoothed.moments,
         attrs={"n_particles": run.particles, "history": _history.describe(run.history)}
+        | smoothed.attrs
         | plan.attrs,
-        warnings=plan.warnings + _faults.collapsed_parameters(run.problem, parameters),
+        warnings=plan.warnings
+        + _faults.collapsed_parameters(run.problem, parameters)
+        + smoothed.warnings,
     )

@@ -160,7 +160,7 @@ def moving_method(method: str | Method) -> Method | None:
     else:
         return None
     if isinstance(method, ParticleMethod):
-        options |= {"resampling": method.resampling, "ess_threshold": method.ess_threshold}
+        options |= {k: getattr(method, k) for k in ("resampling", "ess_threshold", "smoother")}
     tuned = MovingDipoleSampler(**options)  # type: ignore[arg-type]
     object.__setattr__(tuned, "_name", name)
     return tuned

@@ -119,8 +119,8 @@ def grid_method(method: str | Method, model: GridDipoles) -> Method | None:
         return None
     options = dict(_EQUIVALENTS[name])
     if isinstance(method, ParticleMethod):
-        general = {"resampling": method.resampling, "ess_threshold": method.ess_threshold}
-        if method != dataclasses.replace(type(method)(), **general):  # type: ignore[arg-type]
+        general = {k: getattr(method, k) for k in ("resampling", "ess_threshold", "smoother")}
+        if method != dataclasses.replace(type(method)(), **general):
             return None
         options |= general
     tuned = DipoleSampler(**options)

@@ -1,0 +1,184 @@
+"""Choose how a run's paths are drawn, and say when they rest on too few particles."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc._jit import jit
+from seqmc.inference._history import History, describe
+from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._problem import Binding
+from seqmc.inference._run import Run
+from seqmc.inference._smoothing_backward import sample_backwards
+from seqmc.inference._smoothing_density import backward_obstacle, has_own_paths, lineage_obstacle
+from seqmc.inference._smoothing_lag import FixedLag, LaggedRun
+from seqmc.models._dipoles.base import DipoleModel
+from seqmc.models._series import label
+
+_NAMES = ("auto", "backward", "ancestry")
+#: Paths have collapsed below this many particles, or a tenth of those at the last step if fewer.
+_FEW = 10
+
+
+@dataclass
+class Smoothed:
+    """The paths of a run, and what a result should say about them."""
+
+    paths: Arrays
+    statistics: Arrays
+    attrs: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    #: Fixed-lag means and variances.
+    moments: tuple[Arrays, Arrays] | None = None
+
+
+def check_smoother(smoother: Any) -> None:
+    """Refuse anything but a smoother's name or a `FixedLag`."""
+    if not isinstance(smoother, FixedLag) and not (
+        isinstance(smoother, str) and smoother in _NAMES
+    ):
+        raise ModelError(
+            f"smoother must be one of {quoted(_NAMES)} or sq.FixedLag(lag); got {smoother!r}."
+            f"{suggest(smoother, _NAMES)}"
+        )
+
+
+def _obstacle(binding: Binding, plan: Plan, history: History) -> str | None:
+    if history.last != 1 and (reason := backward_obstacle(binding, plan)):
+        return reason
+    if history.last == 1 or history.every > 1:
+        return (
+            f"it needs consecutive steps, and the history is {describe(history)!r}. Pass "
+            "history='full' or a number of last steps"
+        )
+    return None
+
+
+def check_possible(
+    smoother: str | FixedLag, binding: Binding, plan: Plan, history: History
+) -> None:
+    """Refuse, before the run, a smoother that cannot serve it."""
+    if smoother == "backward" and (reason := _obstacle(binding, plan, history)):
+        raise ModelError(
+            f"Cannot use smoother='backward': {reason}. With smoother='auto', paths follow the "
+            "particles' ancestry instead."
+        )
+    if isinstance(smoother, FixedLag) and (reason := lineage_obstacle(plan)):
+        raise ModelError(
+            f"Cannot use smoother=sq.{smoother}: {reason}. Use it with sq.Bootstrap, sq.Guided or "
+            "sq.Auxiliary."
+        )
+
+
+@jit()
+def _count_ancestors(ancestors: Any, slots: Any, index: Any, marks: Any, out: Any) -> None:
+    """Count the ancestors of the particles ``index`` at each kept step, dropping duplicates."""
+    for chain in range(out.shape[0]):
+        alive, count = index[chain], index.shape[1]
+        for kept in range(slots.size - 1, -1, -1):
+            parents, stamp, found = ancestors[chain, slots[kept]], chain * slots.size + kept + 1, 0
+            for m in range(count):
+                particle = alive[m]
+                alive[found] = parents[particle]
+                found += marks[particle] != stamp
+                marks[particle] = stamp
+            out[chain, kept] = count = found
+
+
+def _distinct_values(paths: Arrays) -> NDArray[Any]:
+    """Count, as (chain, kept), the values of the state component that has most."""
+    counts = []
+    for values in paths.values():
+        ordered = np.sort(np.moveaxis(values.reshape(*values.shape[:3], -1), 1, -1))
+        counts.append(1 + (ordered[..., 1:] != ordered[..., :-1]).sum(axis=-1).max(axis=-1))
+    most: NDArray[Any] = np.max(counts, axis=0)
+    return most
+
+
+def _collapse(run: Run, distinct: NDArray[Any], names: list[str], how: str) -> list[str]:
+    """Warn if, in half the chains, the paths pass through few particles."""
+    kept, usual = run.kept()[0], np.median(distinct, axis=0)
+    few = min(_FEW, usual[-1] / 10)
+    collapsed = usual < few
+    if how == "backward":
+        # Where the weights themselves are on few particles, backward sampling is not at fault.
+        collapsed &= np.median(run.record.ess[:, kept], axis=0) >= 3 * few
+    if not names or not collapsed.any():
+        return []
+    last = np.flatnonzero(collapsed)[-1]
+    where, least = label(run.problem.series.time, kept[last]), usual[collapsed].min()
+    if how == "backward":
+        extent = f"at {collapsed.sum()} step(s), the last being {where}"
+        advice = "Backward sampling rarely finds another parent, as the transition is narrow."
+    else:
+        extent = f"from {where} back"
+        reason = _obstacle(run.problem.binding, run.plan, run.history)
+        advice = "smoother='backward' would help."
+        if reason:
+            advice = f"Backward sampling is not possible: {reason}."
+    lagged = "smoother=sq.FixedLag(lag)"
+    if lineage_obstacle(run.plan):
+        lagged = "method='bootstrap' or 'guided'"
+    return [
+        f"The posterior paths of {quoted(names)} have collapsed {extent}: they pass through fewer "
+        f"than {few:.0f} distinct ancestors per chain (down to {least:.0f}), so their spread there "
+        f"is too small. The evidence and the filtered moments do not rest on them. {advice} "
+        f"Otherwise use more particles, or {lagged}."
+    ]
+
+
+def _add_fixed_lag(run: LaggedRun, found: Smoothed) -> None:
+    states, (means, variances, effective) = run.problem.binding.states, run.lagged()
+    found.moments, found.attrs["fixed_lag"] = (
+        (states.split(means), states.split(variances)),
+        run.lag,
+    )
+    usual, ess = np.median(effective, axis=0), np.median(run.record.ess[:, : run.steps], axis=0)
+    if len(steps := np.flatnonzero(usual < np.minimum(_FEW, ess / 10))):
+        found.warnings.append(
+            f"The fixed-lag moments rest on as few as {usual[steps].min():.1f} effective ancestors "
+            f"at {len(steps)} step(s), the first being {label(run.problem.series.time, steps[0])}, "
+            f"so their standard deviations are too small. Use a lag shorter than {run.lag}, or "
+            "more particles."
+        )
+
+
+def smooth(
+    run: Run, final: NDArray[np.int64], rng: np.random.Generator, smoother: str | FixedLag
+) -> Smoothed:
+    """Draw the paths that end in the particles ``final``, with shape (chain, draw)."""
+    plan, binding, (kept, slots) = run.plan, run.problem.binding, run.kept()
+    ancestors, marks = np.zeros((len(final), len(kept))), np.zeros(run.stride, dtype=np.int64)
+    _count_ancestors(run.record.ancestors, slots, final.copy(), marks, ancestors)
+    counts, names = {"distinct_ancestors": ancestors}, list(binding.states.shapes)
+
+    if smoother != "ancestry" and not _obstacle(binding, plan, run.history):
+        rows, counts["distinct_draws"] = sample_backwards(run, final)
+        how, paths = "backward", binding.states.split(rows)
+    else:
+        how, paths = "ancestry", plan.paths(run, final, rng)
+        if "marginalized_states" in plan.attrs or not has_own_paths(plan):
+            integrated = json.loads(plan.attrs.get("marginalized_states", "[]"))
+            names = [name for name in names if name not in integrated]
+            if names:
+                counts["distinct_draws"] = ancestors
+        elif not isinstance(run.problem.model, DipoleModel):
+            # Moves have parted draws that share an ancestor.
+            values = _distinct_values({name: paths[name] for name in names})
+            counts["distinct_draws"] = np.maximum(ancestors, values)
+
+    statistics = {name: np.full((len(final), run.steps), np.nan) for name in counts}
+    for name, count in counts.items():
+        statistics[name][:, kept] = count
+    found = Smoothed(paths, statistics, {"smoother": how})
+    if "distinct_draws" in counts:
+        found.warnings += _collapse(run, counts["distinct_draws"], names, how)
+    if isinstance(run, LaggedRun):
+        _add_fixed_lag(run, found)
+    return found

@@ -1,0 +1,232 @@
+"""Backward sampling by Metropolis-Hastings (Bunch and Godsill, 2013; Dau and Chopin, 2023).
+
+A path that has the state ``x`` at step ``t`` should continue backwards in particle ``i`` with
+probability proportional to ``W_i p(x | x_i)``, for the weights and particles of step ``t - 1``.
+Normalising that costs a pass over all particles for each path. Instead::
+
+    i <- the true ancestor of x
+    repeat:  j ~ q,  and i <- j with probability  W_j p(x | x_j) q_i / (W_i p(x | x_i) q_j)
+
+The true ancestor is already a properly weighted draw, and the repeats leave its law alone, so the
+evidence times a mean over paths stays unbiased. For that, ``q`` and the number of repeats must not
+depend on the ancestor, and here they depend only on the steps before ``t``:
+
+* ``q`` is uniform while the weights are even enough, which needs no pass over the particles at all.
+  Otherwise it is ``W``, from an alias table.
+* The repeats are set by how often a few trial exchanges succeed one step earlier.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._jit import call_kernel, jit
+from seqmc.inference import _frame as f
+from seqmc.inference._driver import drive
+from seqmc.inference._run import Run
+from seqmc.inference._seeds import derive, uniform
+from seqmc.inference._smoothing_density import CHILDREN, density_kernel
+from seqmc.models._compiler.kernel import padded
+
+#: Proposals are uniform if the effective sample size is at least this share of the particles.
+_EVEN = 0.2
+#: Exchanges that are tried to set the repeats, which aim at this many moves per path and step.
+_TRIALS, _MOVES, _MOST_REPEATS = 32, 0.25, 8
+#: Sets a chain's stream apart from those of its steps.
+_STREAM = 2**62 + 1
+
+
+class _Workspace(NamedTuple):
+    """The memory of one thread."""
+
+    frame: Any
+    children: Any  # (draws,): each path's particle at the later step
+    parents: Any  # (draws,): and at the earlier one
+    proposed: Any  # (draws,)
+    held: Any  # (draws,): log(W p / q) of the parents
+    results: Any  # (2, draws): what the kernel stores
+    cutoff: Any  # (particles,): the alias table
+    alias: Any  # (particles,)
+    marks: Any  # (particles,)
+
+
+def _workspace(particles: int, draws: int) -> _Workspace:
+    lanes = padded(max(draws, _TRIALS))
+    children, parents, proposed = np.zeros((3, lanes), dtype=np.uint32)
+    alias, marks = np.zeros((2, particles), dtype=np.int32)
+    frame, results = np.zeros((f.SLOTS, 2), dtype=np.int64), np.zeros((2, lanes))
+    frame[CHILDREN, 0], frame[f.INCREMENT] = children.ctypes.data, (results.ctypes.data, lanes)
+    held, cutoff = np.zeros(lanes), np.zeros(particles)
+    return _Workspace(frame, children, parents, proposed, held, results, cutoff, alias, marks)
+
+
+@jit()
+def fill_alias_table(log_weights: Any, cutoff: Any, alias: Any, stacks: Any) -> None:
+    """Split normalised weights into equal cells: ``i`` up to ``cutoff[i]``, then ``alias[i]``."""
+    n = cutoff.size
+    light, heavy = 0, n
+    for i in range(n):
+        cutoff[i], alias[i] = n * math.exp(log_weights[i]), i
+        if cutoff[i] < 1:
+            stacks[light] = i
+            light += 1
+        else:
+            heavy -= 1
+            stacks[heavy] = i
+    while light > 0 and heavy < n:
+        small, large = stacks[light - 1], stacks[heavy]
+        alias[small] = large
+        cutoff[large] -= 1 - cutoff[small]
+        if cutoff[large] < 1:
+            stacks[light - 1] = large
+            heavy += 1
+        else:
+            light -= 1
+
+
+@jit()
+def _exchange(
+    kernel: int,
+    work: _Workspace,
+    ancestors: Any,
+    log_weights: Any,
+    count: int,
+    repeats: int,
+    by_weight: bool,
+    seed: Any,
+) -> int:
+    """Find parents for ``count`` children. Return the moves made, or -1 if the kernel raised."""
+    frame, parents, proposed, held = work.frame, work.parents, work.proposed, work.held
+    children, results, n, moves = work.children, work.results, work.cutoff.size, 0
+    for m in range(count):
+        parents[m] = ancestors[children[m]]
+    frame[f.ANCESTORS, 0] = parents.ctypes.data
+    if call_kernel(kernel, frame.ctypes.data, 0, count, seed):
+        return -1
+    for m in range(count):
+        held[m] = results[0, m] + (0.0 if by_weight else log_weights[parents[m]])
+    frame[f.ANCESTORS, 0] = proposed.ctypes.data
+    for repeat in range(repeats):
+        stream = derive(seed, 2 * repeat)
+        for m in range(count):
+            point = uniform(stream, m) * n
+            cell = min(int(point), n - 1)
+            if by_weight and point - cell >= work.cutoff[cell]:
+                cell = work.alias[cell]
+            proposed[m] = cell
+        if call_kernel(kernel, frame.ctypes.data, 0, count, derive(seed, 2 * repeat + 1)):
+            return -1
+        if not by_weight:
+            for m in range(count):
+                results[0, m] += log_weights[proposed[m]]
+        for m in range(count):
+            gain = results[0, m] - held[m]
+            # A degenerate parent, whose density is not finite, is neither left nor taken.
+            accepted = (results[1, m] < gain) & (gain < np.inf)
+            held[m] = results[0, m] if accepted else held[m]
+            parents[m] = proposed[m] if accepted else parents[m]
+            moves += accepted
+    return moves
+
+
+@jit()
+def _point(frame: Any, particles: Any, slots: Any, kept: int, row: Any) -> None:
+    """Aim the kernel at the transition into a kept step."""
+    frame[f.PREVIOUS, 0] = particles[slots[kept - 1]].ctypes.data
+    frame[f.CURRENT, 0] = particles[slots[kept]].ctypes.data
+    frame[f.PREVIOUS, 1] = frame[f.CURRENT, 1] = particles.shape[2]
+    frame[f.DATA, 0], frame[f.DATA, 1] = row.ctypes.data, row.size
+
+
+@jit()
+def _walk(
+    kernel: int,
+    work: _Workspace,
+    filters: Any,
+    record: Any,
+    data: Any,
+    slots: Any,
+    first: int,
+    chains: Any,
+    start: int,
+    stop: int,
+    index: Any,
+    out: Any,
+    distinct: Any,
+    cancel: Any,
+) -> bool:
+    """Take some chains' paths from ``start`` to ``stop`` steps before the end."""
+    frame, children, marks = work.frame, work.children, work.marks
+    n, draws = marks.size, index.shape[1]
+    for chain in chains:
+        particles, links = record.particles[chain], record.ancestors[chain]
+        log_weights, key = record.log_weights[chain], derive(filters.key[chain], _STREAM)
+        frame[f.FIXED, 0] = filters.fixed[chain].ctypes.data
+        for kept in range(slots.size - 1 - start, slots.size - 1 - stop, -1):
+            if cancel[0]:
+                return False
+            t, rows, found = first + kept, particles[slots[kept]], 0
+            for row in range(out.shape[2]):
+                for m in range(draws):
+                    out[chain, kept, row, m] = rows[row, index[chain, m]]
+            for m in range(draws):
+                marks[index[chain, m]] = -1
+            for m in range(draws):
+                found += marks[index[chain, m]] < 0
+                marks[index[chain, m]] = 0
+            distinct[chain, kept] = found
+            if kept == 0:
+                break
+
+            seed, repeats = derive(key, t), _MOST_REPEATS
+            # The first pass is the trial, one step earlier; the second moves the paths.
+            for step in range(max(kept - 1, 1), kept + 1):
+                trial, before = step < kept, log_weights[slots[step - 1]]
+                count = _TRIALS if trial else draws
+                for m in range(count):
+                    children[m] = (2 * m + 1) * n // (2 * _TRIALS) if trial else index[chain, m]
+                by_weight = not trial and record.ess[chain, t - 1] < _EVEN * n
+                if by_weight:
+                    fill_alias_table(before, work.cutoff, work.alias, marks)
+                _point(frame, particles, slots, step, data[first + step])
+                tries, stream = 1 if trial else repeats, derive(seed, np.int64(trial))
+                moves = _exchange(
+                    kernel, work, links[slots[step]], before, count, tries, by_weight, stream
+                )
+                if moves < 0:
+                    return False
+                repeats = min(math.ceil(_MOVES * _TRIALS / max(moves, 1)), _MOST_REPEATS)
+            for m in range(draws):
+                index[chain, m] = work.parents[m]
+    return True
+
+
+def sample_backwards(run: Run, final: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """Draw paths that end in the particles ``final``, through consecutive kept steps.
+
+    Return them as (chain, draw, kept, row), and their distinct particles as (chain, kept).
+    """
+    (chains, draws), (kept, slots) = final.shape, run.kept()
+    binding, kernel = run.problem.binding, density_kernel(run.problem.binding)
+    out = np.empty((chains, len(kept), binding.states.width, draws))
+    distinct, index = np.zeros((chains, len(kept))), final.astype(np.uint32)
+    shares, cancel = np.array_split(np.arange(chains), run.cores), np.zeros(1, dtype=np.int64)
+    spaces, done = [_workspace(run.particles, draws) for _ in shares], [0] * len(shares)
+    stored = (run.filters, run.record, run.data, slots, int(kept[0]))
+
+    def work(worker: int, stop: int) -> bool:
+        task = (shares[worker], done[worker], stop, index, out, distinct, cancel)
+        if not _walk(kernel.address, spaces[worker], *stored, *task):
+            kernel.raise_error()
+            return False
+        done[worker] = stop
+        return True
+
+    work(0, 0)  # Compile on this thread, which Ctrl-C can interrupt.
+    if not drive(work, len(shares), range(len(kept)), 4 * out[:, 0].size, cancel, None):
+        raise RuntimeError("backward sampling stopped before the first step")
+    return out.transpose(0, 3, 1, 2), distinct
