@@ -5,6 +5,11 @@ from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
 from .evaluation._averaging import average_forecasts as average_forecasts
+from .evaluation._calibration import Calibration as Calibration
+from .evaluation._calibration import calibrate as calibrate
+from .evaluation._checks import predictive_checks as predictive_checks
+from .evaluation._checks_plots import plot_calibration as plot_calibration
+from .evaluation._checks_plots import plot_checks as plot_checks
 from .evaluation._compare import compare as compare
 from .evaluation._diagnose import diagnose as diagnose
 from .evaluation._dipoles.estimates import DipoleEstimates as DipoleEstimates

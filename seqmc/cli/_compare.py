@@ -17,6 +17,9 @@ def register(commands: Any) -> None:
     summary = "rank saved fits of the same data by their evidence"
     parser = commands.add_parser("compare", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("fits", metavar="FIT.nc", type=Path, nargs="+", help="two or more results")
+    parser.add_argument(
+        "--learning", metavar="STEPS", type=int, help="also score the data after this many steps"
+    )
     add_output_options(parser, f"also write {_TABLE} and {_REPORT} here", default=None)
     parser.set_defaults(run=run)
 
@@ -24,7 +27,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the table, and write it and a report if asked."""
     from ..evaluation._compare import compare
-    from ..evaluation._report import Report, add_comparison, add_runs
+    from ..evaluation._report import Report, add_comparison, add_diagnostics, add_runs
     from ..io._files import write_csv
     from ..io._results import load, read_attrs
 
@@ -35,13 +38,15 @@ def run(arguments: argparse.Namespace) -> None:
         prepare_output(out, [_TABLE, _REPORT], overwrite=overwrite)
 
     fits = {name: load(path) for name, path in paths.items()}
-    table = compare(fits)
+    table = compare(fits, learning=arguments.learning)
     print_comparison(table)
     if out:
         report = Report("Model comparison", "seqmc compare")
-        add_comparison(report, fits)
+        add_comparison(report, fits, arguments.learning)
         report.heading("Runs")
         add_runs(report, fits)
+        report.heading("Diagnostics")
+        add_diagnostics(report, fits)
         write_csv(out / _TABLE, table.reset_index(), overwrite=overwrite)
         report.write(out / _REPORT, overwrite=overwrite)
         print(f"\nReport: {out / _REPORT}")

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,18 @@ from scipy.special import softmax
 
 from .._compat import Result
 from .._errors import DataError, quoted
-from ._evidence import Z_95, Array, check_comparable, is_deterministic, pool, statistic
+from ._evidence import (
+    TRUSTED_SPREAD,
+    Z_95,
+    Array,
+    Evidence,
+    check_comparable,
+    check_names,
+    evidence_of,
+    group,
+    predictive_score,
+)
 
-# Beyond this standard deviation of log Z, in nats, the mean of Z rests on rare large estimates
-# that a few chains seldom contain.
-_TRUSTED_SPREAD = 1.0
 # A collapse of the weights or the parameters harms the evidence; one of the ancestry does not.
 _COLLAPSE = re.compile(r"weights collapsed|collapsed.*evidence", re.IGNORECASE)
 
@@ -28,40 +36,48 @@ class _Estimate:
 
     name: str
     fit: Result
-    chains: Array
-    log_evidence: float
-    mcse: float
+    evidence: Evidence
 
     def repeats(self, other: _Estimate) -> bool:
         """Tell whether both seem to come from one run."""
-        return np.array_equal(self.chains, other.chains) and (
+        return np.array_equal(self.evidence.chains, other.evidence.chains) and (
             self.fit.attrs.get("created_at") == other.fit.attrs.get("created_at")
         )
 
 
-def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Result], *, prior: Mapping[str, float] | None = None, learning: Any = None
+) -> pd.DataFrame:
     """Rank models of the same data by their evidence.
 
     Parameters
     ----------
     fits : dict of str to InferenceData, DataTree or DipoleEstimates
         Results of `sample` or `fit_dipoles`, by the names to show. Their inputs may differ.
+    prior : dict of str to float, optional
+        Each model's prior probability, or a weight in proportion to it. By default they are equal.
+    learning : int or time label, optional
+        A period that only trains the models; the data after it are then scored too. An integer
+        below the series' length counts steps. Anything else is the time of the period's last step.
 
     Returns
     -------
     DataFrame
-        A row per model, best first, with the columns
+        A row per model, highest evidence first, with the columns
 
         ``log_evidence``
             The log of the chains' mean likelihood estimate, in nats.
         ``mcse``
-            Its Monte Carlo error, from the spread between chains, widened when they are few so
-            that ``log_evidence +- 1.96 * mcse`` is a 95% interval. It is 0 for a method that
-            draws nothing, and NaN for a single chain.
+            Its Monte Carlo error, from the spread between chains and the particles' genealogy:
+            ``log_evidence +- 1.96 * mcse`` is a 95% interval. It is 0 for a method that draws
+            nothing, and NaN for a single chain without a full history.
         ``log_bayes_factor``
             The log evidence less that of the best model: 0, then negative.
         ``probability``
-            The posterior probability among these models, given equal prior probabilities.
+            The posterior probability among these models.
+        ``predictive_score``, ``predictive_mcse``
+            Only with ``learning``: the sum of the one-step-ahead log predictive densities after
+            that period, and its Monte Carlo error.
         ``warning``
             Reasons to doubt the row, the gravest first, or an empty string.
 
@@ -74,21 +90,29 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
     See Also
     --------
     plot_bayes_factor : When the data decided.
+    prior_sensitivity : How much the parameters' priors matter.
+    diagnose : Whether one run can be trusted.
     """
     fits = check_comparable(fits)
-    estimates = [_estimate(name, fit) for name, fit in fits.items()]
-    estimates.sort(key=lambda estimate: -estimate.log_evidence)
-    log_evidence = np.array([estimate.log_evidence for estimate in estimates])
-    return pd.DataFrame(
-        {
-            "log_evidence": log_evidence,
-            "mcse": [estimate.mcse for estimate in estimates],
-            "log_bayes_factor": log_evidence - log_evidence[0],
-            "probability": softmax(log_evidence),
-            "warning": ["; ".join(_warnings(estimate, estimates)) for estimate in estimates],
-        },
-        index=pd.Index([estimate.name for estimate in estimates], name="model"),
-    )
+    estimates = [
+        _Estimate(name, fit, evidence_of(fit, f"Fit {name!r}")) for name, fit in fits.items()
+    ]
+    estimates.sort(key=lambda estimate: -estimate.evidence.value)
+    names = [estimate.name for estimate in estimates]
+    log_evidence = np.array([estimate.evidence.value for estimate in estimates])
+    columns: dict[str, Any] = {
+        "log_evidence": log_evidence,
+        "mcse": [estimate.evidence.mcse for estimate in estimates],
+        "log_bayes_factor": log_evidence - log_evidence[0],
+        "probability": softmax(log_evidence + _log_prior(prior, {k: fits[k] for k in names})),
+    }
+    if learning is not None:
+        start = _learning_steps(learning, fits)
+        scores = [predictive_score(fits[name], start, f"Fit {name!r}") for name in names]
+        columns["predictive_score"] = [score.value for score in scores]
+        columns["predictive_mcse"] = [score.mcse for score in scores]
+    columns["warning"] = ["; ".join(_warnings(estimate, estimates)) for estimate in estimates]
+    return pd.DataFrame(columns, index=pd.Index(names, name="model"))
 
 
 def format_comparison(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -98,38 +122,69 @@ def format_comparison(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         "mcse": ".3f",
         "log_bayes_factor": ".2f",
         "probability": "#.3g",
+        "predictive_score": ".2f",
+        "predictive_mcse": ".3f",
     }
     cells = {
         column: ["unknown" if np.isnan(value) else format(value, spec) for value in table[column]]
         for column, spec in formats.items()
+        if column in table
     }
     notes = [f"{name}: {warning}" for name, warning in table["warning"].items() if warning]
     return pd.DataFrame({"model": [str(name) for name in table.index], **cells}), notes
 
 
-def _estimate(name: str, fit: Result) -> _Estimate:
-    chains = statistic(fit, "log_marginal_likelihood", f"Fit {name!r}")
-    if chains.ndim != 1 or not np.isfinite(chains.max()):
+def _log_prior(prior: Mapping[str, float] | None, fits: Mapping[str, Result]) -> Array:
+    if prior is None:
+        return np.zeros(len(fits))
+    check_names("prior", prior, fits)
+    try:
+        weights = np.array([float(prior[name]) for name in fits])
+    except (TypeError, ValueError):
+        weights = np.zeros(1)
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise DataError(f"prior must hold probabilities, not negative or all 0; got {prior!r}.")
+    with np.errstate(divide="ignore"):
+        return np.log(weights)
+
+
+def _learning_steps(learning: Any, fits: Mapping[str, Result]) -> int:
+    """Return the length of the learning period."""
+    indexes = [group(fit, "observed_data")["time"].to_index() for fit in fits.values()]
+    steps, found = len(indexes[0]), set()
+    if pd.api.types.is_integer(learning) and 0 <= learning < steps:
+        return int(learning)
+    if pd.api.types.is_scalar(learning) and not pd.api.types.is_bool(learning):
+        for index in indexes:
+            if learning in index:  # a partial date, such as a year, matches several steps
+                matches = np.atleast_1d(np.arange(steps)[index.get_loc(learning)])
+                found |= set((matches[-1:] + 1).tolist())
+    if len(found) > 1:
+        raise DataError(f"The fits have {learning!r} at different steps. Give a number of steps.")
+    if not found or steps in found:
         raise DataError(
-            f"Fit {name!r} has no usable evidence: log_marginal_likelihood must be one number per "
-            f"chain, and is {np.array2string(chains, threshold=8)}. Run it again, or leave it out."
+            f"learning must leave data to score: give from 0 to {steps - 1} steps, or a time of "
+            f"the series from {indexes[0][0]} and before {indexes[0][-1]}; got {learning!r}."
         )
-    log_evidence, mcse = pool(chains, deterministic=is_deterministic(fit))
-    return _Estimate(name, fit, chains, float(log_evidence), float(mcse))
+    return int(found.pop())
+
+
+def _doubts_of_error(evidence: Evidence) -> Iterator[str]:
+    remedy = "and the evidence is probably too low: use more particles"
+    if evidence.spread > TRUSTED_SPREAD:
+        yield f"unreliable, chains differ by {np.ptp(evidence.chains):.1f} nats {remedy}"
+    elif evidence.sd > TRUSTED_SPREAD:
+        yield f"unreliable, the weights show an error of {evidence.sd:.1f} nats per chain {remedy}"
+    if np.isnan(evidence.mcse):
+        crude = f" (crudely {evidence.single.sd:.2g} or more)" if evidence.single else ""
+        yield f"Monte Carlo error unknown with one chain and no full history{crude}: run several"
 
 
 def _warnings(estimate: _Estimate, estimates: list[_Estimate]) -> Iterator[str]:
-    attrs, chains = estimate.fit.attrs, estimate.chains
+    attrs, evidence = estimate.fit.attrs, estimate.evidence
     others = [other for other in estimates if other is not estimate]
 
-    if not is_deterministic(estimate.fit):
-        if len(chains) == 1:
-            yield "Monte Carlo error unknown with one chain: run several"
-        elif np.isinf(chains).any() or chains.std(ddof=1) > _TRUSTED_SPREAD:
-            yield (
-                f"unreliable, chains differ by {np.ptp(chains):.1f} nats and the evidence is "
-                "probably too low: use more particles"
-            )
+    yield from _doubts_of_error(evidence)
     if any(_COLLAPSE.search(message) for message in json.loads(attrs.get("warnings", "[]"))):
         yield "particles collapsed during the run, so the evidence may be too low"
 
@@ -138,8 +193,8 @@ def _warnings(estimate: _Estimate, estimates: list[_Estimate]) -> Iterator[str]:
         other.name
         for other in others
         if not estimate.repeats(other)
-        and abs(estimate.log_evidence - other.log_evidence)
-        < Z_95 * np.hypot(*np.nan_to_num([estimate.mcse, other.mcse]))
+        and abs(evidence.value - other.evidence.value)
+        < Z_95 * np.hypot(*np.nan_to_num([evidence.mcse, other.evidence.mcse]))
     ]
     if close:
         yield f"Monte Carlo error could change the order with {quoted(close)}"

@@ -7,21 +7,26 @@ averaged as Z, and the logarithm is taken last.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import logsumexp, ndtri, stdtrit
+from scipy.special import chdtri, logsumexp, ndtri, stdtrit
 
 from .._compat import Result, groups_of
 from .._errors import DataError, quoted
 from ..io._results import result_of
+from ._diagnose_variance import FAMILIES, SingleRun, single_run
 
 Array = NDArray[np.float64]
 
 #: ``log_evidence +- Z_95 * mcse`` is a 95% interval.
 Z_95 = float(ndtri(0.975))
+#: Beyond this standard deviation of log Z, in nats, the mean of Z rests on rare large estimates
+#: that a few chains seldom contain.
+TRUSTED_SPREAD = 1.0
 
 
 def group(fit: Result, name: str, label: str = "The fit") -> xr.Dataset:
@@ -42,7 +47,7 @@ def statistic(fit: Result, name: str, label: str = "The fit") -> Array:
     if name not in stats:
         raise DataError(
             f"{label} has no {name!r} in sample_stats. Run seqmc.sample with a method that "
-            "estimates it, such as 'bootstrap'."
+            "estimates it, such as 'bootstrap' or 'smc2'."
         )
     return np.asarray(stats[name].transpose("chain", ...), dtype=float)
 
@@ -78,7 +83,102 @@ def pool(log_estimates: Array, *, deterministic: bool = False) -> tuple[Array, A
     with np.errstate(invalid="ignore"):  # a chain may estimate a likelihood of zero
         centred = log_estimates - pooled
         spread = np.fmax(np.exp(centred).std(axis=0, ddof=1), centred.std(axis=0, ddof=1))
-    return pooled, spread / np.sqrt(chains) * stdtrit(chains - 1, 0.975) / Z_95
+    return pooled, spread / np.sqrt(chains) * _widening(chains)
+
+
+def _widening(count: int) -> float:
+    return float(stdtrit(count - 1, 0.975) / Z_95)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A log evidence, or the part of it after some step, with what is known of its error."""
+
+    #: Each chain's estimate.
+    chains: Array
+    value: float
+    mcse: float
+    single: SingleRun | None = None
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation between the chains' estimates; 0 for one chain."""
+        if np.isinf(self.chains).any():
+            return np.inf
+        return float(self.chains.std(ddof=1)) if len(self.chains) > 1 else 0.0
+
+    @property
+    def sd(self) -> float:
+        """The larger of the two estimates of one chain's standard deviation."""
+        return max(self.spread, self.single.sd if self.single else 0.0)
+
+
+def evidence_of(fit: Result, label: str = "The fit") -> Evidence:
+    """Pool a fit's chains, or say why it has no evidence."""
+    if fit.attrs.get("evidence") == "none":
+        raise DataError(
+            f"{label} has no evidence: method {fit.attrs.get('method')!r} was run without "
+            "estimating one. Fit it again with proper priors, and with evidence_draws above 0 or "
+            "method='smc2'."
+        )
+    chains = statistic(fit, "log_marginal_likelihood", label)
+    if chains.ndim != 1 or not np.isfinite(chains.max()):
+        raise DataError(
+            f"{label} has no usable evidence: log_marginal_likelihood must be one number per "
+            f"chain, and is {np.array2string(chains, threshold=8)}. Run it again, or leave it out."
+        )
+    value, between = map(float, pool(chains))
+    if is_deterministic(fit):
+        return Evidence(chains, value, 0.0)
+    single = single_run(fit)
+    return Evidence(chains, value, _combine(between, len(chains), single), single)
+
+
+def predictive_score(fit: Result, start: int, label: str) -> Evidence:
+    """Return the log-probability of the data from step ``start``, given those before it.
+
+    That is a ratio of two evidences. Each is unbiased and their ratio within a chain is not, so
+    they are pooled apart and divided last.
+    """
+    terms = statistic(fit, "log_predictive", label)
+    whole, early, count = terms.sum(axis=1), terms[:, :start].sum(axis=1), len(terms)
+    chains = terms[:, start:].sum(axis=1)
+    top, bottom = (float(pool(each)[0]) for each in (whole, early))
+    if is_deterministic(fit):
+        return Evidence(chains, top - bottom, 0.0)
+    between, single = np.nan, single_run(fit, start)
+    if count > 1:
+        influence = np.exp(whole - top) - np.exp(early - bottom)
+        spread = np.fmax(influence.std(ddof=1), chains.std(ddof=1))
+        between = float(spread / np.sqrt(count) * _widening(count))
+    return Evidence(chains, top - bottom, _combine(between, count, single), single)
+
+
+def _combine(between: float, chains: int, single: SingleRun | None) -> float:
+    """Join the widened error between chains with the one from inside them.
+
+    The genealogy's estimate is much the steadier, so chains that are consistent with it need no
+    widening. Chains that differ by more show that it missed something. A crude one is only a floor.
+    """
+    if single is None:
+        return between
+    within = single.sd / np.sqrt(chains)
+    if single.crude:
+        return float(np.maximum(between, within))
+    if chains == 1:
+        return float(within * _widening(FAMILIES))
+    plain = between / _widening(chains)
+    is_consistent = (chains - 1) * plain**2 <= chdtri(chains - 1, 0.05) * within**2
+    return float(max(plain if is_consistent else between, within * _widening(FAMILIES)))
+
+
+def check_names(argument: str, given: Any, fits: Mapping[Any, Result]) -> None:
+    """Refuse anything but a dict with an entry for each fit."""
+    if not isinstance(given, Mapping) or set(given) != set(fits):
+        found = quoted(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
+        raise DataError(
+            f"{argument} must be a dict with the names of the fits, {quoted(fits)}; got {found}."
+        )
 
 
 def check_comparable(fits: Mapping[Any, Result]) -> dict[Any, Result]:

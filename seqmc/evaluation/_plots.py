@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from .._compat import Result, groups_of
 from .._errors import DataError, quoted, suggest
+from ..io._results import result_of
 from ._axes import choose, components, legend, literal, new_axes, time_axis
 from ._compare import compare
 from ._evidence import Z_95, Array, group, is_deterministic, pool, statistic
@@ -59,6 +60,8 @@ def plot_filtered(
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, and is {prob!r}.")
+    fit = result_of(fit)
+    _require_steps(fit, "filtered states")
     filtering, groups = group(fit, "filtering"), groups_of(fit)
     known = [str(name).removesuffix("_mean") for name in filtering if str(name).endswith("_mean")]
     state = choose(state, _states_first(fit, known), "filtered state")
@@ -134,6 +137,8 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    fit = result_of(fit)
+    _require_steps(fit, "weights")
     ess = statistic(fit, "ess")
     if np.isnan(ess).all():
         raise DataError(
@@ -188,7 +193,8 @@ def plot_genealogy(
     """
     from matplotlib.collections import LineCollection
 
-    all_steps = group(fit, "sample_stats")["time"]
+    fit = result_of(fit)
+    stats = group(fit, "sample_stats")
     history = groups_of(fit).get("particles")
     if history is None or history.sizes["time"] < 2:
         raise DataError(
@@ -205,6 +211,7 @@ def plot_genealogy(
     values, ancestors = np.asarray(part, float), history["ancestor"].to_numpy()
 
     ax = new_axes(ax)
+    all_steps = stats["time"]
     time = time_axis(ax, all_steps)[all_steps.to_index().get_indexer(history["time"].to_index())]
     alive = np.flatnonzero(history["log_weight"][-1].to_numpy() > -np.inf)
     edges = []
@@ -232,7 +239,7 @@ def plot_bayes_factor(
     """Plot each model's log Bayes factor against a reference as the data arrive.
 
     A jump shows the observations that decided. The last values are those of `compare`. Bands are
-    95% Monte Carlo intervals at each step; a fit with one chain leaves its band unknown.
+    95% Monte Carlo intervals from the chains' spread; one chain leaves its band unknown.
 
     Parameters
     ----------
@@ -248,6 +255,7 @@ def plot_bayes_factor(
     matplotlib.axes.Axes
     """
     names = list(compare(fits).index)
+    fits = {name: result_of(fit) for name, fit in fits.items()}
     if len(names) < 2:
         raise DataError(f"A Bayes factor needs two fits, and got only {quoted(names)}.")
     if reference is None:
@@ -257,6 +265,8 @@ def plot_bayes_factor(
             f"reference must be one of {quoted(names)}, and is {reference!r}."
             + suggest(reference, map(str, names))
         )
+    for name in names:
+        _require_steps(fits[name], "running evidence", f"Fit {name!r}")
     running = {
         name: pool(
             statistic(fits[name], "log_predictive", f"Fit {name!r}").cumsum(axis=1),
@@ -280,6 +290,19 @@ def plot_bayes_factor(
     ax.set_ylabel("log Bayes factor (nats)")
     legend(ax, entries)
     return ax
+
+
+def has_steps(fit: Result, label: str = "The fit") -> bool:
+    """Tell whether a result follows the data step by step, as no Markov-chain method does."""
+    return "log_predictive" in group(result_of(fit), "sample_stats", label)
+
+
+def _require_steps(fit: Result, what: str, label: str = "The fit") -> None:
+    if not has_steps(fit, label):
+        raise DataError(
+            f"{label} has no {what} to plot: method {fit.attrs.get('method')!r} takes the whole "
+            "series at once. Plot its posterior with ArviZ, or use a filter or method='smc2'."
+        )
 
 
 def _states_first(fit: Result, names: list[str]) -> list[str]:

@@ -9,16 +9,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from .. import __version__
 from .._compat import Result
 from ..io._files import PathLike, write_text
+from ._axes import legend, literal
 from ._compare import compare, format_comparison
+from ._diagnose import diagnose
 from ._evidence import group
-from ._plots import plot_bayes_factor
+from ._plots import has_steps, plot_bayes_factor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +35,7 @@ h2.part { font-size: 1.5rem; margin-top: 3rem; border-bottom: 3px solid #1c2126;
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .95rem; }
 th, td { padding: .3rem .8rem; border-bottom: 1px solid #d8dde2; text-align: left; }
+.diagnostics td:nth-child(-n+3) { white-space: nowrap; }
 .number { text-align: right; }
 .warnings { background: #fff7e3; border-left: 4px solid #d99a00; padding: .6rem 1rem .6rem 2rem; }
 figure { margin: 1.5rem 0; }
@@ -74,7 +78,7 @@ class Report:
         if items := "".join(_element("li", message) for message in messages):
             self._blocks.append(f'<ul class="warnings">{items}</ul>')
 
-    def table(self, table: pd.DataFrame, *, text_columns: int = 1) -> None:
+    def table(self, table: pd.DataFrame, *, text_columns: int = 1, style: str = "") -> None:
         """Add a table without its index. Columns after the first `text_columns` align right."""
 
         def row(tag: str, cells: Iterable[object]) -> str:
@@ -85,9 +89,10 @@ class Report:
                 )
             )
 
+        classes = escape(f"table {style}".strip())
         body = "\n".join(row("td", cells) for cells in table.itertuples(index=False))
         self._blocks.append(
-            f'<div class="table"><table><thead>{row("th", table.columns)}</thead>\n'
+            f'<div class="{classes}"><table><thead>{row("th", table.columns)}</thead>\n'
             f"<tbody>{body}</tbody></table></div>"
         )
 
@@ -132,9 +137,9 @@ def is_report_of(path: Path, command: str) -> bool:
         return _generator(command).encode() in file.read(512)
 
 
-def add_comparison(report: Report, fits: Mapping[str, Result]) -> None:
+def add_comparison(report: Report, fits: Mapping[str, Result], learning: Any = None) -> None:
     """Add the table of `compare`, its warnings and the running Bayes factor."""
-    cells, notes = format_comparison(compare(fits))
+    cells, notes = format_comparison(compare(fits, learning=learning))
     report.table(cells)
     report.warnings(notes)
     report.paragraph(
@@ -142,7 +147,16 @@ def add_comparison(report: Report, fits: Mapping[str, Result]) -> None:
         "twice its Monte Carlo error (mcse). Bayes factors are against the best model. "
         "Probabilities assume that one of these models is true, each as likely beforehand."
     )
-    if len(fits) > 1:
+    if learning is not None:
+        report.paragraph(
+            "The predictive score is the log-probability of the data after the learning period "
+            f"({learning}), given the data within it. Vague priors affect it less."
+        )
+    if whole := [str(name) for name, fit in fits.items() if not has_steps(fit)]:
+        report.paragraph(
+            f"There is no running Bayes factor: {', '.join(whole)} used no filter over time."
+        )
+    elif len(fits) > 1:
         with report.figure(
             "The log Bayes factor against the best model as the data arrive, with 95% Monte Carlo "
             "bands. A line falls where its model predicted worse."
@@ -169,6 +183,50 @@ def add_runs(report: Report, fits: Mapping[str, Result]) -> None:
         for name, fit in fits.items()
         for message in json.loads(fit.attrs.get("warnings", "[]"))
     )
+
+
+def add_diagnostics(report: Report, fits: Mapping[str, Result]) -> None:
+    """Add the checks of `diagnose` that apply to each fit."""
+    for name, fit in fits.items():
+        table = diagnose(fit).query("status != 'skipped'")
+        cells = ["unknown" if np.isnan(x) else _rounded(x) for x in table["value"]]
+        table = table.assign(value=cells).rename(columns={"check": f"check of {name}"})
+        report.table(table, text_columns=4, style="diagnostics")
+
+
+def add_parameters(report: Report, fits: Mapping[str, Result]) -> None:
+    """Add the posteriors of the free scalar parameters, if there are any."""
+    draws: dict[str, dict[str, Any]] = {}
+    for name, fit in fits.items():
+        for parameter in json.loads(fit.attrs.get("free_params", "[]")):
+            variable = group(fit, "posterior")[parameter]
+            if variable.ndim == 2:
+                draws.setdefault(parameter, {})[name] = variable.to_numpy().ravel()
+    if not draws:
+        return
+    rows = [
+        [parameter, name, *map(_rounded, (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])))]
+        for parameter, by_model in draws.items()
+        for name, x in by_model.items()
+    ]
+    columns = ["parameter", "model", "mean", "sd", "5%", "95%"]
+    report.table(pd.DataFrame(rows, columns=columns), text_columns=2)
+    with report.figure("The parameters' posteriors.", size=(8.5, 2.3 * len(draws))) as figure:
+        panels = figure.subplots(len(draws), squeeze=False)[:, 0]
+        for ax, (parameter, by_model) in zip(panels, draws.items(), strict=True):
+            entries = []
+            for name, values in by_model.items():
+                colour = f"C{list(fits).index(name)}"
+                heights, edges = np.histogram(values, 25, density=True)
+                entries.append(
+                    (ax.stairs(heights, edges, fill=True, alpha=0.45, color=colour), name)
+                )
+            ax.set(xlabel=literal(parameter), ylabel="density")
+            legend(ax, entries)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _element(tag: str, text: object, attributes: str = "") -> str:

@@ -66,3 +66,21 @@ def test_to_netcdf_and_save(fit, tmp_path):
             found = groups_of(read(str(tmp_path / name)))
             for group, expected in groups_of(fit).items():
                 xr.testing.assert_equal(found[group], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_loo_and_compare():
+    model, flows = sq.models.local_level(initial_mean=1000, initial_sd=300), sq.models.nile()[:20]
+    fits = {}
+    for name, sigma in (("fitting", 140.0), ("too_wide", 600.0)):
+        params = {"sigma_y": sigma, "sigma_level": 10.0}
+        fit = sq.sample(model, flows, params=params, random_seed=1, progressbar=False)
+        fits[name] = sq.compute_log_likelihood(model, fit)
+    # For jointly Gaussian data, leaving one out has a closed form.
+    steps = np.arange(20)
+    precision = np.linalg.inv(300**2 + 100 * np.minimum.outer(steps, steps) + 140**2 * np.eye(20))
+    scaled, diagonal = precision @ (flows["y"].to_numpy() - 1000), np.diag(precision)
+    exact = 0.5 * np.sum(np.log(diagonal / (2 * np.pi)) - scaled**2 / diagonal)
+    loo = az.loo(fits["fitting"])
+    assert (loo.elpd if uses_datatree() else loo.elpd_loo) == pytest.approx(exact, abs=0.15)
+    assert list(az.compare(fits).index) == ["fitting", "too_wide"]

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from handmade import handmade
@@ -49,8 +50,10 @@ def test_a_chain_with_likelihood_zero_counts():
     assert "unreliable" in row["warning"]
 
 
-def test_single_chain_has_unknown_error():
-    row = sq.compare({"a": handmade([-3.0])}).loc["a"]
+def test_single_chain_without_history_has_unknown_error():
+    fit = handmade([-3.0])
+    set_groups(fit, {"particles": xr.Dataset()})
+    row = sq.compare({"a": fit}).loc["a"]
     assert np.isnan(row["mcse"])
     assert "one chain" in row["warning"]
 
@@ -134,3 +137,34 @@ def test_bad_arguments():
     ]:
         with pytest.raises(sq.DataError, match=message):
             sq.compare(fits)
+
+
+def test_prior_probabilities_change_only_the_probability():
+    fits = {"b": exact(-10 - np.log(3)), "a": exact(-10)}
+    table = sq.compare(fits, prior={"b": 0.9, "a": 0.1})
+    np.testing.assert_allclose(table["probability"], [0.25, 0.75])
+    assert table.drop(columns="probability").equals(sq.compare(fits).drop(columns="probability"))
+    for prior in ({"a": 1}, [0.5, 0.5], {"a": -1, "b": 2}, {"a": 0, "b": 0}, {"a": "x", "b": 1}):
+        with pytest.raises(sq.DataError, match="prior must"):
+            sq.compare(fits, prior=prior)
+
+
+@pytest.mark.parametrize(
+    ("time", "learning"),
+    [(None, 2), (np.arange(1871, 1876), 1872), (pd.date_range("2001-01-30", periods=5), "2001-01")],
+)
+def test_predictive_score_is_a_ratio_of_pooled_evidences(time, learning):
+    table = sq.compare({"a": handmade([-5.0, -10.0], time=time)}, learning=learning)
+    expected = np.logaddexp(-5, -10) - np.logaddexp(-2, -4)
+    assert table.loc["a", "predictive_score"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("learning", [-1, 5, 1875, 1.5, "soon", True, [1]])
+def test_learning_must_leave_data(learning):
+    with pytest.raises(sq.DataError, match="learning must"):
+        sq.compare({"a": handmade(time=np.arange(1871, 1876))}, learning=learning)
+
+
+def test_a_fit_without_evidence_is_refused():
+    with pytest.raises(sq.DataError, match="'a' has no evidence: method 'pmmh' was run without"):
+        sq.compare({"a": handmade([np.nan] * 2, evidence="none", method="pmmh")})
