@@ -205,7 +205,10 @@ def prepare_evoked(
     if noise_cov is None:
         estimate = _noise_estimate.ShrunkCovariance(background, whitener)
         whitener = estimate.whitener
-        notes.append(f"The covariance is estimated from {1e3 * samples / rate:.0f} ms of baseline.")
+        notes.append(
+            f"The covariance is estimated from {1e3 * samples / rate:.0f} ms of baseline. One from "
+            "single trials finds weaker sources, and fewer false ones."
+        )
     elif informative:
         _check_scale(whitener @ background, fitted, notes)
     moments = _forward.field_moments(forward, part.ch_names)

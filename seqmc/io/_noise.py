@@ -5,7 +5,7 @@ autoregression, fitted to the group of components around it.
 
 The baseline has lost its mean ``m``. With ``v = Var(m)``, that takes about ``v`` from each of the
 baseline's autocovariances, and adds ``v`` to those of later samples, which all carry ``-m``.
-So ``v`` is solved for, and added twice.
+So ``v`` is solved for, and added twice. Slower drift is a further offset.
 """
 
 from __future__ import annotations
@@ -25,6 +25,9 @@ Array = NDArray[np.float64]
 SHORTEST = 0.05
 #: The sd of a group, in components, is the first plus the second times the component's rank.
 _GROUP = 4.0, 0.2
+#: The variance of drift too slow for the baseline to show, in units of ``v``. Real stretches within
+#: 0.1 s of the baseline are predicted best with 1 to 2, and responses lie further from it.
+_DRIFT = 2.0
 #: Bins start at up to this many points within a step.
 _PHASES = 8
 
@@ -99,14 +102,14 @@ def _noise_of(moments: Array) -> Noise:
     return Noise(filters / np.sqrt(variances)[:, None])
 
 
-def fit_noise(baseline: Array, width: float, order: int) -> Noise:
+def fit_noise(baseline: Array, width: float, order: int, drift: float = _DRIFT) -> Noise:
     """Fit the noise of means over `width` samples to a centred baseline (components, samples)."""
     moments = _pooled(_lagged_moments(baseline, width, order))
     steps, offset = round(baseline.shape[1] / width), np.zeros((len(moments), 1, 1))
     for _ in range(5):
         # A drift has no finite solution, so the offset is held to the variance that is seen.
         offset[:, 0, 0] = np.minimum(_variance_of_mean(moments + offset, steps), moments[:, 0, 0])
-    return _noise_of(moments + 2 * offset)
+    return _noise_of(moments + (2 + drift) * offset)
 
 
 def fit_held_out_noise(stretches: list[Array], width: float, order: int) -> Noise:

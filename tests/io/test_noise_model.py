@@ -29,7 +29,7 @@ def test_variance_of_the_mean_is_that_of_the_process():
 def test_later_noise_is_standard_although_the_baseline_mean_was_removed():
     series = autoregression(np.random.default_rng(0), 1500, 360)
     series -= series[:, :120].mean(axis=1, keepdims=True)
-    noise = _noise.fit_noise(series[:, :120], 6.0, 2)
+    noise = _noise.fit_noise(series[:, :120], 6.0, 2, drift=0)
     later = series[:, 180:].reshape(len(series), -1, 6).mean(axis=2).T
     standard = noise.standardise(later)
     # The first step's variance has a standard error of sqrt(2 / 1500), or 0.037.

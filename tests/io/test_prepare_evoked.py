@@ -9,6 +9,8 @@ import pytest
 import seqmc as sq
 
 pytestmark = pytest.mark.filterwarnings("error::seqmc.SamplingWarning")
+#: The noise has variance 1 + 1/20. The fitted model also allows 2/20 for a drift that is not there.
+FITTED = 1.05 / 1.15
 SOURCE, MOMENT, NAVE = 40, np.array([30e-9, -20e-9, 10e-9]), 10
 
 
@@ -102,7 +104,7 @@ def test_what_the_source_leaves_is_standard_noise(case, change, rank, note, nois
     assert recording.y.shape[1] == rank
     assert note in " ".join(recording.notes) if note else not recording.notes
     # 5,000 values give a standard error of 0.02; the white model ignores the baseline's mean.
-    assert residual(recording) == pytest.approx(1.05 if noise == "white" else 1, abs=0.08)
+    assert residual(recording) == pytest.approx(1.05 if noise == "white" else FITTED, abs=0.08)
 
 
 def test_an_estimated_covariance_is_calibrated_on_later_data(case):
@@ -118,7 +120,7 @@ def test_a_rank_deficient_covariance_in_single_precision(case):
     cov["data"] = np.cov(long.astype(np.float32))
     recording = sq.prepare_evoked(evoked, forward, cov)
     assert recording.y.shape[1] == 106
-    assert residual(recording) == pytest.approx(1, abs=0.08)
+    assert residual(recording) == pytest.approx(FITTED, abs=0.08)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +226,7 @@ def test_a_covariance_of_the_wrong_scale_gets_a_warning_and_is_corrected(head):
     with pytest.warns(sq.SamplingWarning, match="times the variance"):
         recording = sq.prepare_evoked(simulate(head, noise=2), *head[1:])
     assert "times the variance" in recording.notes[-1]
-    assert residual(recording) == pytest.approx(1, abs=0.08)
+    assert residual(recording) == pytest.approx(FITTED, abs=0.08)
 
 
 def test_data_with_no_noise_need_the_white_model(head):
