@@ -156,7 +156,7 @@ def static_dipoles(
     lifetime: float = 0.06,
     initial_count: float | None = None,
     moment_scale: float | None = None,
-    moment_time: float = 0.03,
+    moment_time: float = 0.1,
     moment_diffusion: float | None = None,
     anisotropy: float = 1.0,
 ) -> GridDipoles:
@@ -177,7 +177,7 @@ def static_dipoles(
     moment_scale : float, optional
         The median of the prior of ``moment_scale``, the sd of a newborn moment's components, in
         A m. By default the recording's.
-    moment_time : float, default 0.03
+    moment_time : float, default 0.1
         The time in seconds in which a moment forgets its value; ``inf`` for a random walk.
     moment_diffusion : float, optional
         The sd of a moment's change per square root of a second, in units of ``moment_scale``. By
