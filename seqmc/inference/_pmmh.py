@@ -32,12 +32,14 @@ _PATHS = 4
 _ACCEPTANCE = 0.2
 
 
-def _likelihoods(
+def _log_joint(
     space: ParameterSpace, inner: Inner, run: Any, points: Points, keys: Any
-) -> tuple[Any, Any]:
+) -> NDArray[np.float64]:
+    """Return the log prior plus a new filter's log-likelihood at each point."""
     values, log_prior = space.values(points)
     steps = len(inner.problem.series)
-    return log_prior, sum(inner.log_likelihoods(run, values, keys, log_prior > -np.inf, steps))
+    earlier, last = inner.log_likelihoods(run, values, keys, log_prior > -np.inf, steps)
+    return np.asarray(log_prior + earlier + last)
 
 
 def starting_points(
@@ -47,9 +49,7 @@ def starting_points(
     count = chains * _CANDIDATES
     improper = why_improper(space.binding)
     points = rng.uniform(-2, 2, (count, space.size)) if improper else space.draw(count, rng)
-    scores = sum(
-        _likelihoods(space, inner, inner.filters(count, particles), points, new_keys(count, rng))
-    )
+    scores = _log_joint(space, inner, inner.filters(count, particles), points, new_keys(count, rng))
     if not (scores > -np.inf).any():
         raise CollapseError(
             f"The filter failed at each of {count} starting values of the parameters. Check the "
@@ -76,7 +76,7 @@ def importance_evidence(
     for chain in points:
         ellipse = Ellipse.fit(chain, floor=0.1 * space.discrete)
         drawn = ellipse.draw(count, rng)
-        joint = sum(_likelihoods(space, inner, run, drawn, new_keys(count, rng)))
+        joint = _log_joint(space, inner, run, drawn, new_keys(count, rng))
         offered = ellipse.log_density(drawn)
         estimates.append(logsumexp(joint - offered) - np.log(count))
     return np.array(estimates)
@@ -102,7 +102,7 @@ class Chains:
         """Go on with another number of particles. This is valid only during warm-up."""
         self.run = self.inner.filters(len(self.points), particles)
         self.keys = new_keys(len(self.points), self.rng)
-        self.lp = sum(_likelihoods(self.space, self.inner, self.run, self.points, self.keys))
+        self.lp = _log_joint(self.space, self.inner, self.run, self.points, self.keys)
 
     def step(self, independent: bool) -> NDArray[np.bool_]:
         """Make one proposal in every chain, and return which were accepted."""
@@ -116,7 +116,7 @@ class Chains:
                 np.zeros(count),
             )
         keys = new_keys(count, rng)
-        lp = sum(_likelihoods(self.space, self.inner, self.run, points, keys))
+        lp = _log_joint(self.space, self.inner, self.run, points, keys)
         with np.errstate(invalid="ignore"):
             taken = -rng.standard_exponential(count) < lp - self.lp + hastings
         self.points = np.where(taken[:, None], points, self.points)

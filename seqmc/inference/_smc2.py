@@ -88,7 +88,12 @@ class Population:
         self.invalid += np.exp(self.log_weights[run.statuses == _frame.INVALID]).sum()
         self.earlier = self.earlier + self.newest
         self.newest = np.where(alive, run.log_predictive[:, t], -np.inf)
-        row = {"log_predictive": 0.0, "resampled": False, "acceptance": np.nan, "stages": 0}
+        row: dict[str, Any] = {
+            "log_predictive": 0.0,
+            "resampled": False,
+            "acceptance": np.nan,
+            "stages": 0,
+        }
         beta = 0.0
         while beta < 1:
             power = self._next_power(1 - beta, threshold)
@@ -126,7 +131,9 @@ class Population:
         inside = self.run.plan.moments(
             record.means[used, t : t + 1], record.variances[used, t : t + 1]
         )
-        parts = {k: (inside[0][k][:, 0], inside[1][k][:, 0]) for k in inside[0]}
+        parts: dict[str, tuple[Any, Any]] = {
+            k: (inside[0][k][:, 0], inside[1][k][:, 0]) for k in inside[0]
+        }
         parts |= {name: (value[used], 0.0) for name, value in self.values.items()}
         means = {k: np.moveaxis(mean, 0, -1) @ weights[used] for k, (mean, _) in parts.items()}
         spreads = {k: variance + (mean - means[k]) ** 2 for k, (mean, variance) in parts.items()}
@@ -255,7 +262,8 @@ class SMC2(Method):
         size = 8 * request.chains * request.draws * problem.binding.states.width
         history, notices = _history.read_history(request.history, steps, size)
         first, *seeds = np.random.SeedSequence(request.seed).spawn(1 + request.chains)
-        rows, draws, invalid = [], [], 0.0
+        rows: list[list[dict[str, Any]]] = []
+        draws, invalid = [], 0.0
         total = steps * request.chains
         with inner.threads(), progress_bar(request.progressbar, total, self._name) as progress:
             particles = 1 if inner.exact else self.state_particles
