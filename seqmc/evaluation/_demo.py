@@ -18,32 +18,27 @@ from ._dipoles import demo as meg
 from ._dipoles.estimates import DipoleEstimates
 from ._dipoles.simulator import SimulatedEvoked
 from ._evidence import Z_95
-from ._plots import plot_ess, plot_filtered, plot_genealogy
-from ._report import Report, add_comparison, add_runs, is_report_of
+from ._plots import plot_ess, plot_filtered
+from ._report import Report, add_comparison, add_diagnostics, add_parameters, add_runs, is_report_of
 
 
 @dataclass(frozen=True)
 class Variant:
-    """One account of how the level changes, with the parameters that maximise its likelihood."""
+    """One account of how the level changes."""
 
     name: str
     description: str
     shifts: Literal["gaussian", "student"] | None
-    params: Mapping[str, float]
 
 
 NILE_TITLE = "Did the Nile's flow drift, jump or stay the same?"
 MEG_TITLE = "Do the sources of an MEG response stay in place or wander?"
 INITIAL_MEAN, INITIAL_SD, NU = 1000.0, 300.0, 2.0
+NOISE_SCALE, SHIFT_SCALE = 200.0, 50.0
 VARIANTS = (
-    Variant("gaussian", "Gaussian steps", "gaussian", {"sigma_y": 123.0, "sigma_level": 38.2}),
-    Variant(
-        "heavy_tailed",
-        f"Student-t steps, {NU:g} degrees of freedom",
-        "student",
-        {"sigma_y": 127.1, "sigma_level": 9.1},
-    ),
-    Variant("no_change", "constant", None, {"sigma_y": 169.2}),
+    Variant("gaussian", "Gaussian steps", "gaussian"),
+    Variant("heavy_tailed", f"Student-t steps, {NU:g} degrees of freedom", "student"),
+    Variant("no_change", "constant", None),
 )
 REPORT = "report.html"
 _RESULTS = ("result", *(variant.name for variant in VARIANTS), "static", "random_walk")
@@ -54,24 +49,27 @@ _DECISIVE = 3.0  # nats: odds of 20 to 1
 
 
 def fit_variant(variant: Variant) -> Result:
-    """Filter the Nile flows under one variant, exactly where it is linear and Gaussian."""
+    """Fit one variant to the Nile flows, with its parameters integrated out."""
     from ..inference._sample import sample
+    from ..inference._smc2 import SMC2
     from ..models._classic import constant_level, local_level
     from ..models._datasets import nile
 
+    shared = {"initial_mean": INITIAL_MEAN, "initial_sd": INITIAL_SD, "noise_scale": NOISE_SCALE}
     if variant.shifts is None:
-        model = constant_level(initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD)
+        model = constant_level(**shared)
     else:
-        model = local_level(variant.shifts, initial_mean=INITIAL_MEAN, initial_sd=INITIAL_SD, nu=NU)
+        model = local_level(variant.shifts, shift_scale=SHIFT_SCALE, nu=NU, **shared)
+    # The other two have an exact Kalman filter inside, which is far cheaper.
+    is_costly = variant.shifts == "student"
     return sample(
         model,
         nile(),
-        method="bootstrap" if variant.shifts == "student" else "kalman",
-        params=dict(variant.params),
-        particles=2500,
-        draws=125,
-        chains=8,
-        random_seed=1,
+        method=SMC2(state_particles=128, inner="bootstrap") if is_costly else SMC2(),
+        particles=400 if is_costly else 1000,
+        draws=250,
+        chains=6,
+        random_seed=1 + VARIANTS.index(variant),
         progressbar=False,
     )
 
@@ -104,6 +102,8 @@ def write_files(
     meg.add_sources(report, dipoles, simulated)
     report.heading("How the filters ran")
     add_runs(report, dipole_fits)
+    report.heading("Diagnostics")
+    add_diagnostics(report, dipole_fits)
 
     for name, fit in {**fits, **dipole_fits, "result": fits[table.index[0]]}.items():
         # The particles' history would be nine tenths of the files, and only the report needs it.
@@ -152,32 +152,25 @@ def _report(fits: Mapping[str, Result], table: pd.DataFrame) -> Report:
             ax.label_outer()
 
     report.heading("Models and parameters")
-    rows = [
-        {"model": variant.name, "level": variant.description, **variant.params}
-        for variant in VARIANTS
-    ]
-    report.table(pd.DataFrame(rows).astype(object).fillna("none"), text_columns=2)
+    rows = [{"model": variant.name, "level": variant.description} for variant in VARIANTS]
+    report.table(pd.DataFrame(rows), text_columns=2)
     report.paragraph(
-        "sigma_y is the noise's standard deviation and sigma_level the scale of a step. Each "
-        "model's are fixed where its likelihood for these data is greatest. The degrees of freedom "
-        f"and the prior of the first level, Normal({INITIAL_MEAN:g}, {INITIAL_SD:g}) in all three, "
-        "are not fitted. The evidence is conditional on these values: the levels are integrated "
-        "out, but the parameters are not. That flatters every model, and those with two fitted "
-        "parameters more than the one with one."
+        f"The noise's standard deviation sigma_y has the prior HalfNormal({NOISE_SCALE:g}), the "
+        f"scale of a step sigma_level has HalfNormal({SHIFT_SCALE:g}), and the first level has "
+        f"Normal({INITIAL_MEAN:g}, {INITIAL_SD:g}). The levels and the parameters are integrated "
+        "out of the evidence, so a model pays for each parameter that it adds."
     )
+    add_parameters(report, fits)
 
-    report.heading("How the filters ran")
+    report.heading("How the samplers ran")
     add_runs(report, fits)
-    for name, fit in fits.items():
-        if "particles" in groups_of(fit):
-            with report.figure(
-                f"The particle filter for {name}. Above: the effective sample size dips where few "
-                "particles predicted the flow. Below: one chain's final particles, traced back.",
-                size=(8.5, 6),
-            ) as figure:
-                above, below = figure.subplots(2, sharex=True)
-                plot_ess(fit, ax=above).label_outer()
-                plot_genealogy(fit, ax=below).set_xlabel("year")
+    with report.figure(
+        f"The effective number of parameter particles for {table.index[0]}. It falls as the data "
+        "arrive, until the particles are resampled and moved."
+    ) as figure:
+        plot_ess(fits[table.index[0]], ax=figure.subplots()).set_xlabel("year")
+    report.heading("Diagnostics")
+    add_diagnostics(report, fits)
 
     report.heading("Data")
     report.paragraph(

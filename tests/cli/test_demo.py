@@ -1,36 +1,31 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import seqmc as sq
 from seqmc.cli import main
 from seqmc.evaluation import _demo as demo
 
 
-def quadrature(variant, **changes):
-    """The log-likelihood of the Nile flows, with the level on a grid."""
-    params, width = {**variant.params, **changes}, 2.0
-    grid = np.arange(0, 2000, width)
-    steps = np.arange(1 - len(grid), len(grid)) * width
+def quadrature(variant):
+    """The log evidence of the Nile flows, with the level and both parameters on grids."""
+    width, noises, shifts = 4.0, np.arange(65.0, 240, 10), np.arange(2.5, 140, 5)
+    grid = np.arange(200, 1800, width)
+    edges = (np.arange(-len(grid), len(grid)) + 0.5) * width
     law = stats.t(demo.NU) if variant.shifts == "student" else stats.norm()
-    mass, total = stats.norm.pdf(grid, demo.INITIAL_MEAN, demo.INITIAL_SD) * width, 0.0
+    kernels = np.diff(law.cdf(edges / shifts[:, None]))[:, None]
+    mass = stats.norm.pdf(grid, demo.INITIAL_MEAN, demo.INITIAL_SD) * width
+    mass = mass * stats.halfnorm.pdf(noises, scale=demo.NOISE_SCALE)[:, None] * 10
     if variant.shifts:
-        kernel = law.pdf(steps / params["sigma_level"]) * width / params["sigma_level"]
+        mass = mass * stats.halfnorm.pdf(shifts, scale=demo.SHIFT_SCALE)[:, None, None] * 5
+    total = 0.0
     for flow in sq.models.nile()["y"]:
-        mass = mass * stats.norm.pdf(flow, grid, params["sigma_y"])
+        mass = mass * stats.norm.pdf(flow, grid, noises[:, None])
         total += np.log(mass.sum())
         mass /= mass.sum()
         if variant.shifts:
-            mass = np.convolve(kernel, mass, "valid")
+            mass = signal.fftconvolve(mass, kernels, "same", axes=2)
     return total
-
-
-@pytest.mark.parametrize("variant", demo.VARIANTS, ids=lambda variant: variant.name)
-def test_parameters_maximise_the_likelihood(variant):
-    best = quadrature(variant)
-    for name, value in variant.params.items():
-        for factor in (0.98, 1.02):
-            assert quadrature(variant, **{name: factor * value}) < best
 
 
 def test_demo_agrees_with_quadrature_and_runs_twice(tmp_path, capsys):
@@ -40,11 +35,14 @@ def test_demo_agrees_with_quadrature_and_runs_twice(tmp_path, capsys):
     table = sq.compare({v.name: sq.load(tmp_path / f"{v.name}.nc") for v in demo.VARIANTS})
     for variant in demo.VARIANTS:
         row = table.loc[variant.name]
-        assert row["log_evidence"] == pytest.approx(quadrature(variant), abs=3 * row["mcse"] + 1e-4)
+        assert row["log_evidence"] == pytest.approx(quadrature(variant), abs=3 * row["mcse"] + 0.01)
         assert f"{row['log_evidence']:.2f}" in printed
     best = sq.compare({"best": sq.load(tmp_path / "result.nc")})
     assert best["log_evidence"].item() == table["log_evidence"].max()
-    assert "conditional on these values" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert not table["warning"].str.contains("conditional").any()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "effective draws: sigma_level" in page
+    assert "posteriors" in page
 
     dipoles = sq.compare({n: sq.load(tmp_path / f"{n}.nc") for n in ("random_walk", "static")})
     assert dipoles.loc["static", "probability"] > 0.95  # The simulated sources stay in place.
