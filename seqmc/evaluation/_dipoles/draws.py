@@ -99,10 +99,12 @@ class Draws:
             raise DataError("The fit has sources that the model lacks, so it is of another model.")
         self.chains, self.draws, _, self.slots = self.moment.shape[:4]
         self.steps = observed.get_index("time").get_indexer(draws.get_index("time"))
-        evidence = statistic(fit, "log_predictive").cumsum(axis=1)
-        at = self.steps if kind == "filtered" else np.full_like(self.steps, -1)
+        if kind == "filtered" and "log_predictive" in group(fit, "sample_stats"):
+            evidence = statistic(fit, "log_predictive").cumsum(axis=1)[:, self.steps]
+        else:
+            evidence = statistic(fit, "log_marginal_likelihood")[:, None].repeat(len(self.steps), 1)
         #: (chain, time)
-        self.weights = chain_weights(evidence[:, at])
+        self.weights = chain_weights(evidence)
         if self.on_grid:
             known = np.flatnonzero(np.bincount(self.place.ravel() + 1)[1:])
             self._to_head = np.zeros((len(self.recording.positions), 3, 3))

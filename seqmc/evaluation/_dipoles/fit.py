@@ -9,6 +9,7 @@ import seqmc
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
 from seqmc.inference._choice import check_method
+from seqmc.inference._options import check_choice
 from seqmc.inference._sample import make_request, sample
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
@@ -47,6 +48,7 @@ def fit_dipoles(
     picks: Any = None,
     model: str | _Builder = "static",
     method: str | Method = "auto",
+    scales: str = "fixed",
     particles: int = 1000,
     draws: int = 250,
     chains: int = 4,
@@ -57,8 +59,7 @@ def fit_dipoles(
 ) -> DipoleEstimates:
     """Find how many dipoles an evoked response has, and where, when and how strong they are.
 
-    This runs `prepare_evoked`, `sample` and `estimate_dipoles`, with the model's scales fixed at
-    the values chosen from the data.
+    This runs `prepare_evoked`, `sample` and `estimate_dipoles`.
 
     Parameters
     ----------
@@ -74,6 +75,9 @@ def fit_dipoles(
         A name, or a function that builds a dipole model from a `Recording`.
     method : str or method object, default "auto"
         As for `sample`; see `DipoleSampler`.
+    scales : {"fixed", "integrated"}, default "fixed"
+        Whether the moment scale and the noise scale are fixed at the values chosen from the data,
+        or integrated over their priors, which runs eight filters for each chain.
     particles : int, default 1000
         Particles in each chain.
     draws : int, default 250
@@ -103,6 +107,7 @@ def fit_dipoles(
     # A slip in these should not wait for the forward model.
     build = _builder(model)
     check_method(method)
+    check_choice("scales", scales, ("fixed", "integrated"))
     make_request(particles, draws, chains, cores, "none", 0, progressbar)
 
     window = {"tmin": tmin, "tmax": tmax, "picks": picks}
@@ -118,7 +123,7 @@ def fit_dipoles(
         built,
         built.recording.data,
         method=method,
-        params=built.params,
+        params=built.params if scales == "fixed" else None,
         particles=particles,
         draws=draws,
         chains=chains,

@@ -111,7 +111,7 @@ def _add_chains(report: Report, estimates: DipoleEstimates) -> None:
             size=(8.5, 2.4),
         ) as figure:
             plots.draw_agreement(figure.subplots(), estimates)
-    evidence = statistic(fit, "log_predictive").sum(axis=1)
+    evidence = statistic(fit, "log_marginal_likelihood")
     report.paragraph(
         f"Log evidence of each chain: {'; '.join(f'{value:.1f}' for value in evidence)}. The "
         f"method was {fit.attrs['method']}, with {fit.attrs['n_particles']} particles a chain "

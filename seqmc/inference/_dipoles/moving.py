@@ -15,9 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from seqmc._compat import Result
 from seqmc._errors import DataError, ModelError, quoted
 from seqmc.inference._constrained import Constrained
 from seqmc.inference._dipoles.moving_plan import MovingPlan
+from seqmc.inference._dipoles.scales import integrate_scales
 from seqmc.inference._options import check_between, check_choice, check_count
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Binding, Problem
@@ -102,7 +104,10 @@ class MovingDipoleSampler(ParticleMethod):
                 "other model use method='auto'."
             )
         if free := problem.binding.free.shapes:
-            raise ModelError(f"Give {quoted(free)} a value, for instance with params=model.params.")
+            raise ModelError(
+                f"Only sq.sample integrates over {quoted(free)}. Here the scales need values, for "
+                "instance from params=model.params."
+            )
         y = problem.series.observed["y"]
         if np.isnan(y).any():
             raise DataError("The dipole samplers take no missing values, but 'y' has NaN.")
@@ -135,6 +140,11 @@ class MovingDipoleSampler(ParticleMethod):
             )
             plan.constrain(limits._plan(dataclasses.replace(problem, binding=binding)))
         return plan
+
+    def _fit(self, problem: Problem, request: Request) -> Result:
+        if problem.binding.free.width and isinstance(problem.model, MovingDipoles):
+            return integrate_scales(self, problem, request)
+        return super()._fit(problem, request)
 
     def _read(self, run: Run, request: Request) -> Findings:
         found, plan = read_run(run, request), run.plan

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from seqmc._compat import Result
 from seqmc._errors import DataError, ModelError, quoted
 from seqmc.inference._dipoles import workspace as ws
 from seqmc.inference._dipoles.plan import GridPlan
+from seqmc.inference._dipoles.scales import integrate_scales
 from seqmc.inference._options import check_choice, check_count
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Problem
@@ -79,7 +81,10 @@ class DipoleSampler(ParticleMethod):
                 "are built. For any other model use method='auto'."
             )
         if free := problem.binding.free.shapes:
-            raise ModelError(f"Give {quoted(free)} a value, for instance with params=model.params.")
+            raise ModelError(
+                f"Only sq.sample integrates over {quoted(free)}. Here the scales need values, for "
+                "instance from params=model.params."
+            )
         if self.proposal == "marginalized" and model._dynamics.anisotropy != 1:
             raise ModelError(
                 "Moments with anisotropic steps are not Gaussian, so they cannot be integrated "
@@ -96,6 +101,11 @@ class DipoleSampler(ParticleMethod):
             window=self.window,
             draws=self.filtered_draws,
         )
+
+    def _fit(self, problem: Problem, request: Request) -> Result:
+        if problem.binding.free.width and isinstance(problem.model, GridDipoles):
+            return integrate_scales(self, problem, request)
+        return super()._fit(problem, request)
 
     def _read(self, run: Run, request: Request) -> Findings:
         found = read_run(run, request)
