@@ -14,6 +14,7 @@ from seqmc.inference._kalman import Kalman, is_linear_gaussian
 from seqmc.inference._marginalized import Marginalized
 from seqmc.inference._nonlinear_kalman import EKF, UKF
 from seqmc.inference._options import check_choice
+from seqmc.inference._pgas import PGAS
 from seqmc.inference._pmmh import PMMH
 from seqmc.inference._problem import Problem
 from seqmc.inference._regularized import Regularized
@@ -32,6 +33,7 @@ _METHODS: dict[str, type[Method]] = {
     "importance": Importance,
     "kalman": Kalman,
     "marginalized": Marginalized,
+    "pgas": PGAS,
     "pmmh": PMMH,
     "regularized": Regularized,
     "resample_move": ResampleMove,
