@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from numpy.typing import ArrayLike
 
 from seqmc._errors import ModelError, quoted, suggest
@@ -132,6 +133,36 @@ class StateSpaceModel:
         examples = {name: np.asarray(value) for name, value in (inputs or {}).items()}
         specs = {name: Spec(x.shape, x.dtype.kind in "biu") for name, x in examples.items()}
         return CompiledModel(self._program(specs))
+
+    def to_pymc(
+        self, data: Any, *, params: Mapping[str, ArrayLike] | None = None, inputs: Any = None
+    ) -> pm.Model:
+        """Return the model, unrolled over a series, as an ordinary PyMC model.
+
+        Parameters
+        ----------
+        data : mapping of str to array_like, DataFrame or Dataset
+            The observed series, as for `sample`. NaN is missing, and is integrated out.
+        params : mapping of str to array_like, optional
+            Parameters to fix. They become constants.
+        inputs : mapping of str to array_like, DataFrame or Dataset, optional
+            Known covariates, with time on the first axis.
+
+        Returns
+        -------
+        pymc.Model
+            The free parameters, and each state and observed variable over the dim ``time``.
+
+        Raises
+        ------
+        ModelError
+            If a variable has no density.
+        DataError
+            If the data or inputs do not fit the model.
+        """
+        from seqmc.models._unrolled import unroll
+
+        return unroll(self, data, params, inputs)
 
     @property
     def _functions(self) -> dict[str, Callable[..., Any] | None]:
