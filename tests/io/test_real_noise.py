@@ -26,15 +26,16 @@ def meg(data_dir):
     return conditions, forward, mne.read_cov(data_dir / "meg/sample-cov.fif")
 
 
-def fit(recording):
+def fit(recording, **options):
     model = sq.models.static_dipoles(recording)
-    options = {"particles": 400, "chains": 2, "random_seed": 0, "progressbar": False}
+    options |= {"random_seed": 0, "progressbar": False}
     return model, sq.sample(model, recording.data, params=model.params, history="none", **options)
 
 
 def silent(recording, start=-1.0):
     """Return whether the filtered and the smoothed mode are 0, at each pre-stimulus step."""
-    result, before = fit(recording)[1], (recording.times > start) & (recording.times < 0)
+    result = fit(recording, particles=400, chains=2)[1]
+    before = (recording.times > start) & (recording.times < 0)
     counts = [result[group]["count"].values[..., before] for group in ("filtered", "posterior")]
     return np.array(
         [[np.bincount(at.ravel().astype(int)).argmax() == 0 for at in each.T] for each in counts]
