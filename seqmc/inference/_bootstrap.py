@@ -74,8 +74,8 @@ class Bootstrap(ParticleMethod):
 class Importance(Bootstrap):
     """Importance sampling from the prior: the bootstrap filter without resampling.
 
-    Its evidence is unbiased and its particles are independent, but its weights degenerate quickly, so
-    it suits only short series.
+    Its evidence is unbiased and its particles are independent, but its weights degenerate quickly,
+    so it suits only short series.
     """
 
     _name = "importance"

@@ -35,7 +35,7 @@ from seqmc.models._compiler.kernel import padded
 #: Proposals are uniform if the effective sample size is at least this share of the particles.
 _EVEN = 0.2
 #: Exchanges that are tried to set the repeats, which aim at this many moves per path and step.
-_TRIALS, _MOVES, _MOST_REPEATS = 32, 0.25, 8
+_TRIALS, _MOVES, _MOST_REPEATS = 32, 0.125, 8
 #: Sets a chain's stream apart from those of its steps.
 _STREAM = 2**62 + 1
 
@@ -51,17 +51,20 @@ class _Workspace(NamedTuple):
     results: Any  # (2, draws): what the kernel stores
     cutoff: Any  # (particles,): the alias table
     alias: Any  # (particles,)
-    marks: Any  # (particles,)
+    stacks: Any  # (particles,): for building it
+    marks: Any  # (particles,): for counting, and otherwise zero
 
 
 def _workspace(particles: int, draws: int) -> _Workspace:
     lanes = padded(max(draws, _TRIALS))
     children, parents, proposed = np.zeros((3, lanes), dtype=np.uint32)
-    alias, marks = np.zeros((2, particles), dtype=np.int32)
+    alias, stacks = np.zeros((2, particles), dtype=np.int32)
     frame, results = np.zeros((f.SLOTS, 2), dtype=np.int64), np.zeros((2, lanes))
     frame[CHILDREN, 0], frame[f.INCREMENT] = children.ctypes.data, (results.ctypes.data, lanes)
-    held, cutoff = np.zeros(lanes), np.zeros(particles)
-    return _Workspace(frame, children, parents, proposed, held, results, cutoff, alias, marks)
+    held, cutoff, marks = np.zeros(lanes), np.zeros(particles), np.zeros(particles, dtype=np.int8)
+    return _Workspace(
+        frame, children, parents, proposed, held, results, cutoff, alias, stacks, marks
+    )
 
 
 @jit()
@@ -113,11 +116,11 @@ def _exchange(
     for repeat in range(repeats):
         stream = derive(seed, 2 * repeat)
         for m in range(count):
-            point = uniform(stream, m) * n
-            cell = min(int(point), n - 1)
-            if by_weight and point - cell >= work.cutoff[cell]:
-                cell = work.alias[cell]
-            proposed[m] = cell
+            proposed[m] = min(int(uniform(stream, m) * n), n - 1)
+        if by_weight:
+            for m in range(count):
+                if uniform(stream, count + m) >= work.cutoff[proposed[m]]:
+                    proposed[m] = work.alias[proposed[m]]
         if call_kernel(kernel, frame.ctypes.data, 0, count, derive(seed, 2 * repeat + 1)):
             return -1
         if not by_weight:
@@ -131,6 +134,18 @@ def _exchange(
             parents[m] = proposed[m] if accepted else parents[m]
             moves += accepted
     return moves
+
+
+@jit()
+def _fetch(rows: Any, log_weights: Any, ancestors: Any) -> float:
+    """Read every cache line of a step in order, which is quicker than missing most at random."""
+    total = 0.0
+    for line in range(log_weights.size // 8):
+        total += log_weights[8 * line] + rows[0, 8 * line] + ancestors[8 * line]
+    for row in range(1, rows.shape[0]):
+        for line in range(log_weights.size // 8):
+            total += rows[row, 8 * line]
+    return total
 
 
 @jit()
@@ -163,7 +178,7 @@ def _walk(
     frame, children, marks = work.frame, work.children, work.marks
     n, draws = marks.size, index.shape[1]
     for chain in chains:
-        particles, links = record.particles[chain], record.ancestors[chain]
+        particles, links, chosen = record.particles[chain], record.ancestors[chain], index[chain]
         log_weights, key = record.log_weights[chain], derive(filters.key[chain], _STREAM)
         frame[f.FIXED, 0] = filters.fixed[chain].ctypes.data
         for kept in range(slots.size - 1 - start, slots.size - 1 - stop, -1):
@@ -171,27 +186,32 @@ def _walk(
                 return False
             t, rows, found = first + kept, particles[slots[kept]], 0
             for row in range(out.shape[2]):
+                source, target = rows[row], out[chain, kept, row]
                 for m in range(draws):
-                    out[chain, kept, row, m] = rows[row, index[chain, m]]
+                    target[m] = source[chosen[m]]
             for m in range(draws):
-                marks[index[chain, m]] = -1
+                found += 1 - marks[chosen[m]]
+                marks[chosen[m]] = 1
             for m in range(draws):
-                found += marks[index[chain, m]] < 0
-                marks[index[chain, m]] = 0
+                marks[chosen[m]] = 0
             distinct[chain, kept] = found
             if kept == 0:
                 break
 
+            if kept > 1 and n <= 16 * draws:
+                slot = slots[kept - 2]
+                # The sum is stored only so that the reads are not optimised away.
+                work.held[0] = _fetch(particles[slot], log_weights[slot], links[slot])
             seed, repeats = derive(key, t), _MOST_REPEATS
             # The first pass is the trial, one step earlier; the second moves the paths.
             for step in range(max(kept - 1, 1), kept + 1):
                 trial, before = step < kept, log_weights[slots[step - 1]]
                 count = _TRIALS if trial else draws
                 for m in range(count):
-                    children[m] = (2 * m + 1) * n // (2 * _TRIALS) if trial else index[chain, m]
+                    children[m] = (2 * m + 1) * n // (2 * _TRIALS) if trial else chosen[m]
                 by_weight = not trial and record.ess[chain, t - 1] < _EVEN * n
                 if by_weight:
-                    fill_alias_table(before, work.cutoff, work.alias, marks)
+                    fill_alias_table(before, work.cutoff, work.alias, work.stacks)
                 _point(frame, particles, slots, step, data[first + step])
                 tries, stream = 1 if trial else repeats, derive(seed, np.int64(trial))
                 moves = _exchange(
@@ -201,7 +221,7 @@ def _walk(
                     return False
                 repeats = min(math.ceil(_MOVES * _TRIALS / max(moves, 1)), _MOST_REPEATS)
             for m in range(draws):
-                index[chain, m] = work.parents[m]
+                chosen[m] = work.parents[m]
     return True
 
 
