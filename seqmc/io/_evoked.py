@@ -103,7 +103,7 @@ def prepare_evoked(
     tmax: float | None = None,
     picks: Any = None,
     baseline: tuple[float | None, float | None] | None = (None, 0),
-    step: float | None = 0.01,
+    step: float | Literal["auto"] | None = "auto",
     noise: Literal["autoregressive", "white"] = "autoregressive",
     noise_order: int = 2,
     moment_scale: float | None = None,
@@ -133,9 +133,10 @@ def prepare_evoked(
     baseline : (float or None, float or None) or None, default (None, 0)
         A stretch with no response, in seconds; None at an end is the end of the data. Its mean is
         subtracted and the noise is fitted to it. None needs `noise_cov` and ``noise="white"``.
-    step : float or None, default 0.01
+    step : float, "auto" or None, default "auto"
         The data are averaged over bins of this many seconds, centred on its multiples. None, or
-        less than a sampling interval, keeps the samples.
+        less than a sampling interval, keeps the samples. ``"auto"`` is 10 ms, or for data
+        low-passed below 50 Hz half a period of that frequency.
     noise : {"autoregressive", "white"}, default "autoregressive"
         Fit the noise's scale and correlation in time to the baseline, or trust the covariance and
         take the samples as independent. The data are the same, so `compare` can rank the two.
@@ -165,6 +166,9 @@ def prepare_evoked(
     import mne
 
     _check_objects(evoked, forward, noise_cov)
+    if isinstance(step, str) and step == "auto":
+        # Shorter bins add nothing but moments to pay for, and noise that is almost predictable.
+        step = max(0.01, 0.5 / (evoked.info["lowpass"] or np.inf))
     _check_options(noise, noise_order, step=step, moment_scale=moment_scale, spacing=spacing)
     rate, fitted = float(evoked.info["sfreq"]), noise == "autoregressive"
     sampled = evoked.times[0] + np.arange(len(evoked.times)) / rate
