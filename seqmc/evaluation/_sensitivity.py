@@ -157,7 +157,7 @@ def _replace(label: str, alternative: Any, fitted: Mapping[str, FittedPrior]) ->
     functions = (
         alternative if isinstance(alternative, Mapping) else dict.fromkeys(fitted, alternative)
     )
-    changes, declared, known = {}, set(), set()
+    changes, declared, known = {}, set[str](), set[str]()
     for name, function in functions.items():
         if name not in fitted or not callable(function):
             raise DataError(

@@ -81,6 +81,18 @@ def test_single_run_error_is_the_spread_between_runs(method):
     assert single_run(fit).sd == pytest.approx(spread, rel=4 / np.sqrt(2 * chains))
 
 
+def test_short_run_sums_the_squared_gains_of_the_first_families():
+    count = 5000
+    fit = run(sq.Bootstrap(ess_threshold=1), steps=6, particles=count, chains=1, draws=1)
+    weights, ancestors = np.exp(fit.particles["log_weight"][0]), fit.particles["ancestor"][0]
+    founders, gains = np.arange(count), np.zeros(count)
+    for step_weights, parents in zip(weights.to_numpy(), ancestors.to_numpy(), strict=True):
+        founders = founders[parents]
+        np.add.at(gains, founders, step_weights - 1 / count)
+    # What is left is the correction for degrees of freedom: one in some hundreds of families.
+    assert single_run(fit).sd ** 2 == pytest.approx(gains @ gains, rel=0.01)
+
+
 def test_single_run_error_survives_coalescence():
     params, chains = {"sigma_y": 123, "sigma_level": 38}, 60
     data = sq.simulate(MODEL, 1500, params=params, random_seed=1)
