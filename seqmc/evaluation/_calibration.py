@@ -170,7 +170,8 @@ def calibrate(
     options |= {"particles": particles, "draws": draws, "chains": chains}
     options |= {"history": "full", "progressbar": False}
 
-    rows, failures, cautions, name = {}, {}, {}, ""
+    rows: dict[int, dict[str, tuple[float, int]]] = {}
+    failures, cautions, name = {}, {}, ""
     with progress_bar(progressbar, repeats, "calibrate", "fit") as progress:
         for repeat in range(repeats):
             truth = truths.isel(draw=repeat, drop=True)

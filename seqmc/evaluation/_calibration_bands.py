@@ -10,15 +10,18 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from seqmc.evaluation._evidence import Array
+
+Counts = NDArray[np.intp]
 
 _CELLS = 20
 POINTS = np.arange(1, _CELLS) / _CELLS
 
 
-def counts_below(values: Array) -> Array:
+def counts_below(values: Array) -> Counts:
     """Count the values below each of POINTS."""
     return np.asarray(np.searchsorted(np.sort(values), POINTS))
 
@@ -48,7 +51,7 @@ def p_value(values: Array) -> float:
     return least * len(POINTS) if least < 1e-10 else _chance_of_leaving(len(values), least)
 
 
-def band(n: int, level: float) -> tuple[Array, Array]:
+def band(n: int, level: float) -> tuple[Counts, Counts]:
     """Return the least and greatest counts at POINTS that the test accepts at this level."""
     low, high = level / len(POINTS), 1.0
     for _ in range(25):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from seqmc._compat import Result, groups_of, import_arviz
 from seqmc._errors import ModelError
@@ -86,14 +87,14 @@ def ranks_of(
     }
     fewest = draws if fit.attrs["evidence"] == "exact" else min(sizes.values(), default=1)
 
-    def thinned(size: float) -> Array:
+    def thinned(size: float) -> NDArray[np.intp]:
         count = int(np.clip(size, 1, min(draws, -(-compared // chains))))
         return draws - 1 - np.arange(count) * (draws // count)
 
     ranks = {}
-    for key, (value, values, _) in quantities.items():
+    for key, (actual, values, _) in quantities.items():
         used = values[:, thinned(sizes.get(key, fewest))]
-        ranks[key] = _rank(value, used, rng), used.size
+        ranks[key] = _rank(actual, used, rng), used.size
     if drawn.keys() == binding.latent.shapes.keys():
         kept = thinned(fewest)
         joint = {k: np.concatenate([true[k][None], *v[:, kept]]) for k, v in drawn.items()}

@@ -40,7 +40,7 @@ def autocorrelations(pit: Array, lags: int, squares: bool) -> tuple[Array, Array
         np.array([each[lag:] @ each[:-lag] for lag in range(1, lags + 1)])
         for each in (centred, 1.0 * seen)
     )
-    return products / max(centred @ centred, 1e-300), np.sqrt(pairs / (count * (count + 2)))
+    return products / max(float(centred @ centred), 1e-300), np.sqrt(pairs / (count * (count + 2)))
 
 
 def _tests(pit: Array, lags: int) -> Array:
@@ -54,7 +54,7 @@ def _tests(pit: Array, lags: int) -> Array:
     for squares in (False, True):
         found, sd = autocorrelations(pit, lags, squares)
         values.append(((found[sd > 0] / sd[sd > 0]) ** 2).sum())
-        degrees.append((sd > 0).sum())
+        degrees.append(int((sd > 0).sum()))
     return np.array([values, stats.chi2.sf(values, degrees)])
 
 

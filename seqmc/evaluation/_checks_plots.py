@@ -11,7 +11,7 @@ import xarray as xr
 from seqmc._errors import DataError
 from seqmc.evaluation._axes import choose, components, literal, time_axis
 from seqmc.evaluation._calibration import Calibration
-from seqmc.evaluation._calibration_bands import POINTS, band, counts_below
+from seqmc.evaluation._calibration_bands import POINTS, Counts, band, counts_below
 from seqmc.evaluation._checks import FEWEST, autocorrelations
 from seqmc.evaluation._evidence import Z_95, Array
 
@@ -30,7 +30,7 @@ def _panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
 
 
-def _ecdf_difference(ax: Axes, values: Array, limits: tuple[Array, Array], colour: str) -> None:
+def _ecdf_difference(ax: Axes, values: Array, limits: tuple[Counts, Counts], colour: str) -> None:
     low, high, found = (
         np.pad(counts / len(values) - POINTS, 1) for counts in (*limits, counts_below(values))
     )

@@ -76,7 +76,7 @@ def _paths(run: Run, filters: Any, rng: np.random.Generator) -> Arrays:
     parts, one = [], copy.copy(run)
     for k in np.flatnonzero(counts):
         one.filters = type(run.filters)(*(table[k : k + 1] for table in run.filters))
-        parts.append(run.plan.paths(one, choose(weights[k : k + 1], counts[k], rng), rng))
+        parts.append(run.plan.paths(one, choose(weights[k : k + 1], int(counts[k]), rng), rng))
     return {name: np.concatenate([part[name][0] for part in parts])[order] for name in parts[0]}
 
 
