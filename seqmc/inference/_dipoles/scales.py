@@ -70,7 +70,7 @@ def _paths(run: Run, filters: Any, rng: np.random.Generator) -> Arrays:
     order = np.argsort(np.argsort(filters, kind="stable"))
     if not isinstance(run.plan, GridPlan):
         # Moving dipoles get common labels only if all filters are read together.
-        paths = run.plan.paths(run, choose(weights, counts.max(), rng), rng)
+        paths = run.plan.paths(run, choose(weights, int(counts.max()), rng), rng)
         within = order - (counts.cumsum() - counts)[filters]
         return {name: values[filters, within] for name, values in paths.items()}
     parts, one = [], copy.copy(run)
