@@ -79,7 +79,7 @@ class _Gibbs:
         )
         for chain in range(self.chains):
             fixed = problem.fixed | {name: value[chain] for name, value in values.items()}
-            found = Bootstrap()._find(
+            found = Bootstrap(smoother="ancestry")._find(
                 dataclasses.replace(problem, fixed=fixed),
                 dataclasses.replace(one, seed=int(rng.integers(2**63))),
             )

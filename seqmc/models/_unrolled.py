@@ -168,7 +168,7 @@ class _Unroller:
         return {name: self._join(name, first.get(name), later[name]) for name in self.labels}
 
     def _step_transform(self, block: Block, name: str, method: str, value: Any) -> Any:
-        """Return a method of one step's transform, or None if it has none that is free of states."""
+        """Return a method of one step's transform; None unless it has one free of the states."""
         transform = block.variables[name].transform
         if transform is None:
             return None
