@@ -231,7 +231,11 @@ def test_threads_streams_and_histories_agree_over_a_long_run():
         stream.update(y, time=time)
     for other in (team, stream.result()):
         for group in ("posterior", "filtered", "sample_stats"):
-            xr.testing.assert_equal(groups_of(alone)[group], groups_of(other)[group])
+            # Ancestors are counted only at kept steps.
+            pair = (groups_of(fit)[group] for fit in (alone, other))
+            xr.testing.assert_equal(
+                *(each.drop_vars("distinct_ancestors", errors="ignore") for each in pair)
+            )
     # Compacting the store must leave each path a possible history.
     count, birth = alone.posterior["count"].values, alone.posterior["birth"].values
     assert np.abs(np.diff(count)).max() == 1
