@@ -1,6 +1,6 @@
 """Speed and memory of dipole fits to a real MEG recording, with the forward model excluded.
 
-The recording is the Right Auditory average, on a 5 mm grid. All runs have one core.
+The recording is the Right Auditory average, on a 5 mm grid. Timed runs have one core.
 """
 
 from contextlib import contextmanager
@@ -69,18 +69,15 @@ def stream_rows(worker):
 
 
 def memory_rows(files, particles):
-    with loaded(files) as worker:
+    with loaded(files, cores=2) as worker:
         run = worker.call("locate", tmin=None, tmax=None, seed=1, particles=particles)
-    yield ["fit_dipoles: 4 chains, steps of 10 ms", run]
-    with loaded(files) as worker:
-        worker.call("prepare", step=None)
-        yield ["1 chain, every sample", worker.call("evidence", seed=1, particles=particles)]
+    yield ["fit_dipoles: 4 chains on two cores", run]
 
 
 def run(quick):
     if not recordings.available():
         return
-    files, rounds, many = recordings.meg_files(quick), 1 if quick else 3, 200 if quick else 10_000
+    files, rounds, many = recordings.meg_files(quick), 1 if quick else 2, 200 if quick else 10_000
     with loaded(files) as worker:
         beside_rap_music(worker, files, rounds)
         harness.print_table(

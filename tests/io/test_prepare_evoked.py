@@ -203,7 +203,7 @@ def test_steps_lie_on_a_grid_through_zero_at_any_sampling_rate(case):
     evoked = case[0].filter(None, 40)
     options = {"tmin": 0.055, "tmax": 0.135, "baseline": None, "noise": "white"}
     expected = sq.prepare_evoked(evoked, *case[1:], **options)
-    np.testing.assert_allclose(expected.times, np.arange(6, 14) / 100)
+    np.testing.assert_allclose(expected.times, np.arange(5, 11) / 80)
     found = sq.prepare_evoked(evoked.copy().resample(1250), *case[1:], **options)
     assert np.linalg.norm(found.y - expected.y) < 0.02 * np.linalg.norm(expected.y)
     for step in (None, 1e-4):

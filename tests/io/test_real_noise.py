@@ -45,6 +45,7 @@ def silent(recording, start=-1.0):
 def dipoles(recording, time):
     """Return the positions in mm of the dipoles at a time, strongest first."""
     found = sq.estimate_dipoles(*fit(recording)).to_dipoles()
+    time = recording.times[np.abs(recording.times - time).argmin()]
     now = [(d, np.flatnonzero(np.isclose(d.times, time))) for d in found]
     ranked = sorted((-d.amplitude[i[0]], *d.pos[i[0]]) for d, i in now if len(i))
     return 1e3 * np.array(ranked)[:, 1:]
