@@ -13,8 +13,9 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import collect_default_updates
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import out2in
 from pytensor.graph.traversal import ancestors
 
@@ -32,6 +33,12 @@ def _fitted(swaps: Swaps, leading: tuple[int, ...] = ()) -> Swaps:
         value, shape = pt.as_tensor(new).astype(old.dtype), (*leading, *old.type.shape)
         fitted[old] = pt.specify_shape(value, shape) if shape else value
     return fitted
+
+
+def _copied(tensors: list[Any], swaps: Swaps) -> list[Any]:
+    # clone_replace would copy the replacements too, and a copy of a random variable is another one.
+    memo = clone_get_equiv(list(swaps), tensors, False, False, dict(swaps))
+    return [memo[tensor] for tensor in tensors]
 
 
 def swaps_for(block: Block, scope: Named, values: Named | None = None) -> Swaps:
@@ -55,7 +62,7 @@ def needs(tensor: Any, placeholders: Any) -> bool:
 
 def at(tensor: Any, swaps: Swaps) -> Any:
     """Return a copy of a graph at one step."""
-    return clone_replace(tensor, _fitted(swaps), rebuild_strict=False)
+    return _copied([tensor], _fitted(swaps))[0]
 
 
 def over(tensor: Any, constant: Swaps, varying: Swaps, steps: int) -> Any:
@@ -85,9 +92,7 @@ def scan(
     def step(*inner: Any) -> list[Any]:
         swaps = dict(zip([*varying, *starts, *updates, *constant], inner, strict=True))
         generators = {rng: swaps.pop(rng) for rng in updates}
-        new = clone_replace(
-            [*outputs, *updates.values()], _fitted(swaps) | generators, rebuild_strict=False
-        )
+        new = _copied([*outputs, *updates.values()], _fitted(swaps) | generators)
         kept = _fitted(dict(zip(starts, new, strict=False)))
         return [*kept.values(), *new[len(starts) :]]
 
