@@ -124,7 +124,8 @@ def test_eeg_is_silent_and_then_has_a_source_at_the_back(data_dir):
     cov = mne.compute_covariance(epochs, tmax=0)
     recording = sq.prepare_evoked(epochs.average(), None, cov, tmax=0.2, spacing=0.01)
     assert (silent(recording).mean(axis=1) >= 0.9).all()
-    assert dipoles(recording, 0.11)[0, 1] < -50
+    found = sq.estimate_dipoles(*fit(recording)).at(0.11)
+    assert found["y_mm"][found["probability"].idxmax()] < -50
 
 
 def test_maxwell_filtered_data_with_an_unfiltered_covariance(meg):
