@@ -57,6 +57,7 @@ from .inference._stream import Update as Update
 from .io._evoked import prepare_evoked as prepare_evoked
 from .io._results import load as load
 from .io._results import save as save
+from .models._bold.experiment import Experiment as Experiment
 from .models._compiled import CompiledModel as CompiledModel
 from .models._constraint import Constraint as Constraint
 from .models._dipoles.recording import Recording as Recording

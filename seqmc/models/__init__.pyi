@@ -1,3 +1,6 @@
+from ._bold.variants import balloon as balloon
+from ._bold.variants import linear_response as linear_response
+from ._bold.variants import no_response as no_response
 from ._classic import constant_level as constant_level
 from ._classic import local_level as local_level
 from ._classic import nonlinear_growth as nonlinear_growth

@@ -1,0 +1,1 @@
+"""The BOLD signal of a voxel, in percent signal change."""
