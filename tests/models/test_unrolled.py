@@ -18,7 +18,9 @@ from seqmc._compat import import_arviz
 @pytest.fixture(autouse=True)
 def _interpreted(request):
     # These graphs are small, so compiling them would take far longer than running them.
-    flags = {} if "nuts" in request.node.name else {"mode": "FAST_COMPILE", "cxx": ""}
+    flags = (
+        {"mode": "NUMBA"} if "nuts" in request.node.name else {"mode": "FAST_COMPILE", "cxx": ""}
+    )
     with pytensor.config.change_flags(**flags):
         yield
 
