@@ -5,6 +5,10 @@ from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
 from .evaluation._averaging import average_forecasts as average_forecasts
+from .evaluation._bold.simulated import SimulatedVolume as SimulatedVolume
+from .evaluation._bold.simulated import SimulatedVoxel as SimulatedVoxel
+from .evaluation._bold.simulator import simulate_volume as simulate_volume
+from .evaluation._bold.simulator import simulate_voxel as simulate_voxel
 from .evaluation._calibration import Calibration as Calibration
 from .evaluation._calibration import calibrate as calibrate
 from .evaluation._checks import predictive_checks as predictive_checks
@@ -26,6 +30,7 @@ from .evaluation._plots import plot_filtered as plot_filtered
 from .evaluation._plots import plot_genealogy as plot_genealogy
 from .evaluation._sensitivity import prior_sensitivity as prior_sensitivity
 from .inference._auxiliary import Auxiliary as Auxiliary
+from .inference._bold.draft import DraftFilter as DraftFilter
 from .inference._bootstrap import Bootstrap as Bootstrap
 from .inference._bootstrap import Importance as Importance
 from .inference._constrained import Constrained as Constrained
@@ -54,6 +59,7 @@ from .inference._smc2 import SMC2 as SMC2
 from .inference._smoothing_lag import FixedLag as FixedLag
 from .inference._stream import Filter as Filter
 from .inference._stream import Update as Update
+from .io._events import read_experiment as read_experiment
 from .io._evoked import prepare_evoked as prepare_evoked
 from .io._results import load as load
 from .io._results import save as save
