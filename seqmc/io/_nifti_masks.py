@@ -15,6 +15,24 @@ from seqmc.io._nifti_images import Scan
 BRIGHTNESS = 0.1
 
 
+def _resample(inside: NDArray[np.bool_], mask: Scan, run: Scan) -> NDArray[np.bool_]:
+    import nibabel as nib
+    from nilearn.image import resample_img
+    from nilearn.image.resampling import BoundingBoxError
+
+    # Without a border, the outer half of each edge voxel is lost, and so all of a single slice.
+    border = nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
+    to_run = np.linalg.solve(run.affine, mask.affine @ border)
+    image = nib.Nifti1Image(np.pad(inside, 1).astype(np.float32), to_run)
+    try:
+        moved = resample_img(
+            image, np.eye(4), run.grid, "nearest", force_resample=True, copy_header=True
+        )
+    except BoundingBoxError:
+        return np.zeros(run.grid, dtype=bool)
+    return np.asarray(moved.dataobj) > 0.5
+
+
 def given_mask(source: Any, run: Scan, notes: list[str]) -> NDArray[np.bool_]:
     """Return the voxels of a run's grid at which a mask is neither 0 nor NaN."""
     mask = Scan.open(source, "mask")
@@ -32,16 +50,8 @@ def given_mask(source: Any, run: Scan, notes: list[str]) -> NDArray[np.bool_]:
     if difference is None:
         return inside
 
-    import nibabel as nib
-    from nilearn.image import resample_img
-
     problem = f"The mask {mask.name} is on another grid than {run.name}: {difference}."
-    # From the run's indices to the mask's, so that neither grid's orientation matters.
-    image = nib.Nifti1Image(inside.astype(np.float32), np.linalg.solve(run.affine, mask.affine))
-    moved = resample_img(
-        image, np.eye(4), run.grid, "nearest", force_resample=True, copy_header=True
-    )
-    resampled = np.asarray(moved.dataobj) > 0.5
+    resampled = _resample(inside, mask, run)
     if not resampled.any():
         raise DataError(f"{problem} They do not overlap. Give a mask in the space of the runs.")
     notes.append(
@@ -72,7 +82,7 @@ def automatic_mask(run: Scan, notes: list[str]) -> NDArray[np.bool_]:
     if inside.squeeze().ndim > 1:
         inside = ndimage.binary_fill_holes(inside.squeeze()).reshape(run.grid)
     notes.append(
-        f"No mask was given, so {inside.sum()} of {inside.size} voxels were taken: those whose mean "
-        f"in {run.name} is above {threshold:.3g}, and those that they enclose."
+        f"No mask was given, so {inside.sum()} of {inside.size} voxels were taken: those whose "
+        f"mean in {run.name} is above {threshold:.3g}, and those that they enclose."
     )
     return inside

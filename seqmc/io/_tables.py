@@ -112,7 +112,9 @@ def _is_footer(row: Row, numeric: set[int]) -> bool:
     return not damaged and not _is_data(row, numeric)
 
 
-def _find_header(rows: list[Row], expected: Collection[str]) -> tuple[Row | None, list[Row]]:
+def _find_header(
+    rows: list[Row], separator: str, expected: Collection[str]
+) -> tuple[Row | None, list[Row]]:
     """Return the header, if there is one, and the rows below it or below the titles."""
     keys = set(map(column_key, expected))
     for index, row in enumerate(rows):
@@ -125,7 +127,9 @@ def _find_header(rows: list[Row], expected: Collection[str]) -> tuple[Row | None
     if not numeric:
         return (rows[0] if rows else None), rows[1:]
     first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), 0)
-    named = first > 0 and _filled(rows[first - 1]) > max(numeric)
+    # Titles have spaces but seldom a separator: a short row of names is a header that does not fit.
+    reach = max(numeric) if separator == " " else min(max(numeric), 1)
+    named = first > 0 and _filled(rows[first - 1]) > reach
     return (rows[first - 1] if named else None), rows[first:]
 
 
@@ -159,11 +163,11 @@ def read_table(path: PathLike, *, expected: Collection[str] = ()) -> Table:
     """Read a table whose columns are separated by tabs, semicolons, commas or spaces.
 
     The header is the first row that has all the `expected` names. Failing that, it is the row
-    above the first row of numbers, if that reaches across them.
+    above the first row of numbers, unless that looks like a title.
     """
     name, notes = str(path), list[str]()
     rows, separator = split_rows(read_text(Path(path), notes), name, notes)
-    header, body = _find_header(rows, expected)
+    header, body = _find_header(rows, separator, expected)
     body = [row for row in body if not _is_comment(row)]
     if header is None and not body:
         raise DataError(f"{name} is empty.")
