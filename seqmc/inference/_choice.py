@@ -21,6 +21,7 @@ from seqmc.inference._regularized import Regularized
 from seqmc.inference._resample_move import ResampleMove
 from seqmc.inference._sampler import Method
 from seqmc.inference._smc2 import SMC2
+from seqmc.models._bold.variants import BoldModel
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
 
@@ -76,6 +77,10 @@ def choose_method(method: str | Method, problem: Problem, streaming: bool = Fals
         from seqmc.inference._dipoles.choice import tuned_method
 
         method = tuned_method(method, problem.model) or method
+    if method == "auto" and not streaming and isinstance(problem.model, BoldModel):
+        from seqmc.inference._bold.method import collapsed_method
+
+        method = collapsed_method(problem) or method
     if isinstance(method, Method):
         return method
     return _automatic(problem, streaming) if method == "auto" else _METHODS[method]()

@@ -1,0 +1,131 @@
+"""Adaptive importance sampling, for a voxel whose posterior is too narrow for the bank.
+
+Each round fits a mixture of Student-t distributions to all draws so far, and draws from it. Draws
+are weighed against the mixture of all proposals used, the bank's prior included. While their
+effective sample size is small, the weights are raised to a power below 1, which tempers the step
+from those proposals towards the posterior. The estimate itself comes from new draws of the last
+proposal alone, so adaptation does not bias it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqmc.inference._bold.bank import ENOUGH, Bank
+from seqmc.inference._bold.noise import Array, Voxel, log_sum
+from seqmc.inference._bold.responses import Simulator
+from seqmc.inference._bold.weights import Candidates, Draws, effective_size, weigh
+from seqmc.inference._parameter_space import Ellipse
+
+_ROUNDS, _BATCH, _COMPONENTS = 30, 256, 6
+#: Effective draws per coordinate that the fit of one component needs.
+_PER_COORDINATE = 6
+_MOST_FINAL, _CHUNK = 8192, 2048
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Student-t distributions and their probabilities."""
+
+    parts: list[Ellipse]
+    shares: Array
+
+    @classmethod
+    def fit(cls, points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
+        """Fit as many components as the weights support, and keep one that spans them all."""
+        matter = weights > 1e-4 * weights.max()
+        points, weights = points[matter], weights[matter] / weights[matter].sum()
+        whole, size = Ellipse.fit(points, weights), points.shape[1]
+        effective = 1 / (weights**2).sum()
+        count = min(int(effective / (_PER_COORDINATE * size)), _COMPONENTS)
+        if count < 2:
+            return cls([whole], np.ones(1))
+        seeds = points[rng.choice(len(points), count, replace=False, p=weights)]
+        local = cls([Ellipse(seed, whole.root) for seed in seeds], np.full(count, 1 / count))
+        spread = whole.root @ whole.root.T
+        for _ in range(6):
+            terms = local._terms(points)
+            owned = np.exp(terms - log_sum(terms, 0)) * weights + 1e-300
+            parts = []
+            for share in owned:
+                centre = share @ points / share.sum()
+                scatter = (points - centre).T * share @ (points - centre)
+                # Two draws' worth of the whole spread keeps a small component from collapsing.
+                covariance = (effective * scatter + 2 * spread) / (effective * share.sum() + 2)
+                parts.append(Ellipse(centre, np.linalg.cholesky(covariance)))
+            local = cls(parts, owned.sum(axis=1) / owned.sum())
+        return cls([whole, *local.parts], np.append(0.2, 0.8 * local.shares))
+
+    def _terms(self, points: Array) -> Array:
+        densities = np.array([part.log_density(points) for part in self.parts])
+        return np.asarray(densities + np.log(self.shares)[:, None])
+
+    def log_density(self, points: Array) -> Array:
+        """Return the log-density of `draw`."""
+        return np.asarray(log_sum(self._terms(points), 0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw points."""
+        counts = rng.multinomial(count, self.shares)
+        return np.vstack([part.draw(n, rng) for part, n in zip(self.parts, counts, strict=True)])
+
+
+def _tempered(log_weights: Array, least: float) -> Array:
+    """Return the weights to the largest power, up to 1, that leaves ``least`` effective draws."""
+    power = 1.0
+    while power > 1e-9 and effective_size(power * log_weights) < least:
+        power *= 0.8
+    return np.asarray(np.exp(power * (log_weights - log_weights.max())))
+
+
+def refine(
+    bank: Bank,
+    simulator: Simulator,
+    voxel: Voxel,
+    start: tuple[Draws, int],
+    rng: np.random.Generator,
+    final: int | None = None,
+) -> tuple[Draws, int]:
+    """Improve on what `Bank.score` gave, and return the same.
+
+    Without ``final``, the number of draws that the estimate rests on is set by how well the last
+    round did.
+    """
+
+    def sample(proposal: Mixture, count: int) -> Draws:
+        points = proposal.draw(count, rng)
+        candidates = Candidates.simulate(simulator, bank.noise, points, rng)
+        log_ratio = candidates.log_prior - proposal.log_density(points)
+        return weigh(bank.noise, bank.prior, voxel, candidates, log_ratio)
+
+    pool, from_prior = start
+    least = _PER_COORDINATE * pool.points.shape[1]
+    # The sum, over the proposals so far, of their number of draws times their density.
+    log_cover = math.log(from_prior) + pool.log_prior
+    used: list[tuple[Mixture, int]] = []
+    efficiency, settled = 0.0, False
+    while True:
+        with np.errstate(invalid="ignore"):
+            log_weights = pool.log_likelihood + pool.log_prior - log_cover
+        log_weights[np.isnan(log_weights)] = -np.inf
+        proposal = Mixture.fit(pool.points, _tempered(log_weights, least), rng)
+        effective = effective_size(log_weights)
+        settled = (effective >= 2 * least and efficiency >= 0.15) or effective >= 12 * least
+        if used and (settled or len(used) == _ROUNDS):
+            break
+        count = _BATCH * (1 + len(used) // 8)
+        new = sample(proposal, count)
+        efficiency = effective_size(new.log_weights) / count
+        earlier = [math.log(n) + each.log_density(new.points) for each, n in used]
+        cover = np.logaddexp.reduce([math.log(from_prior) + new.log_prior, *earlier], axis=0)
+        pool = Draws.join([pool, new])
+        log_cover = np.logaddexp(
+            np.append(log_cover, cover), math.log(count) + proposal.log_density(pool.points)
+        )
+        used.append((proposal, count))
+    final = final or min(8 * math.ceil(ENOUGH / efficiency / 8), _MOST_FINAL)
+    sizes = np.diff([*range(0, final, _CHUNK), final])
+    return Draws.join([sample(proposal, int(size)) for size in sizes]), final
