@@ -49,5 +49,5 @@ def run_forward(
         run.filters.particles[0, 1, : binding.latent.width, :draws] = start[1].T
     if not run.advance(len(series)):
         raise _faults.failure(run, lambda _: None)
-    values = plan.layout.split(run.record.particles[0].transpose(2, 0, 1))
+    values = plan.layout.split(run.record.particles[0, ..., :draws].transpose(2, 0, 1))
     return values | {name: values[name][:, 0] for name in binding.free.shapes}
