@@ -5,6 +5,8 @@ from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
 from .evaluation._averaging import average_forecasts as average_forecasts
+from .evaluation._bold.fit import fit_bold as fit_bold
+from .evaluation._bold.maps import BoldMaps as BoldMaps
 from .evaluation._bold.simulated import SimulatedVolume as SimulatedVolume
 from .evaluation._bold.simulated import SimulatedVoxel as SimulatedVoxel
 from .evaluation._bold.simulator import simulate_volume as simulate_volume
@@ -55,6 +57,7 @@ from .inference._predictive import simulate as simulate
 from .inference._regularized import Regularized as Regularized
 from .inference._resample_move import ResampleMove as ResampleMove
 from .inference._sample import sample as sample
+from .inference._sample_all import sample_all as sample_all
 from .inference._smc2 import SMC2 as SMC2
 from .inference._smoothing_lag import FixedLag as FixedLag
 from .inference._stream import Filter as Filter

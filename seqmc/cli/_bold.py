@@ -1,0 +1,122 @@
+"""``seqmc bold``: map the haemodynamic response in fMRI runs."""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..io._files import check_target
+from ._cluster import add_scheduler_option, connect
+from ._dipoles import _at_least, _noting_warnings, seconds
+from ._output import add_output_options, one_line, prepare_output
+
+_RESULT, _REPORT, _MASK, _BLOCKS = "result.nc", "report.html", "fitted_mask", ".seqmc-blocks"
+_PARAMETERS = ("epsilon", "tau_s", "tau_f", "tau_0", "alpha", "E0", "V0")
+_MAPS = (
+    "log_bayes_factor",
+    "log_bayes_factor_linear",
+    "log_bayes_factor_balloon_vs_linear",
+    "ess",
+    *(
+        f"{name}_{k}"
+        for name in (*_PARAMETERS, "response_amplitude", "noise_sd")
+        for k in ("mean", "sd")
+    ),
+)
+_FILES = (*(f"{name}.nii.gz" for name in (*_MAPS, _MASK)), _RESULT, _REPORT)
+
+
+def register(commands: Any) -> None:
+    """Add the command's parser."""
+    summary = "map the haemodynamic response in fMRI runs, and write a report"
+    parser = commands.add_parser("bold", help=summary, description=f"M{summary[1:]}.")
+    add = parser.add_argument
+    add("bold", metavar="BOLD", nargs="+", type=Path, help="a 4-D NIfTI image for each run")
+    add(
+        "--events",
+        metavar="TSV",
+        nargs="+",
+        action="extend",
+        type=Path,
+        required=True,
+        help="a BIDS table of events for each run, in the same order",
+    )
+    add("--mask", metavar="NII", type=Path, help="the voxels to fit (default: from the images)")
+    add("--tr", metavar="S", type=seconds, help="seconds between volumes (default: from the files)")
+    add(
+        "--shift",
+        metavar="S",
+        type=_shift,
+        default=0.0,
+        help="seconds to add to every onset, or 'estimate' (default: 0)",
+    )
+    add("--smooth", metavar="MM", type=float, help="blur the images first: the FWHM in mm")
+    add("--per-type", action="store_true", help="fit an efficacy for each type of trial")
+    add("--draft", action="store_true", help="use the regularized filter; gives no Bayes factors")
+    add("--seed", metavar="N", type=_at_least(0), help="makes the run repeatable")
+    add_scheduler_option(parser)
+    add_output_options(parser, f"where to write the maps, {_RESULT} and {_REPORT}", required=True)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Fit the voxels, write the files, and print what was found."""
+    out, overwrite = arguments.out, arguments.overwrite
+    blocks = out / _BLOCKS
+    prepare_output(out, _FILES, overwrite=overwrite)
+    if blocks.is_symlink() or blocks.is_file():
+        raise FileExistsError(f"{blocks} is in the way of this command's own folder. Move it.")
+
+    from ..evaluation._bold.fit import DraftFilter, fit_bold
+    from ..evaluation._bold.report import bold_report, summary
+    from ..io._results import save
+
+    with _noting_warnings() as noted, connect(arguments.scheduler) as client:
+        maps = fit_bold(
+            arguments.bold,
+            arguments.events,
+            mask=arguments.mask,
+            tr=arguments.tr,
+            shift=arguments.shift,
+            smoothing=arguments.smooth,
+            method=DraftFilter() if arguments.draft else "exact",
+            client=client,
+            checkpoint=blocks,
+            random_seed=arguments.seed,
+            progressbar=sys.stderr.isatty(),
+            efficacy="per_type" if arguments.per_type else "pooled",
+        )
+    others = len(arguments.bold) - 1
+    title = f"BOLD response in {arguments.bold[0].name}" + f" and {others} more" * (others > 0)
+
+    # The files are moved into place together, so that a job stopped here can still be run again.
+    staged = blocks / "output"
+    shutil.rmtree(staged, ignore_errors=True)
+    staged.mkdir()
+    for name in filter(maps.images.__contains__, _MAPS):
+        maps.images[name].to_filename(staged / f"{name}.nii.gz")
+    maps.mask.to_filename(staged / f"{_MASK}.nii.gz")
+    save(maps, staged / _RESULT)
+    bold_report(maps, title, noted).write(staged / _REPORT)
+    for name in _FILES:
+        check_target(out / name, overwrite=overwrite)
+    for name in _FILES:
+        if (staged / name).exists():
+            (staged / name).replace(out / name)
+        else:  # An earlier run's map would pass for one of this run.
+            (out / name).unlink(missing_ok=True)
+    shutil.rmtree(blocks)
+
+    for line in (summary(maps), *maps.notes):
+        print(one_line(line))
+    print(f"\nReport: {out / _REPORT}")
+
+
+def _shift(text: str) -> float | str:
+    try:
+        return text if text == "estimate" else seconds(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be seconds or 'estimate', not {text!r}") from None

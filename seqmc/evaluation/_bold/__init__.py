@@ -1,0 +1,1 @@
+"""Maps of the BOLD response: fitting, reporting and simulating."""
