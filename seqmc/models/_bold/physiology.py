@@ -11,7 +11,10 @@
 At rest s = 0 and f = v = q = 1. Volume is stiff when ``tau_0`` is small, and a strong deactivation
 drives the flow below zero, so an explicit integrator fails on part of the prior. This one is of
 second order and cannot leave the valid range: signal and flow take a trapezoidal step, volume and
-deoxyhaemoglobin relax exponentially towards their equilibria, and flow counts as at least 1%.
+the concentration ``c = q / v`` relax exponentially towards their equilibria, and flow counts as at
+least 1%. From the last two equations::
+
+    tau_0 dc/dt = (f / v) ((1 - (1 - E0)^(1/f)) / E0 - c)
 """
 
 from __future__ import annotations
@@ -86,19 +89,21 @@ def integrate(
 ) -> tuple[Any, ...]:
     """Take ``(s, f, v, q)`` through one step of ``dt`` for each mean value of ``epsilon u``."""
     s, f, v, q = state
+    # The equations keep the volume above this, but the jitter of a regularized filter does not.
+    v = pt.maximum(v, LEAST_FLOW)
     damping = 0.5 * dt * p["decay"] + 0.25 * dt**2 * p["feedback"]
     gain, rate, power = 1 / (1 + damping), dt / p["tau_0"], 1 / p["alpha"] - 1
-    log_left, outflow = pt.log1p(-p["E0"]), pt.exp(power * pt.log(v))
+    log_left, concentration = pt.log1p(-p["E0"]), q / v
     for drive in drives:
         new_s = (s * (1 - damping) + dt * (drive - p["feedback"] * (f - 1))) * gain
         new_f = f + 0.5 * dt * (s + new_s)
         flow = pt.maximum(0.5 * (f + new_f), LEAST_FLOW)
         settled = pt.exp(p["alpha"] * pt.log(flow))
+        outflow = pt.exp(power * pt.log(v))
         slope = outflow * (power + 1)
         new_v = v - pt.expm1(-rate * slope) * (flow - outflow * v) / slope
-        v = pt.clip(new_v, pt.minimum(v, settled), pt.maximum(v, settled))
-        new_outflow = pt.exp(power * pt.log(v))
-        washout, inflow = 0.5 * (outflow + new_outflow), -flow * pt.expm1(log_left / flow) / p["E0"]
-        q = q - pt.expm1(-rate * washout) * (inflow / washout - q)
-        s, f, outflow = new_s, new_f, new_outflow
-    return s, f, v, q
+        new_v = pt.clip(new_v, pt.minimum(v, settled), pt.maximum(v, settled))
+        incoming = -pt.expm1(log_left / flow) / p["E0"]
+        concentration -= pt.expm1(-2 * rate * flow / (v + new_v)) * (incoming - concentration)
+        s, f, v = new_s, new_f, new_v
+    return s, f, v, concentration * v
