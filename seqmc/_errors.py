@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
+
+#: Warnings that have not been issued yet: the arguments of `warn`.
+Held = list[tuple[str, type[Warning]]]
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 class ModelError(ValueError):
@@ -54,8 +60,22 @@ def quoted(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names) or "none"
 
 
+@contextlib.contextmanager
+def held_warnings() -> Iterator[Held]:
+    """List what this thread, and no other, passes to `warn`, instead of issuing it."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "seqmc":
         frame, level = frame.f_back, level + 1

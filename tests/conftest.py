@@ -23,3 +23,23 @@ def data_dir():
     if not path.is_dir():
         pytest.skip(f"no real data in {path}: set SEQMC_TEST_DATA to the folder that holds it")
     return path.resolve()
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A Dask client of two worker processes on this machine, with two threads each."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=2,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected

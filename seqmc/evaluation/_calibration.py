@@ -8,27 +8,29 @@ its values at independent posterior draws.
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from seqmc._errors import CollapseError, DataError, ModelError, SamplingWarning, quoted, warn
+from seqmc._errors import CollapseError, DataError, ModelError, quoted, warn
 from seqmc.evaluation._calibration_bands import p_value
 from seqmc.evaluation._calibration_ranks import ranks_of
 from seqmc.inference._choice import adapted, check_method, choose_method
-from seqmc.inference._driver import progress_bar
+from seqmc.inference._cluster import check_client
 from seqmc.inference._options import check_between, check_count, suggests_keywords
 from seqmc.inference._predictive import simulate
 from seqmc.inference._problem import make_problem
-from seqmc.inference._sample import sample
+from seqmc.inference._sample import make_request
 from seqmc.inference._sampler import Method, ParticleMethod
 from seqmc.inference._seeds import Seed, resolve_seed
+from seqmc.inference._tasks import run_tasks
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._trace import BUILDING
 
 #: The share of fits that may fail in a calibration that passes.
 _MOST_FAILED = 0.05
@@ -104,6 +106,50 @@ def _table(ranks: pd.DataFrame, compared: pd.DataFrame, level: float) -> pd.Data
     return pd.DataFrame(columns).rename_axis("quantity")
 
 
+@dataclass(frozen=True)
+class _Repeats:
+    """What the fits have in common. The options are those of `calibrate`."""
+
+    model: StateSpaceModel
+    truths: xr.Dataset
+    method: str | Method
+    params: Mapping[str, ArrayLike] | None
+    inputs: Any
+    particles: int | None
+    draws: int | None
+    chains: int | None
+    cores: int | None
+    ranked: list[int]
+    compared: int
+    seed: int
+
+
+class _Ranked(NamedTuple):
+    ranks: dict[str, tuple[float, int]]
+    method: str
+    warnings: list[str]
+
+
+def _fit_and_rank(job: _Repeats, repeat: int) -> _Ranked | Exception:
+    truth = job.truths.isel(draw=repeat, drop=True)
+    rng = np.random.default_rng([job.seed, 5, repeat])
+    chains, draws = job.chains, job.draws
+    try:
+        with BUILDING:
+            problem = make_problem(adapted(job.model, job.method), truth, job.inputs, job.params)
+            method = choose_method(job.method, problem)
+        if chains is None:
+            filters = isinstance(method, ParticleMethod)
+            chains, draws = (job.compared, draws or 1) if filters else (2, draws)
+        request = make_request(job.particles, draws, chains, job.cores, "full", rng, False)
+        fit = method._fit(problem, request)
+    except (CollapseError, DataError, ModelError) as error:
+        # The frames of its traceback would keep the whole run alive.
+        return error.with_traceback(None)
+    ranks = ranks_of(problem, truth, fit, job.ranked, job.compared, rng)
+    return _Ranked(ranks, fit.attrs["method"], json.loads(fit.attrs["warnings"]))
+
+
 @suggests_keywords
 def calibrate(
     model: StateSpaceModel,
@@ -120,6 +166,7 @@ def calibrate(
     at: Sequence[int] | None = None,
     level: float = 0.01,
     cores: int | None = None,
+    client: Any = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
@@ -144,6 +191,8 @@ def calibrate(
         The steps whose states are ranked. By default the first, the middle and the last.
     level : float, default 0.01
         The most often that a right method fails, over all quantities together.
+    client : dask.distributed.Client, optional
+        Run the repeats on a cluster's workers, with the same result.
     random_seed : int or Generator, optional
         Source of randomness.
     progressbar : bool, default True
@@ -160,42 +209,40 @@ def calibrate(
         If some fits failed. If the first ten all do, the error is raised instead.
     """
     check_method(method)
+    check_client(client)
     repeats = check_count("repeats", repeats, least=_FEWEST_REPEATS)
     compared, seed = check_count("compared", compared), resolve_seed(random_seed)
     check_between("level", level, 1e-6, 0.5)
     rng = np.random.default_rng([seed, 4])
     truths = simulate(model, steps, params=params, inputs=inputs, draws=repeats, random_seed=rng)
     ranked = _steps_to_rank(at, truths.sizes["time"])
-    options: dict[str, Any] = {"method": method, "params": params, "inputs": inputs, "cores": cores}
-    options |= {"particles": particles, "draws": draws, "chains": chains}
-    options |= {"history": "full", "progressbar": False}
+    sizing = particles, draws, chains, 1 if client is not None and cores is None else cores
+    job = _Repeats(model, truths, method, params, inputs, *sizing, ranked, compared, seed)
+    errors: dict[int, Exception] = {}
 
-    rows: dict[int, dict[str, tuple[float, int]]] = {}
-    failures, cautions, name = {}, {}, ""
-    with progress_bar(progressbar, repeats, "calibrate", "fit") as progress:
-        for repeat in range(repeats):
-            truth = truths.isel(draw=repeat, drop=True)
-            try:
-                problem = make_problem(adapted(model, method), truth, inputs, params)
-                if options["chains"] is None:
-                    filters = isinstance(choose_method(method, problem), ParticleMethod)
-                    options |= (
-                        {"chains": compared, "draws": draws or 1} if filters else {"chains": 2}
-                    )
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", SamplingWarning)
-                    fit = sample(model, truth, random_seed=rng, **options)
-            except (CollapseError, DataError, ModelError) as error:
-                failures[repeat] = str(error)
-                if not rows and len(failures) == _FEWEST_REPEATS:
-                    raise
-            else:
-                rows[repeat] = ranks_of(problem, truth, fit, ranked, compared, rng)
-                name = fit.attrs["method"]
-                if messages := json.loads(fit.attrs["warnings"]):
-                    cautions[repeat] = messages
-            if progress:
-                progress(repeat + 1)
+    def watch(repeat: int, outcome: _Ranked | Exception) -> None:
+        if isinstance(outcome, Exception) and repeat < _FEWEST_REPEATS:
+            errors[repeat] = outcome
+            if len(errors) == _FEWEST_REPEATS:
+                raise errors[_FEWEST_REPEATS - 1]
+
+    # On this machine the repeats take turns, and each one's chains share the cores.
+    outcomes = run_tasks(
+        _fit_and_rank,
+        range(repeats),
+        shared=job,
+        client=client,
+        cores=1,
+        progressbar=progressbar,
+        title="calibrate",
+        private=True,
+        watch=watch,
+    )
+    fitted = {k: each for k, each in enumerate(outcomes) if isinstance(each, _Ranked)}
+    failures = {k: str(each) for k, each in enumerate(outcomes) if k not in fitted}
+    rows = {repeat: each.ranks for repeat, each in fitted.items()}
+    cautions = {repeat: each.warnings for repeat, each in fitted.items() if each.warnings}
+    name = next(iter(fitted.values())).method
     if failures:
         warn(
             f"{len(failures)} of {repeats} fits failed and have no ranks; see .failures. The first "

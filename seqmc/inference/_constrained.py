@@ -22,7 +22,6 @@ from typing import Any
 
 import numpy as np
 
-from seqmc._compat import Result
 from seqmc._errors import ModelError, quoted
 from seqmc.inference import _constrained_step as step
 from seqmc.inference import _frame
@@ -31,6 +30,7 @@ from seqmc.inference._constraints import Region
 from seqmc.inference._options import check_choice, check_count
 from seqmc.inference._plan import Arrays, Plan
 from seqmc.inference._problem import Problem
+from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod, Request
 from seqmc.inference._weights import weigh
@@ -187,9 +187,9 @@ class Constrained(ParticleMethod):
         parts += [x for each in self._constraints for x in (each.function, each.lower, each.upper)]
         return model._taking({name for x in parts if callable(x) for name in arguments_of(x)})
 
-    def _fit(self, problem: Problem, request: Request) -> Result:
+    def _find(self, problem: Problem, request: Request) -> Findings:
         if not self._whole_series:
-            return super()._fit(problem, request)
+            return super()._find(problem, request)
         region = Region(problem.binding, self.bounds or {}, self._constraints)
         for label, length in region.lengths.items():
             if length != len(problem.series):
@@ -200,7 +200,7 @@ class Constrained(ParticleMethod):
         # A run that collapses is fitted again on the steps before, which the limits outlast.
         checked = copy.copy(self)
         object.__setattr__(checked, "_whole_series", False)
-        return checked._fit(problem, request)
+        return checked._find(problem, request)
 
     def _plan(self, problem: Problem) -> Plan:
         binding = problem.binding

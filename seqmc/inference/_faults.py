@@ -18,7 +18,6 @@ from seqmc.models._series import label
 from seqmc.models._summary import describe
 
 if TYPE_CHECKING:
-    from seqmc.inference._plan import Arrays
     from seqmc.inference._problem import Problem
     from seqmc.inference._result import Findings
     from seqmc.inference._run import Run
@@ -63,8 +62,9 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
     return messages
 
 
-def collapsed_parameters(problem: Problem, parameters: Arrays) -> list[str]:
+def collapsed_parameters(problem: Problem, found: Findings) -> list[str]:
     """Warn if the draws of the free parameters are copies of a few values."""
+    parameters = found.parameters
     names = [name for name in parameters if not problem.program.is_discrete(name)]
     if not names:
         return []

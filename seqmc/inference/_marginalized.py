@@ -39,7 +39,7 @@ from seqmc.inference._marginalized_step import (
     particle_layout,
 )
 from seqmc.inference._marginalized_structure import Structure, find_structure
-from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod
@@ -135,10 +135,12 @@ class MarginalizedPlan(Plan):
         total[..., self._means] += means[..., self.layout.rows[VARIANCES]]
         return latent.split(means), latent.split(total)
 
-    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def particles(self, run: Run, rows: NDArray[Any], rng: Generators) -> Arrays:
         """Give each linear state as a draw from its particle's Gaussian, with the moments."""
         linear, named = self._structure.states, self._binding.latent.split(rows, axis=2)
-        draws = rng.standard_normal((*rows.shape[:2], linear.width, rows.shape[3]))
+        draws = np.empty((*rows.shape[:2], linear.width, rows.shape[3]))
+        for noise, own in zip(draws, per_filter(rng, len(draws)), strict=True):
+            own.standard_normal(out=noise)
         draw_particles(rows, self._means, self.layout.rows[FACTOR].start, draws)
         sds = linear.split(np.sqrt(rows[:, :, self.layout.rows[VARIANCES]]), axis=2)
         for name, draw in linear.split(draws, axis=2).items():
@@ -147,16 +149,17 @@ class MarginalizedPlan(Plan):
             named[name] = draw
         return named
 
-    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         """Follow each lineage back, and draw the linear states along it."""
         latent, record, (_, slots) = self._binding.latent, run.record, run.kept()
         if len(slots) > 1 and self._anchor not in (Anchor.SPACED, _anchor_for(run.history)):
             raise RuntimeError("a run with a history needs the plan from keeping(history)")
         out = np.empty((len(final), len(slots), latent.width, final.shape[1]))
         starts = self.layout.rows[ANCHOR].start, self.layout.rows[FACTOR].start
-        draw_backwards(
-            record.particles, record.ancestors, slots, final.copy(), self._means, *starts, rng, out
-        )
+        for k, own in enumerate(per_filter(rng, len(final))):
+            one = np.s_[k : k + 1]
+            stored = record.particles[one], record.ancestors[one], slots
+            draw_backwards(*stored, final[one].copy(), self._means, *starts, own, out[one])
         return latent.split(out.transpose(0, 3, 1, 2))
 
     def explain(self, run: Run, chain: int, status: int) -> str | None:

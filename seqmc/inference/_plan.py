@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -15,9 +16,16 @@ if TYPE_CHECKING:
     from seqmc.inference._run import Run
 
 Arrays = dict[str, NDArray[Any]]
+#: One generator for all the filters of a run, or one for each.
+Generators = np.random.Generator | Sequence[np.random.Generator]
 
 #: The most particles in a block. Each block has its own random stream, so results depend on it.
 BLOCK = 1024
+
+
+def per_filter(rng: Generators, count: int) -> Sequence[np.random.Generator]:
+    """Return the generator of each filter. With its own, a chain can be read without the others."""
+    return [rng] * count if isinstance(rng, np.random.Generator) else rng
 
 
 class Piece(Protocol):
@@ -74,11 +82,11 @@ class Plan:
         layout = self.layout.head(means.shape[-1])
         return layout.split(means), layout.split(variances)
 
-    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def particles(self, run: Run, rows: NDArray[Any], rng: Generators) -> Arrays:
         """Name the history, given with shape (chain, kept, row, particle)."""
         return self.layout.head(rows.shape[2]).split(rows, axis=2)
 
-    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         """Return joint draws (chain, draw, kept, ...) that end in the final particles ``final``."""
         rows = run.trace_back(final)
         return self.layout.head(rows.shape[-1]).split(rows)

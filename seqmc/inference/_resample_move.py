@@ -28,7 +28,7 @@ from seqmc.inference import _resample_move_pieces as p
 from seqmc.inference._bootstrap import bootstrap_pieces
 from seqmc.inference._moves_declared import Move, compile_move
 from seqmc.inference._options import check_count
-from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod
@@ -160,7 +160,7 @@ class _MovePlan(Plan):
             scales[chain, max(known, run.filters.step[chain]) : until] = scales[chain, known]
 
     def _lineages(
-        self, run: Run, final: NDArray[Any], rng: np.random.Generator
+        self, run: Run, final: NDArray[Any], rngs: Sequence[np.random.Generator]
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return a straight store of the chosen particles: their paths and their parameters."""
         memory, steps, rows = self.memory, run.steps, self.binding.states.width
@@ -171,7 +171,7 @@ class _MovePlan(Plan):
             stored = memory[p.PROGRESS][chain, p.STORED]
             # After a failed step, the store has already been resampled for it.
             if stored == steps and run.record.resampled[chain, steps - 1]:
-                index = rng.permutation(max(draws, run.particles))[:draws] % run.particles
+                index = rngs[chain].permutation(max(draws, run.particles))[:draws] % run.particles
                 index = index.astype(np.int32)
             newest = run.filters.particles[chain, (steps - 1) & 1][:, index]
             free = memory[p.THETA][chain][:, index] if stored == steps else newest[rows:]
@@ -182,9 +182,10 @@ class _MovePlan(Plan):
                 paths[chain, p.slot_of(self.options, steps - 1), :, :draws] = newest[:rows]
         return paths, theta
 
-    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         (chains, draws), steps, data = final.shape, run.steps, run.settings.data
-        paths, theta = self._lineages(run, final, rng)
+        rngs = per_filter(rng, chains)
+        paths, theta = self._lineages(run, final, rngs)
         # One more move parts the draws that are copies of one particle.
         scales = np.repeat(self.memory[p.SCALES][:, steps - 1, None], 2, axis=1)
         counts = np.zeros((chains, len(self.moves), 2), dtype=np.int64)
@@ -197,8 +198,8 @@ class _MovePlan(Plan):
         frames[:, p.COUNTS, 0] -= steps * counts[0].nbytes
         frames[:, _frame.DATA] = data.ctypes.data + steps * data[0].nbytes, data.shape[1]
         frames[:, _frame.CANCEL, 0] = cancel.ctypes.data
-        for frame, fixed in zip(frames, run.filters.fixed, strict=True):
-            frame[_frame.FIXED, 0], seed = fixed.ctypes.data, np.uint64(rng.integers(2**63))
+        for frame, fixed, own in zip(frames, run.filters.fixed, rngs, strict=True):
+            frame[_frame.FIXED, 0], seed = fixed.ctypes.data, np.uint64(own.integers(2**63))
             if p.sweep(frame.ctypes.data, steps, bool(theta.size), draws, seed):
                 for kernel in self.helpers:
                     kernel.raise_error()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
@@ -52,6 +52,10 @@ class Findings:
     filtered: Arrays = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: These give the warnings that rest on all chains together, which may be found apart. Besides
+    #: the result's own arrays they read ``diagnostics``, which have chains on the first axis.
+    checks: list[Callable[[Problem, Findings], list[str]]] = field(default_factory=list)
+    diagnostics: Arrays = field(default_factory=dict)
     #: What to do if the weights have collapsed.
     remedy: str = (
         "Check the data for an outlier, or use heavier tails, more particles or another method."

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from seqmc._compat import Result
 from seqmc._errors import ModelError, warn
 from seqmc.inference._choice import adapted, choose_method
+from seqmc.inference._cluster import check_client
+from seqmc.inference._cluster_fits import Fit, fit_on_cluster
 from seqmc.inference._history import History
 from seqmc.inference._options import check_count, count_cores, suggests_keywords
 from seqmc.inference._problem import make_problem
@@ -61,6 +63,7 @@ def sample(
     draws: int | None = None,
     chains: int = 4,
     cores: int | None = None,
+    client: Any = None,
     history: str | int | History = "auto",
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -90,7 +93,11 @@ def sample(
     chains : int, default 4
         Independent runs. Their spread gives the Monte Carlo error of the evidence.
     cores : int, optional
-        Threads to use; by default all. It has no effect on the result.
+        Threads to use; by default all. With a client, those of each task. It has no effect on the
+        result.
+    client : dask.distributed.Client, optional
+        Run the chains on a cluster's workers, with the same result. Methods whose chains are not
+        separate runs, such as ``pmmh``, ``pgas`` and ``kalman``, run whole on one worker.
     history : {"auto", "full", "none"}, int or History, default "auto"
         The steps at which particles and posterior paths are kept. An integer keeps that many last
         steps. ``"auto"`` keeps all that fit in 1 GiB, and warns if it has to thin.
@@ -113,6 +120,8 @@ def sample(
         If the data or inputs do not fit the model.
     CollapseError
         If every weight is zero at some step. It carries the run so far.
+    ConnectionError
+        If the cluster has no workers, or they have another version of seqmc or Python.
 
     Warns
     -----
@@ -120,6 +129,10 @@ def sample(
         If part of the result is unreliable or was thinned.
     """
     request = make_request(particles, draws, chains, cores, history, random_seed, progressbar)
+    check_client(client)
+    if client is not None:
+        fit = Fit(model, data, inputs, params, method, request)
+        return report(fit_on_cluster(client, [fit], cores)[0])
     problem = make_problem(adapted(model, method), data, inputs, params)
     return report(choose_method(method, problem)._fit(problem, request))
 

@@ -17,7 +17,7 @@ from seqmc._errors import ModelError
 from seqmc.inference import _faults, _history
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._options import check_between, check_choice
-from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
 from seqmc.inference._problem import Problem
 from seqmc.inference._resampling import SCHEMES
 from seqmc.inference._result import Findings, assemble
@@ -27,6 +27,7 @@ from seqmc.inference._smoothing import check_possible, check_smoother, smooth
 from seqmc.inference._smoothing_lag import FixedLag, LaggedRun
 from seqmc.models._batch import BatchFunction
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._trace import BUILDING
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,21 @@ class Request:
     #: Whether the caller chose ``particles``, and the draws of a Markov chain, which has no others.
     particles_given: bool = True
     chain_draws: int = 1000
+    #: The one chain to run here, if the others run elsewhere.
+    only: int | None = None
+
+    @property
+    def share(self) -> slice:
+        """The chains to run here."""
+        return slice(None) if self.only is None else slice(self.only, self.only + 1)
 
     def rng(self) -> np.random.Generator:
-        """Return the generator for what is drawn after the filters have run."""
+        """Return the generator of a method whose chains draw together."""
         return np.random.default_rng([self.seed, 1])
+
+    def generators(self) -> list[np.random.Generator]:
+        """Return, for each chain here, the generator for what is drawn after its filter has run."""
+        return [np.random.default_rng([self.seed, 1, k]) for k in range(self.chains)[self.share]]
 
 
 def _plain(value: Any) -> Any:
@@ -64,6 +76,10 @@ class Method:
     def _adapt(self, model: StateSpaceModel) -> StateSpaceModel:
         """Return the model to trace, which may take inputs that only this method reads."""
         return model
+
+    def _separable(self, problem: Problem) -> bool:
+        """Tell whether `_find` heeds ``request.only``, and gives that chain as it is among all."""
+        return False
 
     def _find(self, problem: Problem, request: Request) -> Findings:
         raise NotImplementedError
@@ -89,7 +105,8 @@ class Method:
             "method_options": json.dumps(options, default=_plain),
             **found.attrs,
         }
-        found.warnings += _faults.unreliable_steps(problem, found)
+        for check in (*found.checks, _faults.unreliable_steps):
+            found.warnings += check(problem, found)
         found.parameters |= derived_parameters(problem, found.parameters, request.seed)
         return assemble(problem, found, request.seed)
 
@@ -113,12 +130,13 @@ def derived_parameters(problem: Problem, draws: Arrays, seed: int) -> Arrays:
     return dict(function(problem.fixed | draws, rng=np.random.default_rng(seed)))
 
 
-def choose(weights: NDArray[np.float64], draws: int, rng: np.random.Generator) -> NDArray[np.int64]:
+def choose(weights: NDArray[np.float64], draws: int, rng: Generators) -> NDArray[np.int64]:
     """Pick ``draws`` particles from each row of weights: systematically, then shuffled."""
     chosen = np.empty((len(weights), draws), dtype=np.int64)
-    for row, edges in zip(chosen, np.cumsum(weights, axis=1), strict=True):
-        points = (np.arange(draws) + 1 - rng.random()) / draws * edges[-1]
-        row[:] = rng.permutation(np.searchsorted(edges, points))
+    rngs = per_filter(rng, len(weights))
+    for row, edges, own in zip(chosen, np.cumsum(weights, axis=1), rngs, strict=True):
+        points = (np.arange(draws) + 1 - own.random()) / draws * edges[-1]
+        row[:] = own.permutation(np.searchsorted(edges, points))
     return chosen
 
 
@@ -138,8 +156,12 @@ class ParticleMethod(Method):
     def _plan(self, problem: Problem) -> Plan:
         raise NotImplementedError
 
+    def _separable(self, problem: Problem) -> bool:
+        return True
+
     def _start(self, problem: Problem, request: Request) -> tuple[Run, list[str]]:
-        plan = self._plan(problem)
+        with BUILDING:
+            plan = self._plan(problem)
         size = request.chains * history_bytes(plan, request.particles)
         history, notices = _history.read_history(request.history, len(problem.series), size)
         check_possible(self.smoother, problem.binding, plan, history)
@@ -149,7 +171,7 @@ class ParticleMethod(Method):
         run = make(
             problem,
             plan.keeping(history),
-            chain_keys(request.seed, request.chains),
+            chain_keys(request.seed, request.chains)[request.share],
             request.particles,
             resampling=self.resampling,
             ess_threshold=self.ess_threshold,
@@ -181,7 +203,7 @@ class ParticleMethod(Method):
 
 def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> Findings:
     """Collect what the filters of a run have found so far."""
-    plan, record, steps, rng = run.plan, run.record, run.steps, request.rng()
+    plan, record, steps, rng = run.plan, run.record, run.steps, request.generators()
     kept, slots = run.kept()
     final = choose(run.final_weights(), request.draws, rng)
     smoothed = smooth(run, final, rng, smoother)
@@ -217,7 +239,7 @@ def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> F
         attrs={"n_particles": run.particles, "history": _history.describe(run.history)}
         | smoothed.attrs
         | plan.attrs,
-        warnings=plan.warnings
-        + _faults.collapsed_parameters(run.problem, parameters)
-        + smoothed.warnings,
+        warnings=list(plan.warnings),
+        checks=[_faults.collapsed_parameters, *smoothed.checks],
+        diagnostics=smoothed.diagnostics,
     )

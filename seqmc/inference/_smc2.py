@@ -52,6 +52,17 @@ def _copy_filters(target: Run, rows: Any, source: Run, picked: Any, t: int) -> N
         getattr(target.record, name)[rows, t] = getattr(source.record, name)[picked, t]
 
 
+def _lost_weight(problem: Problem, found: Findings) -> list[str]:
+    invalid = found.diagnostics["invalid"].max()
+    if invalid <= 0.01:
+        return []
+    return [
+        f"About {min(invalid, 1):.0%} of the parameters' weight was lost where a draw or "
+        "log-density was NaN, which lowers the evidence. Check that the priors allow only "
+        "valid values; method='bootstrap' names the variable."
+    ]
+
+
 class Population:
     """One chain: weighted parameters with their filters, after ``steps`` steps."""
 
@@ -255,6 +266,10 @@ class SMC2(Method):
             particles = needed
         return particles
 
+    def _separable(self, problem: Problem) -> bool:
+        # Each chain's worker repeats the pilot, and finds the same number.
+        return True
+
     def _find(self, problem: Problem, request: Request) -> Findings:
         space, steps = ParameterSpace(problem, self._name), len(problem.series)
         space.require_proper()
@@ -263,12 +278,12 @@ class SMC2(Method):
         history, notices = _history.read_history(request.history, steps, size)
         first, *seeds = np.random.SeedSequence(request.seed).spawn(1 + request.chains)
         rows: list[list[dict[str, Any]]] = []
-        draws, invalid = [], 0.0
+        draws, invalid = [], []
         total = steps * request.chains
         with inner.threads(), progress_bar(request.progressbar, total, self._name) as progress:
             particles = 1 if inner.exact else self.state_particles
             particles = particles or self._pilot(space, inner, np.random.default_rng(first))
-            for seed in seeds:
+            for seed in seeds[request.share]:
                 chain = Population(
                     self, space, inner, request.particles, particles, np.random.default_rng(seed)
                 )
@@ -279,7 +294,7 @@ class SMC2(Method):
                         progress(len(rows) * steps + chain.steps)
                 rows.append(chain.rows)
                 draws.append(chain.draws(request.draws, history))
-                invalid = max(invalid, chain.invalid)
+                invalid.append(chain.invalid)
 
         def table(key: str) -> NDArray[Any]:
             return np.array([[row[key] for row in chain] for chain in rows])
@@ -293,12 +308,6 @@ class SMC2(Method):
 
         joint = {name: np.stack([each[name] for each in draws]) for name in draws[0]}
         parameters = {name: joint.pop(name) for name in problem.binding.free.shapes}
-        if invalid > 0.01:
-            notices.append(
-                f"About {min(invalid, 1):.0%} of the parameters' weight was lost where a draw or "
-                "log-density was NaN, which lowers the evidence. Check that the priors allow only "
-                "valid values; method='bootstrap' names the variable."
-            )
         return Findings(
             evidence="unbiased",
             log_predictive=table("log_predictive"),
@@ -314,7 +323,9 @@ class SMC2(Method):
                 "inner": "kalman" if inner.exact else inner.method._name,
                 "history": _history.describe(history),
             },
-            warnings=notices + _faults.collapsed_parameters(problem, parameters),
+            warnings=notices,
+            checks=[_lost_weight, _faults.collapsed_parameters],
+            diagnostics={"invalid": np.array(invalid)},
         )
 
     def _collapse(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,9 @@ from numpy.typing import NDArray
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc._jit import jit
 from seqmc.inference._history import History, describe
-from seqmc.inference._plan import Arrays, Plan
-from seqmc.inference._problem import Binding
+from seqmc.inference._plan import Arrays, Generators, Plan
+from seqmc.inference._problem import Binding, Problem
+from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
 from seqmc.inference._smoothing_backward import sample_backwards
 from seqmc.inference._smoothing_density import backward_obstacle, has_own_paths, lineage_obstacle
@@ -33,7 +36,9 @@ class Smoothed:
     paths: Arrays
     statistics: Arrays
     attrs: dict[str, Any]
-    warnings: list[str] = field(default_factory=list)
+    #: As in `Findings`.
+    checks: list[Callable[[Problem, Findings], list[str]]] = field(default_factory=list)
+    diagnostics: Arrays = field(default_factory=dict)
     #: Fixed-lag means and variances.
     moments: tuple[Arrays, Arrays] | None = None
 
@@ -101,35 +106,48 @@ def _distinct_values(paths: Arrays) -> NDArray[Any]:
     return most
 
 
-def _collapse(run: Run, distinct: NDArray[Any], names: list[str], how: str) -> list[str]:
+def _collapse(
+    names: list[str], obstacle: str | None, has_lineages: bool, problem: Problem, found: Findings
+) -> list[str]:
     """Warn if, in half the chains, the paths pass through few particles."""
-    kept, usual = run.kept()[0], np.median(distinct, axis=0)
+    kept, how = found.kept, found.attrs["smoother"]
+    usual = np.median(found.statistics["distinct_draws"][:, kept], axis=0)
     few = min(_FEW, usual[-1] / 10)
     collapsed = usual < few
     if how == "backward":
         # Where the weights themselves are on few particles, backward sampling is not at fault.
-        collapsed &= np.median(run.record.ess[:, kept], axis=0) >= 3 * few
+        collapsed &= np.median(found.statistics["ess"][:, kept], axis=0) >= 3 * few
     if not names or not collapsed.any():
         return []
     last = np.flatnonzero(collapsed)[-1]
-    where, least = label(run.problem.series.time, kept[last]), usual[collapsed].min()
+    where, least = label(problem.series.time, kept[last]), usual[collapsed].min()
     if how == "backward":
         extent = f"at {collapsed.sum()} step(s), the last being {where}"
         advice = "Backward sampling rarely finds another parent, as the transition is narrow."
     else:
         extent = f"from {where} back"
-        reason = _obstacle(run.problem.binding, run.plan, run.history)
         advice = "smoother='backward' would help."
-        if reason:
-            advice = f"Backward sampling is not possible: {reason}."
-    lagged = "smoother=sq.FixedLag(lag)"
-    if lineage_obstacle(run.plan):
-        lagged = "method='bootstrap' or 'guided'"
+        if obstacle:
+            advice = f"Backward sampling is not possible: {obstacle}."
+    lagged = "smoother=sq.FixedLag(lag)" if has_lineages else "method='bootstrap' or 'guided'"
     return [
         f"The posterior paths of {quoted(names)} have collapsed {extent}: they pass through fewer "
         f"than {few:.0f} distinct ancestors per chain (down to {least:.0f}), so their spread there "
         f"is too small. The evidence and the filtered moments do not rest on them. {advice} "
         f"Otherwise use more particles, or {lagged}."
+    ]
+
+
+def _lag_too_long(problem: Problem, found: Findings) -> list[str]:
+    usual = np.median(found.diagnostics["lagged_ess"], axis=0)
+    ess = np.median(found.statistics["ess"], axis=0)
+    if not len(steps := np.flatnonzero(usual < np.minimum(_FEW, ess / 10))):
+        return []
+    return [
+        f"The fixed-lag moments rest on as few as {usual[steps].min():.1f} effective ancestors "
+        f"at {len(steps)} step(s), the first being {label(problem.series.time, steps[0])}, so "
+        "their standard deviations are too small. Use a lag shorter than "
+        f"{found.attrs['fixed_lag']}, or more particles."
     ]
 
 
@@ -139,18 +157,12 @@ def _add_fixed_lag(run: LaggedRun, found: Smoothed) -> None:
         (states.split(means), states.split(variances)),
         run.lag,
     )
-    usual, ess = np.median(effective, axis=0), np.median(run.record.ess[:, : run.steps], axis=0)
-    if len(steps := np.flatnonzero(usual < np.minimum(_FEW, ess / 10))):
-        found.warnings.append(
-            f"The fixed-lag moments rest on as few as {usual[steps].min():.1f} effective ancestors "
-            f"at {len(steps)} step(s), the first being {label(run.problem.series.time, steps[0])}, "
-            f"so their standard deviations are too small. Use a lag shorter than {run.lag}, or "
-            "more particles."
-        )
+    found.diagnostics["lagged_ess"] = effective
+    found.checks.append(_lag_too_long)
 
 
 def smooth(
-    run: Run, final: NDArray[np.int64], rng: np.random.Generator, smoother: str | FixedLag
+    run: Run, final: NDArray[np.int64], rng: Generators, smoother: str | FixedLag
 ) -> Smoothed:
     """Draw the paths that end in the particles ``final``, with shape (chain, draw)."""
     plan, binding, (kept, slots) = run.plan, run.problem.binding, run.kept()
@@ -158,7 +170,8 @@ def smooth(
     _count_ancestors(run.record.ancestors, slots, final.copy(), marks, ancestors)
     counts, names = {"distinct_ancestors": ancestors}, list(binding.states.shapes)
 
-    if smoother != "ancestry" and not _obstacle(binding, plan, run.history):
+    obstacle = _obstacle(binding, plan, run.history)
+    if smoother != "ancestry" and not obstacle:
         rows, counts["distinct_draws"] = sample_backwards(run, final)
         how, paths = "backward", binding.states.split(rows)
     else:
@@ -178,7 +191,7 @@ def smooth(
         statistics[name][:, kept] = count
     found = Smoothed(paths, statistics, {"smoother": how})
     if "distinct_draws" in counts:
-        found.warnings += _collapse(run, counts["distinct_draws"], names, how)
+        found.checks.append(partial(_collapse, names, obstacle, not lineage_obstacle(plan)))
     if isinstance(run, LaggedRun):
         _add_fixed_lag(run, found)
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from seqmc.models._layout import Layout
 
 #: Names that the step index and the result's dimensions and columns have taken.
 RESERVED = ("t", "time", "chain", "draw", "particle", "log_weight", "ancestor")
+#: Held while graphs are traced or compiled, which two threads cannot safely do at once.
+BUILDING = threading.RLock()
 
 
 class UnknownArgumentError(ModelError):
@@ -79,7 +82,9 @@ class Program:
     def cached(self, key: Any, build: Callable[[], Any]) -> Any:
         """Return what ``build`` makes, making it only the first time for each key."""
         if key not in self.cache:
-            self.cache[key] = build()
+            with BUILDING:
+                if key not in self.cache:
+                    self.cache[key] = build()
         return self.cache[key]
 
 

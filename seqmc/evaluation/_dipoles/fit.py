@@ -9,6 +9,7 @@ import seqmc
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
 from seqmc.inference._choice import check_method
+from seqmc.inference._cluster import check_client
 from seqmc.inference._options import check_choice
 from seqmc.inference._sample import make_request, sample
 from seqmc.inference._sampler import Method
@@ -53,6 +54,7 @@ def fit_dipoles(
     draws: int = 250,
     chains: int = 4,
     cores: int | None = None,
+    client: Any = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **prepare_options: Any,
@@ -82,7 +84,7 @@ def fit_dipoles(
         Particles in each chain.
     draws : int, default 250
         Smoothed draws in each chain.
-    chains, cores, random_seed, progressbar
+    chains, cores, client, random_seed, progressbar
         As for `sample`.
     **prepare_options
         For `prepare_evoked`, such as ``baseline``, ``step`` and ``noise``.
@@ -107,6 +109,7 @@ def fit_dipoles(
     # A slip in these should not wait for the forward model.
     build = _builder(model)
     check_method(method)
+    check_client(client)
     check_choice("scales", scales, ("fixed", "integrated"))
     make_request(particles, draws, chains, cores, "none", 0, progressbar)
 
@@ -128,6 +131,7 @@ def fit_dipoles(
         draws=draws,
         chains=chains,
         cores=cores,
+        client=client,
         # The grid samplers keep whole paths by themselves.
         history="none" if isinstance(built, GridDipoles) else "auto",
         random_seed=random_seed,

@@ -141,6 +141,10 @@ class MovingDipoleSampler(ParticleMethod):
             plan.constrain(limits._plan(dataclasses.replace(problem, binding=binding)))
         return plan
 
+    def _separable(self, problem: Problem) -> bool:
+        # Every chain's dipoles are labelled after those of the first.
+        return False
+
     def _fit(self, problem: Problem, request: Request) -> Result:
         if problem.binding.free.width and isinstance(problem.model, MovingDipoles):
             return integrate_scales(self, problem, request)

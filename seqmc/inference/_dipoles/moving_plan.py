@@ -15,7 +15,7 @@ from seqmc.inference._dipoles import moving_step as step
 from seqmc.inference._dipoles.moving_fields import Setup
 from seqmc.inference._dipoles.moving_kalman import draw_moments, state_size
 from seqmc.inference._dipoles.moving_start import first_proposal, relabellings
-from seqmc.inference._plan import Arrays, Piece, Plan
+from seqmc.inference._plan import Arrays, Generators, Piece, Plan, per_filter
 from seqmc.inference._run import Run, lengthened
 from seqmc.inference._sampler import choose
 from seqmc.models._dipoles.moving import MovingDipoles
@@ -120,7 +120,7 @@ class MovingPlan(Plan):
         spread[1] = spread[1] + self._vector(means, step.VARIANCE)
         return self._across_chains(means, *centre), self._across_chains(means, *spread)
 
-    def particles(self, run: Run, rows: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def particles(self, run: Run, rows: NDArray[Any], rng: Generators) -> Arrays:
         shown = np.split(rows.swapaxes(2, 3)[..., step.SHOWN_POSITION * self.size :], 2, axis=-1)
         return self._across_chains(run.record.means[:, run.kept()[0]], *shown)
 
@@ -151,9 +151,10 @@ class MovingPlan(Plan):
             index = entries[..., -1].astype(np.int64)
         return out
 
-    def _draw_moments(self, run: Run, final: Any, paths: Any, rng: np.random.Generator) -> None:
+    def _draw_moments(self, run: Run, final: Any, paths: Any, rng: Generators) -> None:
         jobs = [(k, row == each) for k, row in enumerate(final) for each in np.unique(row)]
-        seeds = rng.integers(2**64, size=len(jobs), dtype=np.uint64)
+        rngs = per_filter(rng, len(final))
+        seeds = [rngs[k].integers(2**64, dtype=np.uint64) for k, _ in jobs]
 
         def draw(job: tuple[int, Any], seed: np.uint64) -> None:
             k, draws = job
@@ -169,7 +170,7 @@ class MovingPlan(Plan):
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         """Return whole paths, unless no history is kept. Each is relabelled as a whole."""
         if self.whole_paths:
             paths = self._trace_back(run, final)

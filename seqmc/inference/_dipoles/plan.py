@@ -13,7 +13,7 @@ from seqmc.inference import _frame as f
 from seqmc.inference import _history
 from seqmc.inference._dipoles import births, lifetime, moves, preparation, proposals, store, tracks
 from seqmc.inference._dipoles import workspace as ws
-from seqmc.inference._plan import Arrays, Piece, Plan
+from seqmc.inference._plan import Arrays, Generators, Piece, Plan, per_filter
 from seqmc.inference._run import Run, lengthened
 from seqmc.models._compiler.kernel import Callback
 from seqmc.models._dipoles.grid import GridDipoles
@@ -166,7 +166,7 @@ class GridPlan(Plan):
         heads = filters.particles[k, now, -1, :n]
         return filters.frame[k].ctypes.data, heads, filters.log_weights[k, now, :n]
 
-    def paths(self, run: Run, final: NDArray[Any], rng: np.random.Generator) -> Arrays:
+    def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         """Return whole paths, whatever the history: the store has them all."""
         steps, threads = run.steps, len(self.workspaces)
         self._make_room_for_moves(max(steps, self.fields["window"] + self.fields["order"] + 1))
@@ -184,7 +184,8 @@ class GridPlan(Plan):
             chosen = heads[final[part]].astype(np.int64)
             moves.draw_paths(frame, seed, chosen, sweeps, spare.ctypes.data, out[part])
 
-        seeds = rng.integers(2**64, size=len(parts), dtype=np.uint64)
+        rngs = per_filter(rng, len(out))
+        seeds = [rngs[k].integers(2**64, dtype=np.uint64) for k, _ in parts]
         draw(parts[0], seeds[0])  # Compile on this thread, which Ctrl-C can interrupt.
         pool = ThreadPoolExecutor(threads)
         try:
@@ -196,11 +197,12 @@ class GridPlan(Plan):
             pool.shutdown(cancel_futures=True)
         return self.states.split(out)
 
-    def filtered_draws(self, run: Run, rng: np.random.Generator) -> Arrays:
+    def filtered_draws(self, run: Run, rng: Generators) -> Arrays:
         """Return equally weighted draws (chain, draw, time, ...) given the data up to each step."""
+        rngs = per_filter(rng, len(self.filtered))
         for k, draws in enumerate(self.filtered):
             frame, heads, log_weights = self._last(run, k)
-            seed = rng.integers(2**64, dtype=np.uint64)
+            seed = rngs[k].integers(2**64, dtype=np.uint64)
             preparation.last_draws(frame, seed, heads, log_weights, draws[run.steps - 1])
         return self.states.split(self.filtered[:, : run.steps].swapaxes(1, 2))
 

@@ -102,6 +102,9 @@ class DipoleSampler(ParticleMethod):
             draws=self.filtered_draws,
         )
 
+    def _separable(self, problem: Problem) -> bool:
+        return not problem.binding.free.width
+
     def _fit(self, problem: Problem, request: Request) -> Result:
         if problem.binding.free.width and isinstance(problem.model, GridDipoles):
             return integrate_scales(self, problem, request)
@@ -115,7 +118,7 @@ class DipoleSampler(ParticleMethod):
         )
         found.path_steps = np.arange(run.steps)
         if self.filtered_draws and isinstance(run.plan, GridPlan):
-            found.filtered = run.plan.filtered_draws(run, request.rng())
+            found.filtered = run.plan.filtered_draws(run, request.generators())
         return found
 
 
