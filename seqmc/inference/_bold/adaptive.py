@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from seqmc.inference._bold.bank import ENOUGH, Bank
+from seqmc.inference._bold.bank import Bank
 from seqmc.inference._bold.noise import Array, Voxel, log_sum
 from seqmc.inference._bold.responses import Simulator
 from seqmc.inference._bold.weights import Candidates, Draws, effective_size, weigh
@@ -23,7 +23,7 @@ from seqmc.inference._parameter_space import Ellipse
 _ROUNDS, _BATCH, _COMPONENTS = 30, 256, 6
 #: Effective draws per coordinate that the fit of one component needs.
 _PER_COORDINATE = 6
-_MOST_FINAL, _CHUNK = 8192, 2048
+_FINAL_ESS, _MOST_FINAL, _CHUNK = 70, 8192, 2048
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def refine(
     # The sum, over the proposals so far, of their number of draws times their density.
     log_cover = math.log(from_prior) + pool.log_prior
     used: list[tuple[Mixture, int]] = []
-    efficiency, settled = 0.0, False
+    efficiency = 0.0
     while True:
         with np.errstate(invalid="ignore"):
             log_weights = pool.log_likelihood + pool.log_prior - log_cover
@@ -126,6 +126,6 @@ def refine(
             np.append(log_cover, cover), math.log(count) + proposal.log_density(pool.points)
         )
         used.append((proposal, count))
-    final = final or min(8 * math.ceil(ENOUGH / efficiency / 8), _MOST_FINAL)
+    final = final or min(8 * math.ceil(_FINAL_ESS / efficiency / 8), _MOST_FINAL)
     sizes = np.diff([*range(0, final, _CHUNK), final])
     return Draws.join([sample(proposal, int(size)) for size in sizes]), final

@@ -17,9 +17,9 @@ from seqmc.inference._bold.weights import Candidates, Draws, GainPrior, effectiv
 #: The effective sample size at which a voxel is done.
 ENOUGH = 100.0
 #: The first tier, which is not screened, and where the others end.
-_PILOT, _TIERS = 128, (2048, 8192, 32768, 131072)
+_PILOT, _TIERS = 128, (1024, 3072, 10240, 32768, 131072)
 #: Responses within this many nats of the screen's best are always weighed, as are its best few.
-_MARGIN, _FEW = 5.0, 128
+_MARGIN, _FEW = 3.0, 128
 _CHUNK = 2048
 
 

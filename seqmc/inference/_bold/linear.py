@@ -133,7 +133,7 @@ class Linear:
         return float(log_sum(self._terms(voxel, self.design)[0]))
 
     def draw(self, voxel: Voxel, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Return independent draws of ``shift``, ``class``, ``amplitude``, ``variance``, ``bold``."""
+        """Return draws of ``shift``, ``class``, ``amplitude``, ``variance``, ``bold``."""
         shifts, widths, cells = self.shifts, np.zeros(1), np.zeros(1)
         if self.estimated:
             shifts, widths, cells = self._over_shifts(voxel, 3.0)

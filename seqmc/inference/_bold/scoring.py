@@ -27,7 +27,7 @@ from seqmc.models._bold.variants import BoldModel
 from seqmc.models._layout import Layout
 
 #: A voxel that the whole bank leaves below this effective sample size gets its own simulations.
-LEAST_ESS = 40.0
+LEAST_ESS = 30.0
 #: The default bank has this many responses, or fewer if they would hold more values than this.
 _SIZE, _MOST_VALUES = 32768, 2**25
 _SUMMARIES = ("mean", "sd", "lower", "upper")
