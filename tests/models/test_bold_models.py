@@ -80,7 +80,7 @@ def model():
 def test_the_integrator_is_of_second_order(model):
     params = TYPICAL | {"epsilon": 0.5}
     errors = [error(each, params) for each in (build(substep=0.25), model, build(substep=0.0625))]
-    assert errors[1] < 0.005
+    assert errors[1] < 0.001
     assert np.log2(errors[0] / errors[2]) / 2 == pytest.approx(2, abs=0.3)
 
 
@@ -139,6 +139,11 @@ def test_each_run_starts_at_rest(model):
     assert made["bold"][44] > 1
     assert [made[name][45].item() for name in "sfvq"] == [0, 1, 1, 1]
     np.testing.assert_allclose(made["bold"][45:51], 0, atol=1e-12)
+
+
+def test_a_series_cannot_outlast_the_experiment(model):
+    with pytest.raises(sq.ModelError, match="no longer than the experiment's 70 volumes"):
+        sq.simulate(model, STEPS + 1, params=TYPICAL | {"epsilon": 0.5, "scale": 1.0})
 
 
 def test_state_noise_gives_the_flow_an_oscillators_variance():

@@ -166,7 +166,7 @@ def simulate_voxel(
 
 
 def _regions(shape: Any, active: float, smoothness: float, rng: np.random.Generator) -> Any:
-    """Number the connected parts of the top of a smooth random field."""
+    """Label the connected parts of the top of a smooth random field."""
     if not isinstance(shape, Sequence) or len(shape) != 3:
         raise ModelError(f"shape must be three numbers of voxels; got {shape!r}.")
     check_between("active", active, 0, 1)

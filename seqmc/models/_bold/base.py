@@ -9,6 +9,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 
 from seqmc.models._bold import noise as correlated
 from seqmc.models._bold.experiment import Experiment
@@ -60,6 +61,8 @@ def assemble(
     shared = ["t", *parameters, *["shift"] * (options.get("shift") == "estimate")]
     shared += _NOISE_PARAMETERS if exact else ()
     seen = ["drift", "noise"] if exact else ["change"] * differences
+    volumes = sum(experiment.volumes)
+    too_long = f"a series no longer than the experiment's {volumes} volumes"
 
     def all_priors() -> None:
         priors()
@@ -71,7 +74,8 @@ def assemble(
 
     def step(p: dict[str, Any]) -> None:
         anew = starts[p["t"]] if "bold" in p else pt.constant(1.0)
-        bold = pm.Deterministic("bold", respond(p, anew))
+        response = check_parameters(respond(p, anew), p["t"] < volumes, msg=too_long)
+        bold = pm.Deterministic("bold", response)
         if exact:
             correlated.declare_noise_states(p, anew)
         elif differences:

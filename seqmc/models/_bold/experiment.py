@@ -35,8 +35,8 @@ class Experiment:
 
     def __repr__(self) -> str:
         return (
-            f"<Experiment: {len(self.volumes)} run(s), {sum(self.volumes)} volumes of {self.tr:g} s, "
-            f"{len(self.events)} events of {len(self.trial_types)} type(s)>"
+            f"<Experiment: {len(self.volumes)} run(s), {sum(self.volumes)} volumes of "
+            f"{self.tr:g} s, {len(self.events)} events of {len(self.trial_types)} type(s)>"
         )
 
     @property
