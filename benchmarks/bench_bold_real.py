@@ -38,7 +38,10 @@ def without(drifts, values):
 
 
 def left_out_run(maps, run):
-    """Return the number of voxels chosen on the other runs, and each model's R² in this one."""
+    """Return a count of voxels, and each model's mean R² for them in this run.
+
+    They are every fourth of those with z > 5 in the other runs, a choice that favours the GLM.
+    """
     whole, shift = maps.experiment, maps.shift
 
     def part(runs):
@@ -48,7 +51,7 @@ def left_out_run(maps, run):
 
     others = [k for k in range(len(whole.volumes)) if k != run]
     (training, seen), (testing, unseen) = part(others), part([run])
-    chosen = np.flatnonzero(glm.z_scores(training, seen, shift) > 5)
+    chosen = np.flatnonzero(glm.z_scores(training, seen, shift) > 5)[::4]
     seen, unseen = seen[chosen], unseen[chosen]
     shared = scoring.prepare(sq.models.balloon(training, shift=shift), 1)
     predicted = {"balloon": scoring.predict(shared, seen, chosen, 1, testing).T}
@@ -80,41 +83,36 @@ def run(quick):
         measure(bold, events, quick)
 
 
-def measure(bold, events, quick):
-    shifts = {"moved by -5 s": -5} | ({} if quick else {"as listed": 0, "estimated": "estimate"})
-    fits, rows = {name: fit(bold, events, shift) for name, shift in shifts.items()}, []
-    for name, maps in fits.items():
-        factor, z = scores(maps)
-        counts = [(z > 5).sum(), (factor > 3).sum()]
-        areas = [f"{auc(factor, strong):.3f}" for strong in (z > 5, np.abs(z) > 5)]
-        rows.append([name, f"{maps.shift:.2f}", *counts, *areas])
-    header = ["onsets", "shift (s)", "z > 5", "log BF > 3", "AUC for z > 5", "AUC for abs(z) > 5"]
-    harness.print_table(f"The map of {len(z)} voxels against the GLM", header, rows)
+def separation(maps):
+    factor, z = scores(maps)
+    areas = [f"{auc(factor, strong):.3f}" for strong in (z > 5, np.abs(z) > 5)]
+    return [f"{maps.shift:g}", (z > 5).sum(), (factor > 3).sum(), *areas]
 
-    rows = []
-    for name in list(fits)[:2]:
-        folds = [left_out_run(fits[name], k) for k in range(1 if quick else len(bold))]
-        counts, explained = (np.array(each) for each in zip(*folds, strict=True))
-        for model, values in zip(["balloon", *RIVALS], explained.T, strict=True):
-            each = ", ".join(f"{value:.3f}" for value in values)
-            rows.append(
-                [name, f"{counts.min()} to {counts.max()}", model, each, f"{values.mean():.3f}"]
-            )
-    header = ["onsets", "voxels", "model", "R² in each left-out run", "mean"]
-    harness.print_table("Predicting a left-out run", header, rows)
+
+def measure(bold, events, quick):
+    maps = fit(bold, events, -5)
+    shift, gain = scoring.best_shift(maps.experiment, maps._series)
+    print(f"\nThe estimated shift is {shift:g} s, and gains {gain:,.0f} in log evidence.")
+
+    folds = [left_out_run(maps, k) for k in range(1 if quick else len(bold))]
+    counts, explained = (np.array(each) for each in zip(*folds, strict=True))
+    rows = [
+        [model, ", ".join(f"{value:.3f}" for value in values), f"{values.mean():.3f}"]
+        for model, values in zip(["balloon", *RIVALS], explained.T, strict=True)
+    ]
+    title = f"Predicting a left-out run in {counts.min()} to {counts.max()} voxels, shift -5 s"
+    harness.print_table(title, ["model", "R² in each run", "mean"], rows)
+
+    rows = [separation(maps), *([] if quick else [separation(fit(bold, events, 0))])]
+    header = ["shift (s)", "z > 5", "log BF > 3", "AUC for z > 5", "AUC for abs(z) > 5"]
+    harness.print_table(f"The map of {len(maps.table)} voxels against the GLM", header, rows)
 
     tables, rows = [pd.read_csv(path, sep="\t") for path in events], []
     seconds = maps.experiment.tr * min(maps.experiment.volumes)
-    for seed in range(1 if quick else 8):
+    for seed in range(1 if quick else 3):
         shuffled = list(scrambled(tables, seconds, np.random.default_rng(seed)))
         factor, z = scores(fit(bold, shuffled, 0))
-        rows.append(
-            [
-                seed,
-                (factor > 3).sum(),
-                f"{factor.max():.1f}",
-                *((abs(z) > k).sum() for k in (3.29, 5)),
-            ]
-        )
+        passing = [(np.abs(z) > threshold).sum() for threshold in (3.29, 5)]
+        rows.append([seed, (factor > 3).sum(), f"{factor.max():.1f}", *passing])
     header = ["scramble", "log BF > 3", "largest log BF", "abs(z) > 3.29", "abs(z) > 5"]
     harness.print_table("Scrambled events", header, rows)

@@ -9,6 +9,7 @@ from bold_runs import ACTIVE, AFFINE, KINDS, SHAPE, write_runs
 from seqmc.cli import main
 from seqmc.evaluation._bold import fit as fitting
 from seqmc.evaluation._bold import report
+from seqmc.inference._bold import scoring
 
 BOLD = ["run0_bold.nii.gz", "run1_bold.nii.gz"]
 EVENTS = ["--events", "run0_events.tsv", "run1_events.tsv"]
@@ -18,6 +19,7 @@ COMMAND = ["bold", *BOLD, *EVENTS, "--mask", "mask.nii.gz", "--out", "out"]
 @pytest.fixture(autouse=True)
 def work(tmp_path, monkeypatch):
     write_runs(tmp_path, late=4.0, weights=(3.0, 0.0))
+    monkeypatch.setattr(scoring, "_SIZE", 4096)
     monkeypatch.chdir(tmp_path)
 
 

@@ -32,7 +32,7 @@ from seqmc.models._bold.reuse import shared_balloon
 from seqmc.models._bold.variants import balloon
 
 #: Voxels in a task. It is fixed, so that neither the machine nor a resume changes the blocks.
-BLOCK = 256
+BLOCK = 64
 _DRAFT_BLOCK = 32
 _BAYES_FACTORS = {
     "log_bayes_factor": ("balloon", "none"),

@@ -153,7 +153,7 @@ def _add_physiology(report: Report, maps: BoldMaps, slices: Slices) -> None:
     for name in PARAMETERS:
         if name not in maps.uninformed and maps._values[f"{name}_mean"].ndim == 1:
             scale = Normalize(*np.nanpercentile(means(name), [2, 98]))
-            layers.append(Layer(name + _UNITS.get(name, ""), means(name), "viridis", scale))
+            layers.append(Layer(name + _UNITS.get(name, ""), means(name), "plasma", scale))
     layers[0].norm.halfrange = np.nanmax(np.abs(layers[0].values))
     with report.figure("Posterior means in the active voxels.", slices.size(len(layers))) as figure:
         slices.draw(figure, layers)

@@ -11,6 +11,7 @@ from bold_runs import ACTIVE, AFFINE, CONSTANT, MISSING, OUTSIDE, SHAPE, write_r
 from seqmc.evaluation._bold import fit as fitting
 from seqmc.evaluation._bold import glm, remarks
 from seqmc.evaluation._bold.slices import Slices
+from seqmc.inference._bold import scoring
 
 
 def fit(runs, **options):
@@ -27,6 +28,11 @@ def runs(tmp_path_factory):
 @pytest.fixture(scope="module")
 def maps(runs):
     return fit(runs)
+
+
+@pytest.fixture
+def small_bank(monkeypatch):
+    monkeypatch.setattr(scoring, "_SIZE", 4096)
 
 
 def test_maps_lie_on_the_grid_of_the_input(maps):
@@ -89,6 +95,7 @@ def test_slices_are_shown_upright(maps):
     assert slices._aspect == pytest.approx(2.5 / 3)
 
 
+@pytest.mark.usefixtures("small_bank")
 def test_late_onsets_are_noticed_and_corrected(maps, tmp_path):
     late = write_runs(tmp_path, late=6.0)
     with pytest.warns(sq.SamplingWarning, match=r"prefer a shift of -[67]\.\d s to the -2 s"):
@@ -99,6 +106,7 @@ def test_late_onsets_are_noticed_and_corrected(maps, tmp_path):
     assert list(estimated.table.query("active").index) == ACTIVE
 
 
+@pytest.mark.usefixtures("small_bank")
 def test_a_stopped_job_resumes_with_its_seed(runs, tmp_path, monkeypatch):
     score, calls = fitting._score_block, []
 
