@@ -35,7 +35,8 @@ def shared_balloon(experiment: Experiment, options: Mapping[str, Any]) -> BoldMo
     options = _DEFAULTS | dict(options)
     key = (experiment.tr, tuple(experiment.volumes), experiment.events.to_csv(), repr(options))
     with LOCK:
-        model = _models[key] = _models.pop(key, None) or balloon(experiment, **options)
+        model = _models.pop(key) if key in _models else balloon(experiment, **options)
+        _models[key] = model
         if len(_models) > _MOST:
             del _models[next(iter(_models))]
     return model
