@@ -1,10 +1,11 @@
 """Adaptive importance sampling, for a voxel whose posterior is too narrow for the bank.
 
 Each round fits a mixture of Student-t distributions to all draws so far, and draws from it. Draws
-are weighed against the mixture of all proposals used, the bank's prior included. While their
+are weighed against the mixture of all proposals used, the bank's included. While their
 effective sample size is small, the weights are raised to a power below 1, which tempers the step
 from those proposals towards the posterior. The estimate itself comes from new draws of the last
-proposal alone, so adaptation does not bias it.
+proposal alone. If their number was given, it is unbiased. Otherwise, draws with very uneven weights
+count as one more round, and the estimate is tried again.
 """
 
 from __future__ import annotations
@@ -101,10 +102,10 @@ def refine(
         log_ratio = candidates.log_prior - proposal.log_density(points)
         return weigh(bank.noise, bank.prior, voxel, candidates, log_ratio)
 
-    pool, from_prior = start
+    pool, banked = start
     least = _PER_COORDINATE * pool.points.shape[1]
     # The sum, over the proposals so far, of their number of draws times their density.
-    log_cover = math.log(from_prior) + pool.log_prior
+    log_cover = math.log(banked) + bank.log_density(pool.points, pool.log_prior)
     used: list[tuple[Mixture, int]] = []
     efficiency = 0.0
     while True:
@@ -114,18 +115,20 @@ def refine(
         proposal = Mixture.fit(pool.points, _tempered(log_weights, least), rng)
         effective = effective_size(log_weights)
         settled = (effective >= 2 * least and efficiency >= 0.15) or effective >= 12 * least
-        if used and (settled or len(used) == _ROUNDS):
-            break
+        last = len(used) == _ROUNDS or sum(n for _, n in used) > 3 * _MOST_FINAL
         count = _BATCH * (1 + len(used) // 8)
-        new = sample(proposal, count)
+        if trying := bool(used) and (settled or last):
+            count = final or min(8 * math.ceil(_FINAL_ESS / efficiency / 8), _MOST_FINAL)
+        sizes = np.diff([*range(0, count, _CHUNK), count])
+        new = Draws.join([sample(proposal, int(size)) for size in sizes])
+        if trying and (final or last or effective_size(new.log_weights) >= _FINAL_ESS / 2):
+            return new, count
         efficiency = effective_size(new.log_weights) / count
         earlier = [math.log(n) + each.log_density(new.points) for each, n in used]
-        cover = np.logaddexp.reduce([math.log(from_prior) + new.log_prior, *earlier], axis=0)
+        earlier.append(math.log(banked) + bank.log_density(new.points, new.log_prior))
+        cover = np.logaddexp.reduce(earlier, axis=0)
         pool = Draws.join([pool, new])
         log_cover = np.logaddexp(
             np.append(log_cover, cover), math.log(count) + proposal.log_density(pool.points)
         )
         used.append((proposal, count))
-    final = final or min(8 * math.ceil(_FINAL_ESS / efficiency / 8), _MOST_FINAL)
-    sizes = np.diff([*range(0, final, _CHUNK), final])
-    return Draws.join([sample(proposal, int(size)) for size in sizes]), final

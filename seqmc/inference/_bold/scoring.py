@@ -61,7 +61,7 @@ class Shared:
     options: dict[str, Any]
     bank: Bank
     linear: Linear
-    #: The reported parameters of the draws in the bank.
+    #: The reported parameters of the bank's draws from the prior.
     values: dict[str, Array]
     model: BoldModel | None
 
@@ -92,7 +92,7 @@ def _reported(values: dict[str, Array]) -> dict[str, Array]:
 
 
 def prepare(model: BoldModel, seed: int, *, size: int | None = None) -> Shared:
-    """Simulate the bank of a balloon model, with ``size`` draws from its prior."""
+    """Simulate the bank of a balloon model, with ``size`` draws."""
     if not isinstance(model, BoldModel) or model._kind != "balloon":
         raise ModelError("A map needs a model from sq.models.balloon, as that returned it.")
     if reason := why_not(model):
@@ -112,13 +112,13 @@ def prepare(model: BoldModel, seed: int, *, size: int | None = None) -> Shared:
         rng = np.random.default_rng([seed, 0])
         bank = Bank(simulator, noise, GainPrior.of(options), size, rng)
         linear = Linear(model.experiment, noise, pooled, options["shift"])
-    values = _reported(simulator.space.values(bank.candidates.points)[0])
+    values = _reported(simulator.space.values(bank.candidates.points[bank.plain])[0])
     return Shared(model.experiment, options, bank, linear, values, model)
 
 
 def prior_summary(shared: Shared) -> dict[str, tuple[float, float]]:
     """Return each parameter's prior mean and sd. Those of ``noise_sd`` are infinite."""
-    prior, peaks = shared.bank.prior, shared.bank.candidates.peaks
+    prior, peaks = shared.bank.prior, shared.bank.candidates.peaks[shared.bank.plain]
     summary = {k: (float(each.mean()), float(each.std())) for k, each in shared.values.items()}
     mean, sd = prior.shape / prior.rate, math.sqrt(prior.shape) / prior.rate
     amplitude = float(mean * peaks.mean())

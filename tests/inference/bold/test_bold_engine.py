@@ -312,7 +312,7 @@ def test_one_shift_for_all_voxels():
 def test_prior_summary(shared, prior):
     summary = scoring.prior_summary(shared)
     for name in PARAMETERS[:-1]:
-        error = 4 * prior[name].std() * np.sqrt(1 / 2000 + 1 / 8192)
+        error = 4 * prior[name].std() * np.sqrt(1 / 2000 + 1 / 4900)
         assert summary[name][0] == pytest.approx(prior[name].mean(), abs=error)
         assert summary[name][1] == pytest.approx(prior[name].std(), abs=2 * error)
 
