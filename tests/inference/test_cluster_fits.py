@@ -1,7 +1,9 @@
 """One seed gives one result, with or without a cluster."""
 
 import dataclasses
+import functools
 import json
+import os
 import sys
 import warnings
 
@@ -13,8 +15,11 @@ import pytest
 import xarray as xr
 
 import seqmc as sq
+from bold_runs import write_runs
 from seqmc._compat import groups_of
+from seqmc.evaluation._bold import fit as mapping
 from seqmc.inference import _history
+from seqmc.inference._bold import scoring
 from seqmc.inference._cluster_fits import Fit, join_chains
 from seqmc.inference._sample import make_request
 
@@ -172,3 +177,42 @@ def test_dipoles_are_the_same(client, evoked):
     options = QUICK | {"tmin": 0, "tmax": 0.05, "chains": 2}
     here, there = (sq.fit_dipoles(*evoked, client=where, **options) for where in (None, client))
     assert_same(here.fit, there.fit)
+
+
+def test_a_bold_model_travels(client):
+    events = pd.DataFrame({"onset": [6.0, 30], "duration": 10.0, "trial_type": "tone"})
+    model = sq.models.balloon(sq.read_experiment([events], [len(Y)], 2.0))
+    options = QUICK | {"chains": 1}
+    here = recorded(sq.sample, model, Y.to_numpy(), **options)[0]
+    assert_same(here, recorded(sq.sample, model, Y.to_numpy(), client=client, **options)[0])
+
+
+# This comes last, since the worker that replaces the dead one would have to import PyMC again.
+@pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
+def test_maps_are_the_same_everywhere_after_a_death_and_after_a_resume(
+    client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mapping, "BLOCK", 8)
+    monkeypatch.setattr(scoring, "prepare", functools.cache(scoring.prepare))
+    bold, events, mask = write_runs(tmp_path)
+    blocks, victim = tmp_path / "blocks", min(client.run(os.getpid).values())
+
+    def table(**options):
+        return sq.fit_bold(
+            bold, events, mask=mask, random_seed=1, progressbar=False, **options
+        ).table
+
+    def fatal(shared, block):
+        if os.getpid() == victim:
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return scoring.score_block(shared, *block)
+
+    serial, others = table(cores=1), [table(cores=3), table(client=client, checkpoint=blocks)]
+    for path in sorted(blocks.glob("*.npz"))[2:]:
+        path.unlink()
+    monkeypatch.setattr(mapping, "_score_block", fatal)
+    others.append(table(client=client, checkpoint=blocks))
+    assert (tmp_path / "died").exists()
+    for other in others:
+        pd.testing.assert_frame_equal(serial, other, check_exact=True)
