@@ -8,7 +8,7 @@ from scipy import stats
 
 import seqmc as sq
 from benchmarks import harness, recordings
-from seqmc.evaluation._bold import glm
+from seqmc.evaluation._bold import glm, remarks
 from seqmc.inference._bold import scoring
 
 FOLDER = recordings.DATA / "fmri"
@@ -91,7 +91,7 @@ def separation(maps):
 
 def measure(bold, events, quick):
     maps = fit(bold, events, -5)
-    shift, gain = scoring.best_shift(maps.experiment, maps._series)
+    shift, gain = remarks.further_shift(maps.experiment, maps._series)
     print(f"\nThe estimated shift is {shift:g} s, and gains {gain:,.0f} in log evidence.")
 
     folds = [left_out_run(maps, k) for k in range(1 if quick else len(bold))]

@@ -14,14 +14,14 @@ ACTIVE = [(0, 1, 2), (1, 1, 2), (3, 2, 0)]
 CONSTANT, MISSING, OUTSIDE = (2, 0, 0), (2, 1, 0), (4, 3, 2)
 
 
-def write_runs(folder, late=0.0, weights=(3.0, 3.0)):
+def write_runs(folder, late=0.0, weights=(3.0, 3.0), lag=4.5):
     """Write two runs whose listed onsets are `late`. Return their images, events and mask."""
     rng, times = np.random.default_rng(1), TR * np.arange(VOLUMES)
     bold, tables = [], []
     for run in range(2):
         onsets = np.array([12.0, 45, 83, 118]) + 3 * run
         lags = times[:, None] - onsets
-        shapes = stats.gamma.cdf(lags, 4.5) - stats.gamma.cdf(lags - 12, 4.5)
+        shapes = stats.gamma.cdf(lags, lag) - stats.gamma.cdf(lags - 12, lag)
         percent = 0.5 * rng.normal(size=(*SHAPE, VOLUMES)) + times / 200
         for voxel in ACTIVE:
             percent[voxel] += shapes @ np.tile(weights, 2)

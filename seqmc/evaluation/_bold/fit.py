@@ -120,7 +120,7 @@ def fit_bold(
     balloon(experiment, shift=shift, **balloon_options)
 
     if isinstance(shift, str):
-        used, gain = scoring.best_shift(experiment, runs.series)
+        used, gain = remarks.further_shift(experiment, runs.series)
     else:
         used, gain = float(shift), None
         remarks.check_overlap(experiment, used)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,22 @@ from seqmc.models._bold.experiment import Experiment
 #: With fewer effective draws, a voxel's sds and intervals are rough.
 LEAST_ESS = 30
 # Another shift is clearly better if it is this many seconds away and gains this many nats.
-# Responses differ from the canonical one by a second or two even when the onsets are right.
+# Responses differ from the typical one by a second or two even when the onsets are right.
 _CLEAR_SECONDS, _CLEAR_GAIN = 3.0, 20.0
 #: A given shift is checked on this many of the strongest voxels, and about as many others.
 _CHECKED = 1000
+#: The canonical response comes this many seconds after the balloon's at the means of its priors.
+_CANONICAL_LAG = 2.0
+
+
+def further_shift(experiment: Experiment, series: Any, shift: float = 0.0) -> tuple[float, float]:
+    """Return the seconds to add to a shift of the balloon, and the gain in log evidence.
+
+    The search uses the canonical response, so that is first brought level with the balloon's.
+    Otherwise correct onsets would seem late, and the time constants would make up for the shift.
+    """
+    events = experiment.events.assign(onset=experiment.events["onset"] + shift - _CANONICAL_LAG)
+    return scoring.best_shift(replace(experiment, events=events), series)
 
 
 def check_overlap(experiment: Experiment, shift: float) -> None:
@@ -66,12 +79,11 @@ def about(maps: BoldMaps, gain: float | None) -> tuple[list[str], list[str]]:
 
 
 def _other_shift(maps: BoldMaps) -> list[str]:
-    count, events = len(maps._voxels), maps.experiment.events
+    count = len(maps._voxels)
     rows = np.union1d(
         maps._strength.argsort()[-_CHECKED:], np.arange(0, count, 1 + count // _CHECKED)
     )
-    moved = replace(maps.experiment, events=events.assign(onset=events["onset"] + maps.shift))
-    further, gain = scoring.best_shift(moved, maps._series[rows])
+    further, gain = further_shift(maps.experiment, maps._series[rows], maps.shift)
     if abs(further) < _CLEAR_SECONDS or gain < _CLEAR_GAIN:
         return []
     return [

@@ -96,12 +96,13 @@ def test_slices_are_shown_upright(maps):
 
 
 @pytest.mark.usefixtures("small_bank")
-def test_late_onsets_are_noticed_and_corrected(maps, tmp_path):
-    late = write_runs(tmp_path, late=6.0)
-    with pytest.warns(sq.SamplingWarning, match=r"prefer a shift of -[67]\.\d s to the -2 s"):
+def test_late_onsets_are_noticed_and_corrected(tmp_path):
+    # The balloon's typical response lags by about 3 s.
+    late = write_runs(tmp_path, late=6.0, lag=3.0)
+    with pytest.warns(sq.SamplingWarning, match=r"prefer a shift of -[56]\.\d s to the -2 s"):
         fit(late, shift=-2)
     estimated = fit(late, shift="estimate")
-    assert -8 < estimated.shift < -5
+    assert estimated.shift == pytest.approx(-6, abs=0.5)
     assert estimated.model._options["shift"] == estimated.shift
     assert list(estimated.table.query("active").index) == ACTIVE
 
