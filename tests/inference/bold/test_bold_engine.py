@@ -336,3 +336,13 @@ def test_bad_series(model, shared, weak):
     assert choose_method("auto", make_problem(model, gap, None, None)) == sq.SMC2()
     odd = np.array([0 * weak, 1e3 * weak, 1e-6 * weak])
     assert all(np.isfinite(x).all() for x in scoring.score_block(shared, odd, range(3), 1).values())
+
+
+def test_a_series_of_pure_loud_noise_returns_the_prior(shared, weak, prior, monkeypatch):
+    # This sees the weights that undo the bank's wide draws, which evidences barely feel.
+    monkeypatch.setattr("seqmc.inference._bold.bank.ENOUGH", np.inf)
+    found = scoring.score_block(shared, 1e4 * weak[None], [0], 1)
+    error = np.sqrt(1 / found["ess"][0] + 1 / 2000)
+    assert found["log_evidence_balloon"] == pytest.approx(found["log_evidence_none"], abs=4 * error)
+    for name in ("epsilon", "alpha", "E0", "V0"):
+        assert found[f"{name}_sd"][0] == pytest.approx(prior[name].std(), rel=3 * error)
