@@ -59,7 +59,9 @@ def test_writes_maps_after_a_stop_and_overwrites_only_when_asked(tmp_path, monke
     assert "--overwrite" in capfd.readouterr().err
 
 
-def test_the_draft_leaves_no_earlier_bayes_factor():
+def test_the_draft_leaves_no_earlier_bayes_factor(tmp_path):
+    # The draft pools the types and follows the latest trials, so all of them must respond.
+    write_runs(tmp_path, late=4.0)
     inside = np.zeros(SHAPE, np.uint8)
     inside[:2, 1, 2] = 1
     nibabel.Nifti1Image(inside, AFFINE).to_filename("mask.nii.gz")

@@ -63,7 +63,10 @@ def about(maps: BoldMaps, gain: float | None) -> tuple[list[str], list[str]]:
         )
 
     if maps._draft:
-        notes.append("The draft filter gives no Bayes factors, and its sds are not calibrated.")
+        notes.append(
+            "The draft filter gives no Bayes factors. Its sds are usually too small, so voxels "
+            "without a response can count as active."
+        )
     if not active.any():
         notes.append("No voxel is active, so the maps of the physiology mean little.")
     elif maps.uninformed:
