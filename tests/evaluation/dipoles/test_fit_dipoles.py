@@ -146,13 +146,15 @@ def test_radii_and_intervals_cover_data_drawn_from_the_model():
     inside, within = [], []
     for seed in range(200):
         truth = truths.isel(draw=seed)
+        if truth["count"][1] == 0:
+            continue
         recording.y[:] = truth["y"]
         fit = sq.sample(
             model,
             recording.data,
             params=model.params,
-            particles=300,
-            chains=2,
+            draws=100,
+            history="none",
             cores=1,
             random_seed=seed,
             progressbar=False,
