@@ -74,7 +74,8 @@ class Scan:
             raise DataError(
                 f"{name} must be a NIfTI image or the path of one; got {type(image).__name__}."
             )
-        if (dtype := np.dtype(image.dataobj.dtype)).kind not in "biuf":
+        stored: Any = image.dataobj
+        if (dtype := np.dtype(stored.dtype)).kind not in "biuf":
             raise DataError(f"{name} holds values of type {dtype}, not real numbers.")
         scan = cls(image, name, Path(file) if file else None)
         if not np.isfinite(scan.affine).all() or np.linalg.det(scan.affine) == 0:
@@ -99,7 +100,7 @@ class Scan:
 
         code = int(self.image.header["xyzt_units"])
         space, time = (unit_codes.label.get(code & bits, "unknown") for bits in (0o7, 0o70))
-        return space, time
+        return str(space), str(time)
 
     @property
     def voxel_mm(self) -> NDArray[np.float64]:
@@ -137,7 +138,8 @@ class Scan:
             for start in range(0, data.shape[3], step):
                 yield start, np.asarray(data[..., start : start + step], dtype=np.float32)
             if file is not None:
-                file.read(1)  # gzip compares its checksum only on reaching the end
+                stream: Any = file
+                stream.read(1)  # gzip compares its checksum only on reaching the end
 
     def blank_header(self) -> Any:
         """Return a float32 header that has this image's geometry and nothing else of it."""

@@ -235,7 +235,9 @@ class _Unroller:
             mask = pt.tensor(dtype="bool", shape=data.shape[1:])
             density, varying[mask] = g.marginal_density(block, name, mask), absent[seen]
         terms = g.over(g.inlined(block, density), constant, varying, len(seen))
-        return pt.set_subtensor(pt.zeros(lost.shape)[seen], pt.switch(lost[seen], 0, terms))
+        return pt.set_subtensor(
+            pt.zeros(lost.shape)[seen], pt.switch(np.asarray(lost)[seen], 0, terms)
+        )
 
     def add_parameters(self, model: pm.Model) -> Named:
         """Declare the free parameters, and return them."""

@@ -70,7 +70,8 @@ class SimulatedDipole:
         else:
             raise DataError(f"A named waveform is 'constant' or 'bell', not {self.waveform!r}.")
         moment = _over_time("moment", self.moment, times, (3,)) * (alive * waveform)[:, None]
-        return _over_time("position", self.position, times, (3,)), moment, moment.any(axis=1)
+        active = np.asarray(moment.any(axis=1))
+        return _over_time("position", self.position, times, (3,)), moment, active
 
 
 class SimulatedEvoked(NamedTuple):

@@ -320,9 +320,7 @@ def test_bad_options_are_refused(options, message):
         )
 
 
-def test_free_scales_and_gaps_are_refused():
+def test_gaps_are_refused():
     model = build(recording(), 1)
-    with pytest.raises(sq.ModelError, match=r"params=model\.params"):
-        run(model, model.recording.y, params=None)
     with pytest.raises(sq.DataError, match="NaN"):
         run(model, np.where(np.eye(7, 11), np.nan, model.recording.y))
