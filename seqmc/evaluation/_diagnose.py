@@ -99,7 +99,7 @@ def _ancestors(fit: Result, stats: xr.Dataset) -> _Row:
         count = float(np.median(counts))
     else:
         return _skipped(check, "The result holds no genealogy.")
-    meaning = "Of the final particles, at the first step kept, in the median chain."
+    meaning = "Of the posterior draws, at the first step kept, in the median chain."
     paths = _fewest(stats["distinct_draws"]) if "distinct_draws" in stats else 0
     if count < _FEW_ANCESTORS <= paths:
         return _Row(check, count, "ok", f"{meaning} The posterior paths are more varied.")

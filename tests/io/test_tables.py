@@ -89,7 +89,7 @@ def test_assumptions_are_noted(read):
     [
         ("\n \n", "is empty"),
         (b"PK\x03\x04rest", "workbook"),
-        (gzip.compress(b"a,b\n"), "compressed"),
+        (gzip.compress(b"a,b\n", mtime=0), "compressed"),
         (bytes(range(32)) * 4, "not a text file"),
         (PLAIN.encode("utf-16")[:-1], "cut short"),
         ("1,5\n2,5\n", "may separate columns"),
