@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, special
+from scipy import linalg
 
 from seqmc._errors import ModelError, quoted
 from seqmc.inference._plan import Arrays
@@ -158,12 +159,15 @@ class Ellipse:
         noise = rng.standard_normal((count, len(self.centre))) @ self.root.T
         return self.centre + noise * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
 
+    @cached_property
+    def _whitener(self) -> NDArray[np.float64]:
+        return np.asarray(linalg.lapack.dtrtri(self.root, lower=True)[0].T)
+
     def log_density(self, points: Points) -> NDArray[np.float64]:
         """Return the log-density of `draw`."""
         size, shape = len(self.centre), (_DEGREES + len(self.centre)) / 2
-        white = linalg.solve_triangular(
-            self.root, (points - self.centre).T, lower=True, check_finite=False
-        )
-        constant = special.gammaln(shape) - special.gammaln(_DEGREES / 2)
-        constant -= size / 2 * math.log(_DEGREES * math.pi) + np.log(np.diag(self.root)).sum()
-        return np.asarray(constant - shape * np.log1p((white**2).sum(axis=0) / _DEGREES))
+        white = (points - self.centre) @ self._whitener
+        constant = math.lgamma(shape) - math.lgamma(_DEGREES / 2)
+        constant -= size / 2 * math.log(_DEGREES * math.pi) + np.log(self.root.diagonal()).sum()
+        squares = np.einsum("ij,ij->i", white, white)
+        return np.asarray(constant - shape * np.log1p(squares / _DEGREES))

@@ -4,13 +4,15 @@ Each round fits a mixture of Student-t distributions to all draws so far, and dr
 are weighed against the mixture of all proposals used, the bank's included. While their
 effective sample size is small, the weights are raised to a power below 1, which tempers the step
 from those proposals towards the posterior. The estimate itself comes from new draws of the last
-proposal alone. If their number was given, it is unbiased. Otherwise, draws with very uneven weights
-count as one more round, and the estimate is tried again.
+proposal alone. If their number was given, it is unbiased. Otherwise it comes from the first round
+whose weights are even enough, and the first proposal is adapted to an emulator of the likelihood,
+so that one round often does.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +21,12 @@ from seqmc.inference._bold.bank import Bank
 from seqmc.inference._bold.noise import Array, Voxel, log_sum
 from seqmc.inference._bold.responses import Simulator
 from seqmc.inference._bold.weights import Candidates, Draws, effective_size, weigh
-from seqmc.inference._parameter_space import Ellipse
+from seqmc.inference._parameter_space import Ellipse, ParameterSpace
 
-_ROUNDS, _BATCH, _COMPONENTS = 30, 256, 6
+_ROUNDS, _BATCH, _COMPONENTS = 30, 192, 6
+_REHEARSALS, _REHEARSED = 4, 640
+#: With this share of effective draws, more draws cost less than a better proposal.
+_GOOD = 0.18
 #: Effective draws per coordinate that the fit of one component needs.
 _PER_COORDINATE = 6
 _FINAL_ESS, _MOST_FINAL, _CHUNK = 70, 8192, 2048
@@ -47,7 +52,7 @@ class Mixture:
         seeds = points[rng.choice(len(points), count, replace=False, p=weights)]
         local = cls([Ellipse(seed, whole.root) for seed in seeds], np.full(count, 1 / count))
         spread = whole.root @ whole.root.T
-        for _ in range(6):
+        for _ in range(4):
             terms = local._terms(points)
             owned = np.exp(terms - log_sum(terms, 0)) * weights + 1e-300
             parts = []
@@ -80,6 +85,25 @@ def _tempered(log_weights: Array, least: float) -> Array:
     while power > 1e-9 and effective_size(power * log_weights) < least:
         power *= 0.8
     return np.asarray(np.exp(power * (log_weights - log_weights.max())))
+
+
+def _rehearse(
+    guess: Callable[[Array], Array],
+    space: ParameterSpace,
+    proposal: Mixture,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Adapt a proposal to an emulated likelihood, which costs no simulations."""
+    least = _PER_COORDINATE * len(proposal.parts[0].centre)
+    for _ in range(_REHEARSALS):
+        points = proposal.draw(_REHEARSED, rng)
+        log_weights = guess(points) + space.values(points)[1] - proposal.log_density(points)
+        log_weights[np.isnan(log_weights)] = -np.inf
+        weights = _tempered(log_weights, least)
+        if effective_size(log_weights) >= 2.5 * least:
+            break
+        proposal = Mixture([Ellipse.fit(points, weights / weights.sum())], np.ones(1))
+    return Mixture.fit(points, weights, rng)
 
 
 def refine(
@@ -117,13 +141,20 @@ def refine(
         settled = (effective >= 2 * least and efficiency >= 0.15) or effective >= 12 * least
         last = len(used) == _ROUNDS or sum(n for _, n in used) > 3 * _MOST_FINAL
         count = _BATCH * (1 + len(used) // 8)
+        if not used and not final and (guess := bank.emulate(voxel, pool)):
+            proposal, count = _rehearse(guess, simulator.space, proposal, rng), _BATCH // 2
         if trying := bool(used) and (settled or last):
             count = final or min(8 * math.ceil(_FINAL_ESS / efficiency / 8), _MOST_FINAL)
         sizes = np.diff([*range(0, count, _CHUNK), count])
         new = Draws.join([sample(proposal, int(size)) for size in sizes])
-        if trying and (final or last or effective_size(new.log_weights) >= _FINAL_ESS / 2):
-            return new, count
         efficiency = effective_size(new.log_weights) / count
+        if not final and _GOOD <= efficiency < _FINAL_ESS / 2 / count:
+            more = 8 * math.ceil((0.6 * _FINAL_ESS / efficiency - count) / 8)
+            new, count = Draws.join([new, sample(proposal, more)]), count + more
+            efficiency = effective_size(new.log_weights) / count
+        even = not final and efficiency * count >= _FINAL_ESS / 2
+        if even or (trying and (final or last)):
+            return new, count
         earlier = [math.log(n) + each.log_density(new.points) for each, n in used]
         earlier.append(math.log(banked) + bank.log_density(new.points, new.log_prior))
         cover = np.logaddexp.reduce(earlier, axis=0)

@@ -26,6 +26,7 @@ from seqmc.models._bold.noise import BASELINE, COLOURS, DRIFTS, SCALE, SHAPE
 Array = NDArray[np.float64]
 #: Class ``c`` has ``drift_class, colour_class = divmod(c, len(COLOURS))``.
 CLASSES = len(DRIFTS) * len(COLOURS)
+_LANES = 64
 
 
 def log_sum(values: Array, axis: Any = None) -> Any:
@@ -66,19 +67,29 @@ def _filter_table(length: int) -> Array:
 
 @jit(allocates=True)
 def _norms(responses: Any, steps: Any, repeats: Any, table: Any, out: Any) -> None:
-    drift, noise = np.empty(out.shape[1]), np.empty(out.shape[1])
-    for i in range(responses.shape[0]):
-        total = out[i]
-        for t in range(steps.size):
-            if steps[t] == 0:
-                for c in range(drift.size):
-                    drift[c] = noise[c] = 0.0
-            row, value, count = table[steps[t]], responses[i, t], repeats[t]
-            for c in range(drift.size):
-                error = value - drift[c] - noise[c]
-                drift[c] += row[0, c] * error
-                noise[c] = row[3, c] * noise[c] + row[1, c] * error
-                total[c] += count * row[2, c] * error * error
+    """Filter `_LANES` responses side by side, which is the loop that vectorises."""
+    values = np.zeros((steps.size, _LANES))
+    drift, noise, total = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    for first in range(0, responses.shape[0], _LANES):
+        count = min(_LANES, responses.shape[0] - first)
+        for i in range(count):
+            for t in range(steps.size):
+                values[t, i] = responses[first + i, t]
+        for c in range(out.shape[1]):
+            for i in range(_LANES):
+                drift[i] = noise[i] = total[i] = 0.0
+            for t in range(steps.size):
+                step, kept = steps[t], 1.0 if steps[t] else 0.0
+                to_drift, to_noise = table[step, 0, c], table[step, 1, c]
+                weight, rho = repeats[t] * table[step, 2, c], table[step, 3, c]
+                for i in range(_LANES):
+                    level, colour = kept * drift[i], kept * noise[i]
+                    error = values[t, i] - level - colour
+                    drift[i] = level + to_drift * error
+                    noise[i] = rho * colour + to_noise * error
+                    total[i] += weight * error * error
+            for i in range(count):
+                out[first + i, c] = total[i]
 
 
 @jit(allocates=True)

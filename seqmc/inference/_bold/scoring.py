@@ -175,7 +175,7 @@ def score_block(shared: Shared, series: Any, voxels: Any, seed: int) -> dict[str
     layout = Layout(shapes | dict.fromkeys(("V0", "noise_sd", "response_amplitude"), ()))
     scores = np.empty((5, len(series)))
     summaries = np.empty((len(_SUMMARIES), len(series), layout.width))
-    simulator = shared.simulator()
+    simulator, kept = shared.simulator(), []
     with one_blas_thread():
         for row, (y, index) in enumerate(zip(series, voxels, strict=True)):
             voxel = noise.voxel(y)
@@ -188,14 +188,17 @@ def score_block(shared: Shared, series: Any, voxels: Any, seed: int) -> dict[str
                 math.sqrt(max(1 / ess - 1 / count, 0)),
                 ess,
             )
-            matter = weights > 1e-6 * weights.max()
-            values = _reported(simulator.space.values(draws.points[matter])[0]) | {
-                "V0": draws.gains[matter],
-                "noise_sd": np.sqrt(draws.variances[matter]),
-                "response_amplitude": draws.amplitudes[matter],
-            }
-            columns = np.ascontiguousarray(layout.join(values, (int(matter.sum()),)).T)
-            summaries[:, row] = _summarise(columns, weights[matter] / weights[matter].sum()).T
+            kept.append(draws[weights > 1e-6 * weights.max()])
+    if kept:
+        joined = Draws.join(kept)
+        values = _reported(simulator.space.values(joined.points)[0]) | {
+            "V0": joined.gains,
+            "noise_sd": np.sqrt(joined.variances),
+            "response_amplitude": joined.amplitudes,
+        }
+        ends = np.cumsum([len(each.gains) for each in kept])
+        for row, table in enumerate(np.split(layout.join(values, (ends[-1],)), ends[:-1])):
+            summaries[:, row] = _summarise(np.ascontiguousarray(table.T), kept[row].weights()).T
     names = ("log_evidence_none", "log_evidence_linear", "log_evidence_balloon", "mcse", "ess")
     return dict(zip(names, scores, strict=True)) | {
         f"{name}_{summary}": np.ascontiguousarray(values)

@@ -115,6 +115,9 @@ class Draws:
         names = [each.name for each in fields(cls)]
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
+    def __getitem__(self, index: Any) -> Draws:
+        return Draws(*(values[index] for values in vars(self).values()))
+
     def weights(self) -> Array:
         """Return the normalised weights."""
         return np.asarray(np.exp(self.log_weights - log_sum(self.log_weights)))
