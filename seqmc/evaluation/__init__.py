@@ -1,1 +1,5 @@
-"""Comparison, diagnostics, plots and reports."""
+"""Comparison, diagnostics, metrics, baselines, studies, plots and reports."""
+
+import lazy_loader
+
+__getattr__, __dir__, _ = lazy_loader.attach(__name__, ["baselines", "metrics"])
