@@ -4,6 +4,8 @@ from ._errors import DataError as DataError
 from ._errors import ModelError as ModelError
 from ._errors import PerformanceWarning as PerformanceWarning
 from ._errors import SamplingWarning as SamplingWarning
+from .evaluation import baselines as baselines
+from .evaluation import metrics as metrics
 from .evaluation._averaging import average_forecasts as average_forecasts
 from .evaluation._bold.fit import fit_bold as fit_bold
 from .evaluation._bold.maps import BoldMaps as BoldMaps
@@ -31,6 +33,8 @@ from .evaluation._plots import plot_ess as plot_ess
 from .evaluation._plots import plot_filtered as plot_filtered
 from .evaluation._plots import plot_genealogy as plot_genealogy
 from .evaluation._sensitivity import prior_sensitivity as prior_sensitivity
+from .evaluation._studies.result import StudyResult as StudyResult
+from .evaluation._studies.run import run_study as run_study
 from .inference._auxiliary import Auxiliary as Auxiliary
 from .inference._bold.draft import DraftFilter as DraftFilter
 from .inference._bootstrap import Bootstrap as Bootstrap

@@ -8,12 +8,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..io._files import check_target
+from ._arguments import add_seed_option, seconds
 from ._cluster import add_scheduler_option, connect
-from ._dipoles import _at_least, _noting_warnings, seconds
-from ._output import add_output_options, one_line, prepare_output
+from ._output import (
+    add_output_options,
+    noting_warnings,
+    one_line,
+    prepare_output,
+    publish,
+    resume_folder,
+)
 
-_RESULT, _REPORT, _MASK, _BLOCKS = "result.nc", "report.html", "fitted_mask", ".seqmc-blocks"
+_RESULT, _REPORT, _MASK = "result.nc", "report.html", "fitted_mask"
 _PARAMETERS = ("epsilon", "tau_s", "tau_f", "tau_0", "alpha", "E0", "V0")
 _MAPS = (
     "log_bayes_factor",
@@ -56,7 +62,7 @@ def register(commands: Any) -> None:
     add("--smooth", metavar="MM", type=float, help="blur the images first: the FWHM in mm")
     add("--per-type", action="store_true", help="fit an efficacy for each type of trial")
     add("--draft", action="store_true", help="use the regularized filter; gives no Bayes factors")
-    add("--seed", metavar="N", type=_at_least(0), help="makes the run repeatable")
+    add_seed_option(parser)
     add_scheduler_option(parser)
     add_output_options(parser, f"where to write the maps, {_RESULT} and {_REPORT}", required=True)
     parser.set_defaults(run=run)
@@ -65,16 +71,14 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Fit the voxels, write the files, and print what was found."""
     out, overwrite = arguments.out, arguments.overwrite
-    blocks = out / _BLOCKS
     prepare_output(out, _FILES, overwrite=overwrite)
-    if blocks.is_symlink() or blocks.is_file():
-        raise FileExistsError(f"{blocks} is in the way of this command's own folder. Move it.")
+    blocks = resume_folder(out)
 
     from ..evaluation._bold.fit import DraftFilter, fit_bold
     from ..evaluation._bold.report import bold_report, summary
     from ..io._results import save
 
-    with _noting_warnings() as noted, connect(arguments.scheduler) as client:
+    with noting_warnings() as noted, connect(arguments.scheduler) as client:
         maps = fit_bold(
             arguments.bold,
             arguments.events,
@@ -92,22 +96,12 @@ def run(arguments: argparse.Namespace) -> None:
     others = len(arguments.bold) - 1
     title = f"BOLD response in {arguments.bold[0].name}" + f" and {others} more" * (others > 0)
 
-    # The files are moved into place together, so that a job stopped here can still be run again.
-    staged = blocks / "output"
-    shutil.rmtree(staged, ignore_errors=True)
-    staged.mkdir()
-    for name in filter(maps.images.__contains__, _MAPS):
-        maps.images[name].to_filename(staged / f"{name}.nii.gz")
-    maps.mask.to_filename(staged / f"{_MASK}.nii.gz")
-    save(maps, staged / _RESULT)
-    bold_report(maps, title, noted).write(staged / _REPORT)
-    for name in _FILES:
-        check_target(out / name, overwrite=overwrite)
-    for name in _FILES:
-        if (staged / name).exists():
-            (staged / name).replace(out / name)
-        else:  # An earlier run's map would pass for one of this run.
-            (out / name).unlink(missing_ok=True)
+    with publish(out, _FILES, overwrite=overwrite) as staged:
+        for name in filter(maps.images.__contains__, _MAPS):
+            maps.images[name].to_filename(staged / f"{name}.nii.gz")
+        maps.mask.to_filename(staged / f"{_MASK}.nii.gz")
+        save(maps, staged / _RESULT)
+        bold_report(maps, title, noted).write(staged / _REPORT)
     shutil.rmtree(blocks)
 
     for line in (summary(maps), *maps.notes):

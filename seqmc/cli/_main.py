@@ -15,10 +15,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._errors import CollapseError, DataError, ModelError
-from . import _bold, _compare, _demo, _dipoles
+from . import _bold, _compare, _demo, _dipoles, _study
 from ._output import one_line
 
-_COMMANDS = (_demo, _compare, _dipoles, _bold)
+_COMMANDS = (_demo, _compare, _dipoles, _bold, _study)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,10 +5,13 @@ from __future__ import annotations
 import argparse
 import os
 import shutil
+import tempfile
 import textwrap
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..io._files import check_target
 
@@ -49,6 +52,46 @@ def prepare_output(
             raise FileExistsError(
                 f"{path} already exists. Add --overwrite to replace it, or choose another --out."
             )
+
+
+def resume_folder(directory: Path) -> Path:
+    """Return where a command keeps its finished work until it ends."""
+    folder = directory / ".seqmc-blocks"
+    if folder.is_symlink() or folder.is_file():
+        raise FileExistsError(f"{folder} is in the way of this command's own folder. Move it.")
+    return folder
+
+
+@contextmanager
+def publish(directory: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield a folder to write the named files in, and then move them into place together.
+
+    A job that stops before then can be run again, and leaves an earlier job's files as they were.
+    """
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=directory) as name:
+        yield (staged := Path(name))
+        for name in names:
+            check_target(directory / name, overwrite=overwrite)
+        for name in names:
+            if (staged / name).exists():
+                (staged / name).replace(directory / name)
+            else:  # An earlier run's file would pass for one of this run.
+                (directory / name).unlink(missing_ok=True)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Show warnings as they come, and keep their text."""
+    noted: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, *details: Any, **options: Any) -> None:
+        noted.append(str(message))
+        show(message, *details, **options)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
 
 
 def one_line(text: str) -> str:

@@ -73,6 +73,15 @@ class Report:
         """Add a paragraph."""
         self._blocks.append(_element("p", text))
 
+    def items(self, texts: Iterable[str]) -> None:
+        """Add a list."""
+        self._blocks.append(f"<ul>{''.join(_element('li', text) for text in texts)}</ul>")
+
+    def extend(self, other: Report) -> None:
+        """Add another report as a part of this one."""
+        self.part(other._title)
+        self._blocks += other._blocks[1:]
+
     def warnings(self, messages: Iterable[str]) -> None:
         """Add a highlighted list, unless there are no messages."""
         if items := "".join(_element("li", message) for message in messages):

@@ -22,7 +22,8 @@ _MISMATCH = 2.0
 _HIGHEST_ORDER = 4
 
 
-def _check_objects(evoked: Any, forward: Any, noise_cov: Any) -> None:
+def check_objects(evoked: Any, forward: Any, noise_cov: Any) -> None:
+    """Raise `DataError` unless these are MNE's objects. The last two may be None."""
     import mne
 
     if isinstance(evoked, list) and evoked and all(isinstance(e, mne.Evoked) for e in evoked):
@@ -165,7 +166,7 @@ def prepare_evoked(
     """
     import mne
 
-    _check_objects(evoked, forward, noise_cov)
+    check_objects(evoked, forward, noise_cov)
     if isinstance(step, str) and step == "auto":
         # Shorter bins add nothing but moments to pay for, and noise that is almost predictable.
         step = max(0.01, 0.5 / (evoked.info["lowpass"] or np.inf))
