@@ -1,0 +1,15 @@
+"""Sorrentino et al. (2013): static dipoles, and the Resample-Move filter for them."""
+
+from seqmc.evaluation._studies.base import Part, Study
+from seqmc.evaluation._studies.sorrentino import five_sources, regions
+
+STUDY = Study(
+    "Static dipoles and Resample-Move",
+    "Sorrentino, Johansen, Aston, Nichols and Kendall (2013), Dynamic filtering of static dipoles "
+    "in magnetoencephalography.",
+    (
+        Part("simulation1", "Simulation 1: five sources", five_sources.run),
+        Part("noise", "Simulation 1 at other noise levels", five_sources.run_noise),
+        Part("coverage", "Coverage of credible regions", regions.run),
+    ),
+)
