@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import optimize, sparse
+from scipy import optimize, sparse, stats
 from scipy.spatial.distance import cdist
 
 from seqmc._errors import DataError
@@ -295,13 +295,11 @@ def widespread_measure(
         ]
     )
     # |f| = g |f| / g, with g the sum of all Gaussians, so each is integrated on nodes of its own.
-    ticks = np.linspace(-3.6, 3.6, 13)
-    nodes = np.stack(np.meshgrid(ticks, ticks, ticks), axis=-1).reshape(-1, 3)
-    weights = np.exp(-0.5 * np.sum(nodes**2, axis=1))
+    nodes = stats.norm.ppf(stats.qmc.Sobol(3, scramble=False).random_base2(10) + 2.0**-11)
     total = 0.0
     for centre, mass in zip(centres[masses != 0], masses[masses != 0], strict=True):
         heights = np.exp(-0.5 * cdist(centre + nodes, centres, "sqeuclidean"))
-        total += abs(mass) * np.average(abs(heights @ masses) / (heights @ abs(masses)), 0, weights)
+        total += abs(mass) * np.mean(abs(heights @ masses) / (heights @ abs(masses)))
     return float(total)
 
 
