@@ -1,0 +1,58 @@
+"""The thesis's electrodes, its model of moving dipoles and its filters, and seqmc's default."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc.evaluation._dipoles.sensors import SimulatedHead
+from seqmc.evaluation._evidence import group
+from seqmc.inference._sample import sample
+from seqmc.models._dipoles.moving import MovingDipoles, moving_dipoles
+from seqmc.models._dipoles.recording import Recording
+
+Array = NDArray[np.float64]
+ELECTRODES = (
+    *("Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"),
+    *("O1", "O2", "F7", "F8", "Fz", "Cz", "Pz", "Oz"),
+)
+
+
+def electrodes() -> Any:
+    """Return the ``mne.Info`` of the `ELECTRODES`, in that order, on the simulator's sphere."""
+    import mne
+
+    info = SimulatedHead("biosemi32", spacing=0.05).info
+    return mne.pick_info(info, [info.ch_names.index(name) for name in ELECTRODES], verbose="error")
+
+
+def random_walks(
+    recording: Recording, count: int, frequency: float, **options: Any
+) -> MovingDipoles:
+    """Return model (4.3). A moment's step is that of a sinusoid of the prior's size."""
+    diffusion = 2 * math.pi * frequency * math.sqrt(recording.step)
+    return moving_dipoles(
+        recording, count, moment_time=math.inf, moment_diffusion=diffusion, **options
+    )
+
+
+def track(model: MovingDipoles, method: str, particles: int, seed: int) -> tuple[Array, Array]:
+    """Return the filtered means of positions (mm) and moments (nAm), as (step, dipole, axis)."""
+    fit = sample(
+        model,
+        model.recording.data,
+        method=method,
+        params=model.params,
+        particles=particles,
+        draws=1,
+        chains=1,
+        cores=1,
+        history="none",
+        random_seed=seed,
+        progressbar=False,
+    )
+    means = group(fit, "filtering")
+    return 1e3 * means["position_mean"].to_numpy()[0], 1e9 * means["moment_mean"].to_numpy()[0]
