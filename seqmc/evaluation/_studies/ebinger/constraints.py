@@ -37,9 +37,11 @@ _OTHERS = (
     Setting(state_variance=1.0),
     Setting(noise_variance=10.0),
     Setting(noise_variance=100.0),
+    Setting("redrawn", particles=10),
     Setting("redrawn", particles=50),
     Setting("redrawn", state_variance=1.0),
     Setting("redrawn", noise_variance=10.0),
+    Setting("conditioned", particles=10),
     Setting("conditioned", particles=50),
     Setting("conditioned", noise_variance=10.0),
     Setting("conditioned", noise_variance=100.0),
@@ -94,14 +96,19 @@ def _repeat(session: Session, setting: Setting, runs: int) -> tuple[Array, Array
     return np.concatenate(found["errors"]), found["fallback"].ravel()
 
 
+def _squares(errors: Array) -> Array:
+    """Square the errors. A filter that stopped in most runs gets none: the rest would mislead."""
+    return np.where(np.isnan(errors).mean(axis=0) > 0.5, np.nan, errors**2)
+
+
 def _row(setting: Setting, errors: Array) -> dict[str, Any]:
-    mse = (errors**2).mean(axis=2)
+    mse = _squares(errors).mean(axis=2)
     return {
         "true path": setting.reading,
         "var w, var v, particles": "{:g}, {:g}, {}".format(*setting[1:]),
         **dict(zip(_NAMES, map(Estimate.of, mse.T), strict=True)),
         "MDT less PDT": Estimate.of(mse[:, 0] - mse[:, 1]),
-        "rejection stopped (%)": Estimate.of(100.0 * np.isnan(mse[:, 2])),
+        "rejection stopped (%)": Estimate.of(100.0 * np.isnan(errors[:, 2, 0])),
     }
 
 
@@ -109,9 +116,9 @@ def _plot(session: Session, errors: dict[str, Array]) -> None:
     caption = "Mean squared error at each step, over the runs that finished."
     with session.figure(caption, (9, 3.2)) as figure:
         for ax, (reading, each) in zip(figure.subplots(1, 3), errors.items(), strict=True):
-            for name, runs in zip(_NAMES, each.swapaxes(0, 1), strict=True):
+            for name, runs in zip(_NAMES, _squares(each).swapaxes(0, 1), strict=True):
                 finished = runs[np.isfinite(runs[:, 0])]
-                line = (finished**2).mean(axis=0) if len(finished) else []
+                line = finished.mean(axis=0) if len(finished) else []
                 ax.plot(line, *["k:"] * (name == "exact"), lw=1.1, label=name)
             ax.set(title=f"{reading} paths", xlabel="step", ylabel="MSE", ylim=(0, None))
         figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
@@ -150,7 +157,7 @@ def run(session: Session) -> None:
     session.text(
         "Mean squared error of the filtered mean. The exact filter knows how the paths were made, "
         "so it is the least that can be had. Rejection, the default, stops with an error when no "
-        "particle is feasible; its MSE is that of the runs that finished, which are the easier."
+        "particle is feasible; its MSE is that of the runs that finished, if most did."
     )
     session.table("mse", rows)
     _plot(session, errors)
@@ -158,6 +165,6 @@ def run(session: Session) -> None:
 
 def run_settings(session: Session) -> None:
     """Show how the ranking depends on what the thesis leaves open."""
-    runs, settings = session.size((50, _OTHERS), (2, _OTHERS[:2]))
+    runs, settings = session.size((200, _OTHERS), (2, _OTHERS[:2]))
     session.text(f"Mean squared error over {runs} runs of each setting.")
     session.table("mse", [_row(each, _repeat(session, each, runs)[0]) for each in settings])
