@@ -7,6 +7,8 @@ the whole path of moments out, in time linear in the lifetime.
 
 There are two buffers, for the current state and a proposal. A row holds the matrix entries from the
 diagonal leftwards, and then the entry of ``h``.
+
+A move that keeps the moments needs no buffer, only sums of their outer products: see `relocated`.
 """
 
 from __future__ import annotations
@@ -83,15 +85,47 @@ def assemble(w: Any, which: int, own: int, v: int, birth: int, end: int) -> None
 
 
 @jit(fastmath=_FAST)
-def at_moments(w: Any, which: int, first: int, length: int) -> float:
-    """Return the log-likelihood at the moments that start in row ``first`` of the pool."""
-    band, q = _buffer(w, which), array_at(w.pool + 24 * first, 3 * length, np.float64)
-    h, total = band.shape[1] - 1, 0.0
-    for row in range(3 * length):
-        term = band[row, h] - 0.5 * band[row, 0] * q[row]
-        for gap in range(1, min(h, row + 1)):
-            term -= band[row, gap] * q[row - gap]
-        total += term * q[row]
+def _overlap(w: Any, own: int, j: int, v: int, stage: int) -> float:
+    """Return how the product of two tracks' fields, within a stage, grows if ``own`` goes to v."""
+    tracks, pool, total = tr.tracks_of(w), tr.pool_of(w), 0.0
+    mine, other, last = tracks[own], tracks[j], stage + 1 if stage < w.order else w.end
+    for k in range(stage + 1):
+        for lag in range(stage + 1):
+            start = max(stage, mine[tr.BIRTH] + k, other[tr.BIRTH] + lag)
+            stop = min(last, mine[tr.END] + k, other[tr.END] + lag)
+            if start >= stop:
+                continue
+            xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
+            for u in range(start, stop):
+                i, m = np.uint64(mine[tr.OFFSET] + u - k), np.uint64(other[tr.OFFSET] + u - lag)
+                x, y, z = pool[i, 0], pool[i, 1], pool[i, 2]
+                a, b, c = pool[m, 0], pool[m, 1], pool[m, 2]
+                xx, xy, xz = xx + x * a, xy + x * b, xz + x * c
+                yx, yy, yz = yx + y * a, yy + y * b, yz + y * c
+                zx, zy, zz = zx + z * a, zy + z * b, zz + z * c
+            for sign, place in ((1.0, v), (-1.0, mine[tr.SOURCE])):
+                partner = place if j == own else other[tr.SOURCE]
+                entry = pair(w, place, partner, stage, (w.order + 1) ** 2)
+                g = array_at(block(w, entry, k, lag), 9, np.float64)
+                total += sign * (g[0] * xx + g[1] * xy + g[2] * xz + g[3] * yx + g[4] * yy)
+                total += sign * (g[5] * yz + g[6] * zx + g[7] * zy + g[8] * zz)
+    return total
+
+
+@jit(fastmath=_FAST)
+def relocated(w: Any, own: int, v: int) -> float:
+    """Return the gain in log-likelihood if a track goes to source ``v`` and keeps its moments."""
+    track, pool, total = tr.tracks_of(w)[own], tr.pool_of(w), 0.0
+    birth, end = track[tr.BIRTH], track[tr.END]
+    for sign, place in ((w.field_unit, v), (-w.field_unit, track[tr.SOURCE])):
+        for u in range(birth, min(end + w.order, w.end)):
+            b = array_at(field(w, place, u), (w.order + 1, 3), np.float64)
+            for k in range(max(u - end + 1, 0), min(w.order, u - birth) + 1):
+                q = pool[track[tr.OFFSET] + u - k]
+                total += sign * (b[k, 0] * q[0] + b[k, 1] * q[1] + b[k, 2] * q[2])
+    for j in range(w.track_count):
+        for stage in range(min(birth, w.order), w.order + 1):
+            total -= (0.5 if j == own else 1.0) * w.gram_unit * _overlap(w, own, j, v, stage)
     return total
 
 

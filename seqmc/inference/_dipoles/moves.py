@@ -36,9 +36,7 @@ _ZERO, _ONE = np.int64(0), np.int64(1)
 @jit()
 def _score(w: Any, which: int, j: int, v: int, birth: int, end: int) -> float:
     lifetime.assemble(w, which, j, v, birth, end)
-    if w.proposal == ws.MARGINALIZED:
-        return float(lifetime.integrate(w, which, end - birth))
-    return float(lifetime.at_moments(w, which, tr.tracks_of(w)[j, tr.OFFSET] + birth, end - birth))
+    return float(lifetime.integrate(w, which, end - birth))
 
 
 @jit()
@@ -52,24 +50,43 @@ def _change_lifetime(w: Any, birth: int, end: int, new_birth: int, new_end: int)
 
 
 @jit()
-def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
-    """Offer a track several changes. Return the first step that changed, or ``end`` for none."""
-    track, marginal = tr.tracks_of(w)[j], w.proposal == ws.MARGINALIZED
+def _neighbour(w: Any, v: int) -> tuple[int, float]:
+    """Draw a neighbour of a source, or itself if it has none, with the log Hastings ratio."""
     starts = array_at(w.neighbour_starts, w.sources + 1, np.int64)
-    neighbours = array_at(w.neighbours, starts[w.sources], np.int64)
-    v, birth, end, held, changed = track[tr.SOURCE], track[tr.BIRTH], track[tr.END], _ZERO, w.end
-    current = _score(w, held, j, v, birth, end)
+    count = starts[v + 1] - starts[v]
+    if count == 0:
+        return v, 0.0
+    new = array_at(w.neighbours, starts[w.sources], np.int64)[starts[v] + below(w, count)]
+    w.tried += 1
+    return new, math.log(count / (starts[new + 1] - starts[new]))
+
+
+@jit()
+def _move_source(w: Any, j: int) -> int:
+    """Make Sorrentino's moves. Return the first step that changed, or ``end`` for none."""
+    track, changed = tr.tracks_of(w)[j], w.end
+    for _ in range(w.moves):
+        v, ratio = _neighbour(w, track[tr.SOURCE])
+        if v != track[tr.SOURCE] and math.log(random(w)) < lifetime.relocated(w, j, v) + ratio:
+            w.accepted += 1
+            track[tr.SOURCE], changed = v, track[tr.BIRTH]
+    return int(changed)
+
+
+@jit()
+def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
+    """Make the marginalized moves, and redraw the moments. Return the first step that changed."""
+    track = tr.tracks_of(w)[j]
+    v, birth, end, held = track[tr.SOURCE], track[tr.BIRTH], track[tr.END], _ZERO
+    current, changed = _score(w, held, j, v, birth, end), birth
     for _ in range(w.moves):
         new_v, new_birth, new_end, ratio = v, birth, end, 0.0
-        kind, count = random(w) if marginal else 0.0, starts[v + 1] - starts[v]
-        shift = 1 + int(SHIFT * random(w) ** 2)
+        kind, shift = random(w), 1 + int(SHIFT * random(w) ** 2)
         shift = shift if random(w) < 0.5 else -shift
         if kind < 0.7:
-            if count == 0:
+            new_v, ratio = _neighbour(w, v)
+            if new_v == v:
                 continue
-            new_v = neighbours[starts[v] + below(w, count)]
-            ratio = math.log(count / (starts[new_v + 1] - starts[new_v]))
-            w.tried += 1
         elif kind < 0.85 or not whole:
             new_birth += shift
         else:
@@ -81,7 +98,7 @@ def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
         proposed = _score(w, 1 - held, j, new_v, new_birth, new_end) if ratio > -np.inf else 0.0
         if math.log(random(w)) < proposed - current + ratio:
             w.accepted += new_v != v
-            changed = min(changed, birth, new_birth)
+            changed = min(changed, new_birth)
             v, birth, end, held, current = new_v, new_birth, new_end, 1 - held, proposed
         elif new_v == v:
             _change_lifetime(w, new_birth, new_end, birth, end)
@@ -89,9 +106,8 @@ def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
     track[tr.SOURCE], track[tr.BIRTH], track[tr.END] = v, birth, end
     if shifted:
         tr.relabel(w, j)
-    if marginal:
-        lifetime.redraw(w, held, j)
-    return int(min(changed, birth) if marginal else changed)
+    lifetime.redraw(w, held, j)
+    return int(changed)
 
 
 @jit()
@@ -104,7 +120,10 @@ def _sweep(w: Any, floor: int, whole: bool) -> int:
         for column in range(5):
             tracks[j, column], tracks[other, column] = tracks[other, column], tracks[j, column]
         if tracks[j, tr.BIRTH] >= floor and (whole or tracks[j, tr.END] == w.end):
-            changed = min(changed, _move_track(w, j, floor, whole))
+            if w.proposal == ws.MARGINALIZED:
+                changed = min(changed, _move_track(w, j, floor, whole))
+            else:
+                changed = min(changed, _move_source(w, j))
     return int(changed)
 
 
