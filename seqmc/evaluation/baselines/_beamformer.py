@@ -41,8 +41,10 @@ class Beamformer(Baseline):
     rank : int, optional
         The dimension of the signal subspace. By default `count`, or else the number of singular
         values that exceed those of noise.
-    regularization : float, default 1
-        What is added to the covariance's diagonal, in units of the noise variance.
+    regularization : float, optional
+        What is added to the covariance's diagonal, in units of the noise variance. By default the
+        geometric mean of the last eigenvalue of the signal subspace and the next. With much less,
+        the filter of a short window cancels most of its own source.
     suppress : array_like, shape (regions, 3), optional
         The centres of regions that may hold coherent sources. Each source's filter nulls every
         region but its own.
@@ -56,7 +58,7 @@ class Beamformer(Baseline):
 
     count: int | None = None
     rank: int | None = None
-    regularization: float = 1.0
+    regularization: float | None = None
     suppress: Any = None
     radius: float = 0.02
     threshold: float = 0.25
@@ -64,7 +66,8 @@ class Beamformer(Baseline):
 
     def __post_init__(self) -> None:
         check_counts(count=self.count, rank=self.rank)
-        check_between("regularization", self.regularization, 1e-6, 1e6)
+        if self.regularization is not None:
+            check_between("regularization", self.regularization, 1e-6, 1e6)
         check_between("threshold", self.threshold, 0, 1)
         for name in ("radius", "separation"):
             check_between(name, getattr(self, name), 0, 0.2)
@@ -80,7 +83,10 @@ class Beamformer(Baseline):
         score = np.zeros(len(bases))
         if not len(signal):
             return Sources(problem.times, np.empty((0, 3)), np.empty((len(y), 0, 3)), score)
-        inverse = np.linalg.inv(y.T @ y / len(y) + self.regularization * np.eye(y.shape[1]))
+        covariance = y.T @ y / len(y)
+        border = np.linalg.eigvalsh(covariance)[-len(signal) - 1 :][:2]
+        added = self.regularization or np.sqrt(np.maximum(border, 1).prod())
+        inverse = np.linalg.inv(covariance + added * np.eye(y.shape[1]))
         courses = y @ signal.T
         patterns = signal.T * np.sqrt(np.mean(courses**2, axis=0))
         inside = self._regions(problem)

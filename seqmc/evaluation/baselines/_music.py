@@ -68,34 +68,34 @@ class RapMusic(Baseline):
     def _solve(self, problem: Problem) -> Sources:
         signal, bases = problem.subspace(self.rank or self.count), problem.bases
         topographies = np.empty((0, bases.shape[2]))
-        score, sources, directions = np.zeros(len(bases)), list[int](), list[Array]()
-        while len(topographies) < len(signal) and len(sources) != self.count:
+        score, sources, along = np.zeros(len(bases)), list[int](), np.empty((0, 3))
+        for _ in signal:
+            if len(sources) == self.count:
+                break
             known = _orthonormal(topographies)
-            # What is left of a found topography is error, so its dimension is dropped (TRAP-MUSIC).
-            left = np.linalg.svd(_without(signal, known), full_matrices=False)[2]
-            left = left[: len(signal) - len(known)]
+            # As in MNE, this is not normalised again: that would blow up the error that is left
+            # of each found topography into a dimension of its own.
+            left = _without(signal, known)
             correlations = _scan(bases, left, known)
             score = score if sources else correlations
-            chosen, reached = [int(correlations.argmax())], correlations.max()
+            chosen = [int(correlations.argmax())]
+            mix, reached = _orient(bases[chosen], left, known)
             if reached < self.threshold and self.pairs and len(sources) + 1 != self.count:
-                pair, together = self._best_pair(problem, left, known)
+                pair = self._best_pair(problem, left, known)
+                joint, together = _orient(bases[pair], left, known)
                 if together >= self.threshold:
-                    chosen, reached = pair, together
+                    chosen, mix, reached = pair, joint, together
             if reached < self.threshold and self.count is None:
                 break
-            fields = np.concatenate(bases[chosen])
-            rest = _without(fields, known)
-            root = inverse_root(gram_of(rest), SILENT)
-            mix = np.linalg.svd(root @ rest @ left.T)[0][:, 0] @ root
-            topographies = np.vstack([topographies, mix @ fields / np.linalg.norm(mix @ fields)])
+            # A pair's dipoles are projected out one by one, so that neither is found again.
             sources += chosen
-            directions += list(mix.reshape(-1, 3))
-        along = np.reshape(directions, (-1, 3))
-        amplitudes = problem.y @ np.linalg.pinv(np.einsum("db,dbc->dc", along, bases[sources]))
+            along = np.vstack([along, mix.reshape(-1, 3)])
+            topographies = np.einsum("db,dbc->dc", along, bases[sources])
+        amplitudes = problem.y @ np.linalg.pinv(topographies)
         moments = problem.moments(sources, amplitudes[:, :, None] * along)
         return Sources(problem.times, problem.positions[sources], moments, score)
 
-    def _best_pair(self, problem: Problem, signal: Array, known: Array) -> tuple[list[int], float]:
+    def _best_pair(self, problem: Problem, signal: Array, known: Array) -> list[int]:
         def partner(first: int, among: Any) -> tuple[float, int]:
             own = _orthonormal(_without(problem.bases[first], known))
             values = _scan(problem.bases[among], signal, np.vstack([known, own]), own)
@@ -111,7 +111,7 @@ class RapMusic(Baseline):
             while (found := partner(pair[1], slice(None)))[0] > best + 1e-9:
                 pair, best = [pair[1], found[1]], found[0]
             results.append((pair, best))
-        return max(results, key=lambda result: result[1])
+        return max(results, key=lambda result: result[1])[0]
 
 
 def _without(rows: Array, known: Array) -> Array:
@@ -133,6 +133,14 @@ def _scan(bases: Array, signal: Array, known: Array, fixed: Array | None = None)
     else:
         squares = gram_of(seen.swapaxes(1, 2)) + gram_of(signal @ fixed.T)
     return np.asarray(np.sqrt(np.clip(np.linalg.eigvalsh(squares)[:, -1], 0, 1)))
+
+
+def _orient(bases: Array, signal: Array, known: Array) -> tuple[Array, float]:
+    """Return the mix of some sources' bases that fits best, and its subspace correlation."""
+    rest = _without(np.concatenate(bases), known)
+    root = inverse_root(gram_of(rest), SILENT)
+    mix = np.linalg.svd(root @ rest @ signal.T)[0][:, 0] @ root
+    return mix, float(np.linalg.norm(_orthonormal(signal) @ (mix @ rest)))
 
 
 def _spread(positions: Array, count: int) -> list[int]:
