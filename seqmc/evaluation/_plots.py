@@ -157,6 +157,7 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
         top = ax.axhline(particles, color="0.4", linestyle=":", linewidth=1)
         entries.append((top, f"{particles:,} particles"))
     ax.set(yscale="log", ylabel="effective sample size")
+    ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.set_ylim(0.8, 1.5 * max(np.nanmax(ess), particles or 1))
     legend(ax, entries)
     return ax
@@ -224,7 +225,11 @@ def plot_genealogy(
     (cloud,) = ax.plot(
         np.repeat(time, shown.shape[1]), shown.ravel(), ".", color="0.8", markersize=2, zorder=1
     )
-    paths = LineCollection(list(np.concatenate(edges)), colors="C0", linewidths=0.5, alpha=0.6)
+    # The few lines that are left after merging are the point, and thin ones vanish in the cloud.
+    widths = [np.full(len(step), np.clip(3 / np.sqrt(len(step)), 0.5, 1.5)) for step in edges]
+    paths = LineCollection(
+        list(np.concatenate(edges)), colors="C0", linewidths=np.concatenate(widths), alpha=0.7
+    )
     ax.add_collection(paths)
     ax.autoscale_view()
     ax.set_ylabel(literal(label))
