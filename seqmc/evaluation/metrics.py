@@ -247,14 +247,13 @@ def wasserstein(
     received = _masses("true_weights", true_weights, columns)
     if not (sent.any() and received.any()):
         return math.nan
-    scale = distances.max() or 1.0
-    margins = sparse.vstack(
-        [
-            sparse.kron(sparse.eye(rows), np.ones((1, columns))),
-            sparse.kron(np.ones((1, rows)), sparse.eye(columns)),
-        ]
-    )
-    totals = np.concatenate([sent / sent.sum(), received / received.sum()])
+    sent, received, scale = sent / sent.sum(), received / received.sum(), distances.max() or 1.0
+    if min(rows, columns) == 1:
+        return float(sent @ distances @ received)
+    cells = np.arange(distances.size)
+    ends = np.concatenate([cells // columns, rows + cells % columns])
+    margins = sparse.coo_array((np.ones(len(ends)), (ends, np.tile(cells, 2))))
+    totals = np.concatenate([sent, received])
     return float(scale * optimize.linprog(distances.ravel() / scale, A_eq=margins, b_eq=totals).fun)
 
 

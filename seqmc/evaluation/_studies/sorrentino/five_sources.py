@@ -20,6 +20,8 @@ from seqmc.models._dipoles.recording import Recording
 Array = NDArray[np.float64]
 _STEPS, _RATE, _SOURCES, _INTERVAL, _LIFE = 70, 1000.0, 5, 5, 40
 _STRENGTH, _CUTOFF, _WIDTH = 30e-9, 20.0, 5.0
+#: The place of the slowest filter among them all.
+_SLOW = 4
 _SCORES = (
     "ADCT (mm)",
     "SD (mm)",
@@ -127,14 +129,21 @@ def _filters(session: Session) -> tuple[Filter, ...]:
 def run(session: Session) -> None:
     """Run every filter on every data set."""
     filters, spacing, sets = _filters(session), session.size(0.005, 0.02), session.size(100, 2)
-    items = [(session.seed(k), 1.0, filters) for k in range(sets)]
+    fewer, others = session.size(20, 2), filters[:_SLOW] + filters[_SLOW + 1 :]
+    items = [(session.seed(k), 1.0, others) for k in range(sets)]
     found = session.repeat("data sets", _trial, items, spacing)
+    items = [(session.seed(k), 1.0, (filters[_SLOW],)) for k in range(fewer)]
+    for name, values in session.repeat("the slowest filter", _trial, items, spacing).items():
+        if name != "true_count":
+            found[name] = np.insert(found[name].astype(float), _SLOW, np.nan, axis=1)
+            found[name][:fewer, _SLOW] = values[:, 0]
     scores, evidence = _mean(found["scores"], 2), found["log_predictive"].sum(axis=2)
     session.departure(
         f"Simulation 1 has {sets} data sets on 306 sensors and a {1e3 * spacing:.0f} mm grid in a "
         f"sphere, not a subject's cortex. The paper states no noise level. Here sources have "
         f"{1e9 * _STRENGTH:.0f} nAm, as has the prior's sd, and last {_LIFE} steps, in noise of "
-        "4 fT/cm and 15 fT, whose scale is estimated from the first 5 steps."
+        "4 fT/cm and 15 fT, whose scale is estimated from the first 5 steps. The filter "
+        f"'{filters[_SLOW]}' costs more than all others together, and runs on the first {fewer}."
     )
     session.departure(DEPARTURE)
     session.text(
@@ -179,8 +188,8 @@ def run(session: Session) -> None:
 def run_noise(session: Session) -> None:
     """Show how the figures depend on the noise level, which the paper leaves open."""
     every, spacing = _filters(session), session.size(0.005, 0.02)
-    filters, sets, rows = (every[0], every[2], every[-1]), session.size(20, 2), []
-    for level in session.size((0.5, 2.0, 4.0), (2.0,)):
+    filters, sets, rows = (every[0], every[2], every[-1]), session.size(10, 2), []
+    for level in session.size((4.0, 16.0), (4.0,)):
         items = [(session.seed(k), level, filters) for k in range(sets)]
         scores = _mean(session.repeat(f"noise x {level}", _trial, items, spacing)["scores"], 2)
         figures = zip(map(str, filters), map(Estimate.of, scores[:, :, 0].T), strict=True)
