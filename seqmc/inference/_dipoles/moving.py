@@ -2,8 +2,8 @@
 
 The bootstrap filter samples positions and moments. The marginalized filter samples positions only,
 and gives each particle a Kalman filter for the moments (`moving_kalman`). Both draw from the prior,
-which seldom comes near several dipoles at once. So by default the first positions are proposed from
-the data (`moving_start`), and Metropolis moves shift recent stretches of path (`moving_step`).
+which seldom comes near several dipoles at once. So by default positions are proposed from the data
+(`moving_start`, `moving_places`), and Metropolis moves shift stretches of path (`moving_paths`).
 """
 
 from __future__ import annotations
@@ -59,8 +59,8 @@ class MovingDipoleSampler(ParticleMethod):
     marginalize : bool, default True
         Whether to integrate the moments out, or to sample them.
     start : {"scan", "prior"}, default "scan"
-        Where the first positions are proposed: around the best fits to the first data, or from
-        their prior.
+        Where positions are proposed, at the start and after it: around the best fits to each
+        step's data, or from their prior.
     moves : float, default 0.2
         The mean number of Metropolis moves per particle and step. They need ``marginalize``, and
         no constraint other than ``model.inside_head`` by rejection; otherwise none are made.

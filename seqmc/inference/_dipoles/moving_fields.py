@@ -16,7 +16,7 @@ FAST = {"contract", "reassoc", "arcp"}
 _WHOLE = """size order components coils coil_points electrodes electrode_points terms sensors
     marginalize window trail state width draws modes orders"""
 _ADDRESSES = """coil_table coil_counts electrode_table layers mixing filters log_gains start spread
-    mixture permutations"""
+    mixture permutations places"""
 #: One record, so that kernels pass one pointer around. ``size`` is three times the count.
 SETUP = np.dtype(
     [

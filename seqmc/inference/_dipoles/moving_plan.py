@@ -14,7 +14,8 @@ from seqmc.inference import _history
 from seqmc.inference._dipoles import moving_step as step
 from seqmc.inference._dipoles.moving_fields import Setup
 from seqmc.inference._dipoles.moving_kalman import draw_moments, state_size
-from seqmc.inference._dipoles.moving_start import first_proposal, relabellings
+from seqmc.inference._dipoles.moving_paths import MEAN, SHOWN_POSITION, VARIANCE, VECTORS
+from seqmc.inference._dipoles.moving_start import Scanner, first_proposal, relabellings
 from seqmc.inference._plan import Arrays, Generators, Piece, Plan, per_filter
 from seqmc.inference._run import Run, lengthened
 from seqmc.inference._sampler import choose
@@ -23,9 +24,9 @@ from seqmc.models._layout import Layout
 
 
 class MovingPlan(Plan):
-    """See `moving_step` for a particle's rows.
+    """See `moving_paths` for a particle's rows.
 
-    ``y`` is the first step's data, if the first positions are to be proposed from them. With
+    ``y`` is the first step's data, if positions are to be proposed from the data. With
     ``relabel``, results have their dipoles in a common order.
     """
 
@@ -39,7 +40,7 @@ class MovingPlan(Plan):
         self.trail, state = 2 * self.window + order + 2, state_size(size, order)
         rest = (3 if self.window else 1) * state if self.marginalize else self.trail * size
         self.states = Layout({"position": shape, "moment": shape})
-        own = (step.VECTORS - 2 + self.trail) * size + 1 + rest
+        own = (VECTORS - 2 + self.trail) * size + 1 + rest
         layout = Layout(self.states.shapes | {"/own": (own,)})
         self.setup.set(**options, trail=self.trail, state=state, width=layout.width)
         mixture = first_proposal(model, self.setup, y)
@@ -52,16 +53,18 @@ class MovingPlan(Plan):
             layout,
             pieces,
             whole=frozenset({f.PREPARE}),
-            summarised=step.VECTORS * size,
-            recorded=step.MEAN * size,
+            summarised=VECTORS * size,
+            recorded=MEAN * size,
             block=32,
         )
         self.whole_paths, self.constraints, self.kernels = True, None, np.zeros(3, dtype=np.int64)
         self.lineages: Any = None
+        self.scanner = None if y is None else Scanner(model, self.setup)
 
     def constrain(self, plan: Any) -> None:
         """Let the plan of a constrained filter make the steps. Its graphs lack the likelihood."""
         self.constraints, plan.layout, setup = plan, self.layout, plan.setup
+        self.scanner = None
         self.kernels[:] = *setup[:, constrained.WEIGH], setup[0, constrained.DRAW]
         setup[:, constrained.WEIGH] = step.weigh_drafts.address
         setup[0, constrained.DRAW] = step.first_drafts.address
@@ -89,12 +92,18 @@ class MovingPlan(Plan):
         for slot, table in zip(slots, (self.lineages, self.filtered, self.references), strict=True):
             addresses = table.ctypes.data + table.strides[0] * np.arange(count)
             frames[:, slot, 0] = addresses if table.size else 0
+        if self.scanner:
+            self.scanner.reserve(len(run.data))
         frames[:, step.CONSTANTS, 0] = self.setup.address
         frames[:, step.KERNELS, 0] = self.kernels.ctypes.data
         if self.constraints is not None:
             self.constraints.attach(run)
             shared = [step.CONSTANTS, step.KERNELS, step.REFERENCE]
             self.constraints.trials[:, shared] = frames[:, shared]
+
+    def prepare(self, run: Run, worker: int, which: NDArray[np.int64], until: int) -> None:
+        if self.scanner and len(which):
+            self.scanner.scan(run.data, run.steps, until)
 
     def _order(self, positions: Any, reference: Any, weights: Any = 1.0, axis: Any = -1) -> Any:
         """Return the indices that bring positions (..., size) nearest to a reference."""
@@ -106,7 +115,7 @@ class MovingPlan(Plan):
 
     def _across_chains(self, means: Any, *vectors: Any) -> Arrays:
         """Name positions and moments (chain, time, ..., size), labelled as in the first chain."""
-        centres = self._vector(means, step.SHOWN_POSITION)
+        centres = self._vector(means, SHOWN_POSITION)
         order = self._order(centres, centres[0])
         order = order.reshape(*order.shape[:2], *[1] * (vectors[0].ndim - 3), self.size)
         ordered = [np.take_along_axis(vector, order, axis=-1) for vector in vectors]
@@ -114,14 +123,14 @@ class MovingPlan(Plan):
 
     def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
         centre, spread = (
-            [self._vector(rows, which) for which in (step.SHOWN_POSITION, step.MEAN)]
+            [self._vector(rows, which) for which in (SHOWN_POSITION, MEAN)]
             for rows in (means, variances)
         )
-        spread[1] = spread[1] + self._vector(means, step.VARIANCE)
+        spread[1] = spread[1] + self._vector(means, VARIANCE)
         return self._across_chains(means, *centre), self._across_chains(means, *spread)
 
     def particles(self, run: Run, rows: NDArray[Any], rng: Generators) -> Arrays:
-        shown = np.split(rows.swapaxes(2, 3)[..., step.SHOWN_POSITION * self.size :], 2, axis=-1)
+        shown = np.split(rows.swapaxes(2, 3)[..., SHOWN_POSITION * self.size :], 2, axis=-1)
         return self._across_chains(run.record.means[:, run.kept()[0]], *shown)
 
     def _last(self, run: Run, chosen: Any, rows: Any) -> Any:
@@ -141,7 +150,7 @@ class MovingPlan(Plan):
         """Return the sampled states (chain, draw, time, row) on the way to the final particles."""
         size, steps, lag = self.size, run.steps, 2 * self.window
         out = np.zeros((*final.shape, steps, 2 * size))
-        first, index, chains = step.VECTORS * size + 1, final, np.arange(len(final))[:, None]
+        first, index, chains = VECTORS * size + 1, final, np.arange(len(final))[:, None]
         trails = self._last(run, final, np.s_[first : first + self.trail * size])
         recent = np.arange(max(steps - lag, 0), steps)
         out[:, :, recent, :size] = trails.reshape(*final.shape, -1, size)[:, :, recent % self.trail]
@@ -179,8 +188,8 @@ class MovingPlan(Plan):
         else:
             paths = self._last(run, final, np.s_[: 2 * self.size])[:, :, None]
         steps = np.s_[0, run.steps - paths.shape[2] : run.steps]
-        centre = self._vector(run.record.means[steps], step.SHOWN_POSITION)
-        variance = self._vector(run.record.variances[steps], step.SHOWN_POSITION)
+        centre = self._vector(run.record.means[steps], SHOWN_POSITION)
+        variance = self._vector(run.record.variances[steps], SHOWN_POSITION)
         weights = 1 / (variance + self.setup.record["walk_sd"] ** 2)
         order = self._order(paths[..., : self.size], centre, weights, axis=(2, 3))
         order = np.concatenate([order, order + self.size], axis=-1)[:, :, None]

@@ -1,12 +1,14 @@
-"""A proposal for the first positions: the prior, mixed with Gaussians at the posterior's modes.
+"""Fits to one step's data, for proposals: scan the grid for one dipole after another, and climb.
 
-The modes are found by scanning the recording's grid for one dipole after another, and climbing from
-there. The weights correct for the proposal exactly, and the prior's share bounds them.
+The first positions come from the prior, mixed with Gaussians at the posterior's modes. The weights
+correct for that exactly, and the prior's share bounds them. Every step also has `moving_places`.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +19,8 @@ from scipy import optimize, special
 from seqmc._jit import jit
 from seqmc.inference._dipoles import moving_kalman as kalman
 from seqmc.inference._dipoles.moving_fields import Setup
+from seqmc.inference._dipoles.moving_places import CENTRE, GAIN, PRECISIONS, ROWS, SHARE
+from seqmc.inference._run import lengthened
 from seqmc.models._dipoles.moving import MovingDipoles
 
 _PRIOR_SHARE, _STARTS, _SCANNED, _MOST_PARTS = 0.25, 6, 400, 240
@@ -24,6 +28,13 @@ _PRIOR_SHARE, _STARTS, _SCANNED, _MOST_PARTS = 0.25, 6, 400, 240
 _WIDTHS = {1.1: 0.7, 2.0: 0.3}
 #: Positions are climbed in millimetres.
 _UNIT = 1e-3
+#: A place's log-likelihood is flattened by this factor, since it comes from one step alone.
+_FLATTENING = 0.7
+#: A dipole that adds no more than this to the log-likelihood marks no place.
+_LEAST_GAIN = 1.0
+#: A source sets in if its gain exceeds twice that of the step before by the first number. Paths
+#: that are led to it get the second as their share; a false alarm loses at most that much evidence.
+_ONSET, _ONSET_SHARE = 7.0, 0.05
 
 
 def relabellings(count: int) -> NDArray[np.int64]:
@@ -38,6 +49,18 @@ def _log_likelihoods(c: Any, data: Any, scales: Any, points: Any) -> Any:
     for i in range(len(points)):
         out[i] = kalman.kalman_step(c, w, points[i : i + 1], state, np.int64(0))
     return out
+
+
+def _grid(model: MovingDipoles) -> Any:
+    grid, head = model.recording.positions, model._head
+    return grid[np.linalg.norm(grid - head.centre, axis=1) < head.radius]
+
+
+def _scan(score: Callable[[Any], Any], point: Any, dipole: int, candidates: Any) -> Any:
+    """Move one dipole to the best of the candidates, unless it is better where it is."""
+    points = np.tile(point, (len(candidates) + 1, 1))
+    points[1:, 3 * dipole : 3 * dipole + 3] = candidates
+    return points[np.argmax(score(points))]
 
 
 def _climb(score: Callable[[Any], Any], point: Any) -> Any:
@@ -64,7 +87,7 @@ def _precision(score: Callable[[Any], Any], point: Any, floor: float) -> Any:
 
 def _modes(model: MovingDipoles, setup: Setup, y: Any) -> list[tuple[float, Any, Any]]:
     """Return the log mass, place and precision of each mode, in every order of the dipoles."""
-    head, start, spread = model._head, model._motion.start.ravel(), model._motion.spread.ravel()
+    start, spread = model._motion.start.ravel(), model._motion.spread.ravel()
     data, scales = np.append(0.0, y)[None], np.array([model.params["moment_scale"], 1.0])
     count, rng = len(start) // 3, np.random.default_rng(0)
 
@@ -75,16 +98,12 @@ def _modes(model: MovingDipoles, setup: Setup, y: Any) -> list[tuple[float, Any,
         points = np.ascontiguousarray(points)
         return _log_likelihoods(setup.record, data, scales, points) + log_prior(points)
 
-    grid, orders, modes = model.recording.positions, relabellings(count), []
-    grid = grid[np.linalg.norm(grid - head.centre, axis=1) < head.radius]
+    grid, orders, modes = _grid(model), relabellings(count), []
     found: list[Any] = []
     for attempt in range(_STARTS):
         point = start + spread * rng.normal(size=len(start)) * (attempt > 0)
         for dipole in np.tile(rng.permutation(count), min(count, 2)):
-            places = rng.permutation(grid)[: _SCANNED // count]
-            points = np.tile(point, (len(places) + 1, 1))
-            points[1:, 3 * dipole : 3 * dipole + 3] = places
-            point = points[np.argmax(score(points))]
+            point = _scan(score, point, dipole, rng.permutation(grid)[: _SCANNED // count])
         point = _climb(score, point)
         precision = _precision(score, point, spread.max() ** -2)
         gaps = [point[orders] - other for other in found]
@@ -117,3 +136,92 @@ def first_proposal(model: MovingDipoles, setup: Setup, y: Any | None) -> NDArray
         numbers = np.resize([edge, np.log(weight), np.log(np.diag(factor)).sum()], len(mean))
         table.append(np.vstack([factor, mean, numbers]))
     return np.array(table)
+
+
+class Scanner:
+    """Finds the places of each step as its data arrive, starting from those of the step before."""
+
+    def __init__(self, model: MovingDipoles, setup: Setup) -> None:
+        self._model, self._setup, self._grid = model, setup, _grid(model)
+        self._places = np.zeros((0, len(model._motion.start), ROWS, 3))
+        self._outside = model._head.centre + model._head.radius
+        self._hashes: list[int] = []
+        self._lock = threading.Lock()
+
+    def reserve(self, steps: int) -> None:
+        """Make room for this many steps."""
+        self._places = lengthened(self._places, steps, axis=0)
+        self._setup.set(places=self._places)
+
+    def scan(self, data: Any, start: int, stop: int) -> None:
+        """Find the places of these steps, unless they have been found for the same data."""
+        with self._lock:
+            for t in range(min(start, len(self._hashes)), stop):
+                key = hash(data[t].tobytes())
+                if self._hashes[t : t + 1] != [key]:
+                    self._fit(data, t)
+                    self._hashes[t:] = [key]
+
+    def _likelihood(self, row: Any, points: Any) -> Any:
+        scales = np.array([self._model.params["moment_scale"], 1.0])
+        return _log_likelihoods(self._setup.record, row[None].copy(), scales, points.copy())
+
+    def _gain(self, row: Any, point: Any, dipole: int) -> float:
+        """Return how much the log-likelihood owes to one dipole."""
+        pair = np.tile(point, (2, 1))
+        pair.reshape(2, -1, 3)[0, dipole] = self._outside
+        return float(np.diff(self._likelihood(row, pair))[0])
+
+    def _prune(self, row: Any, point: Any) -> list[int]:
+        """Silence dipoles that add nothing, such as one of two on a source, and list the rest."""
+        useful = []
+        for dipole in range(len(point) // 3):
+            if self._gain(row, point, dipole) > _LEAST_GAIN:
+                useful.append(dipole)
+            else:
+                point.reshape(-1, 3)[dipole] = self._outside
+        return useful
+
+    def _score(self, row: Any, point: Any, dipoles: list[int]) -> Callable[[Any], Any]:
+        """Return the log posterior of some dipoles' positions, under a wide prior."""
+        head = self._model._head
+
+        def score(some: Any) -> Any:
+            points, some = np.tile(point, (len(some), 1)), some.reshape(len(some), -1, 3)
+            points.reshape(len(points), -1, 3)[:, dipoles] = some
+            prior = -0.5 * (((some - head.centre) / head.radius) ** 2).sum(axis=(1, 2))
+            return self._likelihood(row, points) + prior
+
+        return score
+
+    def _fit(self, data: Any, t: int) -> None:
+        head, places, row = self._model._head, self._places[t], data[t]
+        # A dipole that the data do not need has a place as wide as the head, with no gain.
+        places[:] = *np.eye(3), head.centre, np.full(3, head.radius**-2), np.zeros(3)
+        point, rng = np.tile(self._outside, len(places)), np.random.default_rng(t)
+        if not np.isfinite(self._likelihood(row, point[None])[0]):
+            return  # The step will fail, and say why.
+        for dipole, place in enumerate(self._places[t - 1] if t else ()):
+            if place[GAIN, 0] > 0:
+                point.reshape(-1, 3)[dipole] = place[CENTRE]
+        for dipole in range(len(places)):
+            chosen = rng.choice(self._grid, min(_SCANNED // 2, len(self._grid)), replace=False)
+            point = _scan(functools.partial(self._likelihood, row), point, dipole, chosen)
+        rows = point.reshape(-1, 3)
+        if useful := self._prune(row, point):
+            score = self._score(row, point, useful)
+            rows[useful] = _climb(score, rows[useful].ravel()).reshape(-1, 3)
+        if not (useful := self._prune(row, point)):
+            return
+        score = self._score(row, point, useful)
+        precision = _precision(score, rows[useful].ravel(), head.radius**-2)
+        covariance, rises = np.linalg.inv(_FLATTENING * precision), {}
+        for k, dipole in enumerate(useful):
+            variances, axes = np.linalg.eigh(covariance[3 * k : 3 * k + 3, 3 * k : 3 * k + 3])
+            place, gain = places[dipole], self._gain(row, point, dipole)
+            place[:3], place[CENTRE], place[GAIN, 0] = axes.T, rows[dipole], _FLATTENING * gain
+            # At the brain's edge, where the field ends, the curvature has no bound.
+            place[PRECISIONS] = 1 / np.maximum(variances, (0.01 * _UNIT) ** 2)
+            rises[dipole] = gain - 2 * max(self._gain(data[max(t - 1, 0)], point, dipole), 0)
+        if max(rises.values()) > _ONSET:
+            places[max(rises, key=rises.__getitem__), GAIN, SHARE] = _ONSET_SHARE

@@ -1,9 +1,4 @@
-"""One step of a filter on moving dipoles: shift a stretch of path, propose, and weigh.
-
-A particle's rows are six vectors of ``size``, a correction to its weight, a trail of positions, and
-then either a trail of moments or Kalman states. With moves there are three of those: the newest,
-and those at the last two multiples of ``window``, from the older of which a move runs again.
-"""
+"""One step of a filter on moving dipoles: shift a stretch of path, propose, and weigh."""
 
 from __future__ import annotations
 
@@ -17,49 +12,37 @@ from seqmc.inference import _frame as f
 from seqmc.inference._constrained_step import TRIAL
 from seqmc.inference._constraint_kernels import DRAFT
 from seqmc.inference._dipoles import moving_kalman as kalman
+from seqmc.inference._dipoles import moving_places as places
 from seqmc.inference._dipoles.moving_fields import SETUP
-from seqmc.inference._dipoles.moving_kalman import Work, copy, normal
+from seqmc.inference._dipoles.moving_kalman import copy, normal
+from seqmc.inference._dipoles.moving_paths import (
+    MOMENT,
+    POSITION,
+    SHOWN_MOMENT,
+    SHOWN_POSITION,
+    VECTORS,
+    allowed,
+    anticipate,
+    move,
+    parts,
+)
 from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
 from seqmc.inference._seeds import derive, uniform
 
-#: The vectors. The last four are relabelled to match the reference.
-POSITION, MOMENT, SHOWN_POSITION, SHOWN_MOMENT, MEAN, VARIANCE, VECTORS = range(7)
 #: Slots, after those of a constrained step. KERNELS holds its graphs that weigh (first step, later
 #: steps) and that draw first.
 CONSTANTS, LINEAGES, FILTERED, REFERENCE, KERNELS = range(TRIAL + 1, TRIAL + 6)
 
 
 @jit()
-def _log_prior(c: Any, trail: Any, first: int, last: int) -> float:
-    start, spread = array_at(c.start, c.size, np.float64), array_at(c.spread, c.size, np.float64)
-    total = 0.0
-    for t in range(first, last + 1):
-        now, before = trail[t % len(trail)], trail[(t - 1) % len(trail)] if t else start
-        for j in range(c.size):
-            total -= 0.5 * ((now[j] - before[j]) / (c.walk_sd if t else spread[j])) ** 2
-    return total
-
-
-@jit()
-def _allowed(c: Any, position: Any) -> bool:
-    for j in range(0, c.size, 3):
-        square = 0.0
-        for axis in range(3):
-            square += (position[j + axis] - c.centre[axis]) ** 2
-        if math.sqrt(square) > c.limit:
-            return False
-    return True
-
-
-@jit()
 def _first_positions(c: Any, seed: Any, out: Any) -> float:
     """Draw from the mixture, whose first part is the prior. Return the log of prior / mixture."""
     size = c.size
-    parts = array_at(c.mixture, (c.modes, size + 2, size), np.float64)
+    table = array_at(c.mixture, (c.modes, size + 2, size), np.float64)
     chosen, point = 0, uniform(seed, -1)
-    while chosen < c.modes - 1 and parts[chosen, size + 1, 0] < point:
+    while chosen < c.modes - 1 and table[chosen, size + 1, 0] < point:
         chosen += 1
-    part = parts[chosen]
+    part = table[chosen]
     for i in range(size - 1, -1, -1):
         value = normal(seed, i)
         for j in range(i + 1, size):
@@ -67,7 +50,7 @@ def _first_positions(c: Any, seed: Any, out: Any) -> float:
         out[i] = part[size, i] + value / part[i, i]
     prior, total = 0.0, -np.inf
     for k in range(c.modes):
-        part = parts[k]
+        part = table[k]
         density = part[size + 1, 2]
         for i in range(size):
             value = 0.0
@@ -77,50 +60,6 @@ def _first_positions(c: Any, seed: Any, out: Any) -> float:
         prior = density if k == 0 else prior
         total = np.logaddexp(total, density + part[size + 1, 1])
     return float(prior - total)
-
-
-@jit()
-def _parts(c: Any, particle: Any) -> tuple[Any, Any, Any]:
-    """Return a particle's trails of positions and moments, and its states, which overlay those."""
-    trail = particle.ctypes.data + 8 * (VECTORS * c.size + 1)
-    rest, shape = trail + 8 * c.trail * c.size, (c.trail, c.size)
-    states = array_at(rest, (3, c.state), np.float64)
-    return array_at(trail, shape, np.float64), array_at(rest, shape, np.float64), states
-
-
-@jit()
-def _move(c: Any, w: Work, particle: Any, spare: Any, last: int, seed: Any) -> None:
-    """Offer one dipole a shift that builds up over the start of the window, and then stays.
-
-    The shift is symmetric, so the Metropolis ratio is that of the path's prior and likelihood.
-    """
-    copy(particle, spare)
-    before, _, old_states = _parts(c, particle)
-    trail, _, states = _parts(c, spare)
-    middle = last // c.window * c.window
-    first = max(middle - c.window, 0)
-    ramp = 1 + int(uniform(seed, -1) * (last - first + 1))
-    if first == 0 and uniform(seed, -2) < 0.5:
-        ramp = 1
-    dipole, length = (
-        int(uniform(seed, -3) * (c.size // 3)),
-        0.5 * c.radius * 0.01 ** uniform(seed, -4),
-    )
-    for axis in range(3):
-        shift = length * normal(seed, axis)
-        for t in range(first, last + 1):
-            trail[t % c.trail, 3 * dipole + axis] += shift * min((t - first + 1) / ramp, 1.0)
-    copy(states[2], states[0])
-    for t in range(first, last + 1):
-        if not _allowed(c, trail[t % c.trail]):
-            return
-        if t == middle:
-            copy(states[0], states[1])
-        kalman.kalman_step(c, w, trail, states[0], t)
-    ratio = states[0, 0] + _log_prior(c, trail, first, last)
-    ratio -= old_states[0, 0] + _log_prior(c, before, first, last)
-    if math.log(uniform(seed, -5)) < ratio:
-        copy(spare, particle)
 
 
 @jit()
@@ -142,12 +81,14 @@ def _show(c: Any, vectors: Any, moments: Any, reference: Any) -> None:
 @jit()
 def _propose(c: Any, scale: float, particle: Any, t: int, seed: Any) -> float:
     """Draw the sampled states, and return the log of their prior over their proposal."""
-    size, trail = c.size, _parts(c, particle)[0]
+    size, trail = c.size, parts(c, particle)[0]
     for j in range(0 if c.marginalize else size):
         noise = scale * normal(seed, size + j)
         particle[size + j] = c.kept * particle[size + j] + c.step_sd * noise if t else noise
     if t == 0:
         return float(_first_positions(c, seed, particle))
+    if c.places:
+        return places.guided_step(c, t, trail[(t - 1) % c.trail], derive(seed, -1), particle)
     for j in range(size):
         particle[j] = trail[(t - 1) % c.trail, j] + c.walk_sd * normal(seed, j)
     return 0.0
@@ -167,14 +108,17 @@ def _advance(address: int, start: int, stop: int, seed: Any, drawn: bool) -> Non
     memory, moments = np.zeros((2, c.width)), np.zeros((3, size))
     particle, sampled = memory[0], size if c.marginalize else 2 * size
     vectors = array_at(particle.ctypes.data, (VECTORS, size), np.float64)
-    trail, moment_trail, states = _parts(c, particle)
+    trail, moment_trail, states = parts(c, particle)
     for i in range(start, stop):
         own, parent = derive(seed, i), np.int64(ancestors[i]) if frame[f.ANCESTORS, 0] else i
         for row in range(c.width if t else 0):
             particle[row] = previous[row, parent]
+        weight = 0.0
         if t > 0 and c.window:
             for k in range(int(c.moves + uniform(own, 0))):
-                _move(c, w, particle, memory[1], t - 1, derive(own, 3 + k))
+                move(c, w, particle, memory[1], t - 1, derive(own, 3 + k))
+            if c.places:
+                weight = anticipate(c, w, particle, t - 1, derive(own, -1))
             if t % c.window == 0:
                 copy(states[1], states[2])
                 copy(states[0], states[1])
@@ -184,7 +128,7 @@ def _advance(address: int, start: int, stop: int, seed: Any, drawn: bool) -> Non
                 particle[row] = current[row, i]
             particle[VECTORS * size] = current[VECTORS * size, i]
         else:
-            weight = _propose(c, w.scales[0], particle, t, derive(own, 1))
+            weight += _propose(c, w.scales[0], particle, t, derive(own, 1))
         copy(vectors[POSITION], trail[t % c.trail])
         if c.marginalize:
             weight += kalman.kalman_step(c, w, trail, states[0], t)
@@ -195,7 +139,7 @@ def _advance(address: int, start: int, stop: int, seed: Any, drawn: bool) -> Non
             copy(vectors[MOMENT], moments[0])
             copy(vectors[MOMENT], moments[1])
             weight += kalman.log_density(c, w, trail, moment_trail, t)
-        increments[i] = weight if _allowed(c, vectors[POSITION]) else -np.inf
+        increments[i] = weight if allowed(c, vectors[POSITION]) else -np.inf
         _show(c, vectors, moments, array_at(frame[REFERENCE, 0], size, np.float64))
         for row in range(c.width):
             current[row, i] = particle[row]

@@ -12,7 +12,9 @@ from scipy import special
 import seqmc as sq
 from checks import assert_zero_mean
 from seqmc.inference._dipoles import moving_kalman as kalman
+from seqmc.inference._dipoles import moving_places as places
 from seqmc.inference._dipoles.moving_fields import Setup, lead_field
+from seqmc.inference._dipoles.moving_start import Scanner
 from seqmc.models._dipoles.recording import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
@@ -219,6 +221,27 @@ def test_samplers_agree_with_the_oracle(order, count, method):
     assert_agrees(model, params, fit, *exact)
 
 
+@pytest.mark.parametrize(
+    ("order", "count", "share", "moves", "particles"), [(2, 2, 0, 3, 120), (0, 1, 0.3, 0.1, 1200)]
+)
+def test_misleading_places_are_corrected_for(monkeypatch, order, count, share, moves, particles):
+    """The quiet data give hardly any guidance and no onset, so these places are made up."""
+
+    def mislead(self, data, t):
+        rng = np.random.default_rng(t)
+        for place, near in zip(self._places[t], PLACES, strict=False):
+            place[:3] = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+            place[places.CENTRE] = near + np.array([0.008, -0.008, 0.005])
+            place[places.PRECISIONS] = np.array([0.018, 0.02, 0.026]) ** -2
+            place[places.GAIN] = 2, share, 0
+
+    monkeypatch.setattr(Scanner, "_fit", mislead)
+    model, params, y, exact = small(order, count)
+    method = sq.MovingDipoleSampler(moves=moves, window=2)
+    fit = run(model, y, params=params, method=method, chains=40, particles=particles, draws=200)
+    assert_agrees(model, params, fit, *exact)
+
+
 @pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("built_in", [True, False])
 def test_rejection_agrees_with_the_oracle(marginalize, built_in):
@@ -272,6 +295,17 @@ def test_two_dipoles_are_tracked_from_a_cold_start(kinds):
     means = [group["position"].values.mean(axis=1) for group in (fit.posterior, fit.filtered)]
     for mean in (fit.filtering["position_mean"].values, *means):
         assert np.linalg.norm(mean[:, :, order] - path, axis=-1).mean(axis=1).max() < 0.01
+
+
+def test_late_sources_are_found_within_two_steps():
+    rec, on = recording("meg", count=60, snr=3.0), np.arange(14)[:, None] >= [4, 9]
+    moments = SCALE * np.array([[0, 1, 0.3], [0.5, 1, -0.3]])
+    y = on @ np.einsum("ka,kac->kc", moments, mne_fields(rec.info, PLACES)) @ rec.whitener.T
+    y += np.random.default_rng(5).normal(size=y.shape)
+    means = run(build(rec, 2), y, particles=400, chains=3).filtering["position_mean"].values
+    errors = np.linalg.norm(means[:, :, :, None] - PLACES, axis=-1).min(axis=2)
+    # At a sudden onset one or two particles carry all the weight, and moves need time to act.
+    assert errors[:, 2:][:, on[:-2]].max() < 0.01
 
 
 def test_streams_and_threads_change_nothing():
