@@ -62,8 +62,9 @@ def draft_block(data: Data, item: tuple[Variant, int, int, int]) -> dict[str, Ar
     )
     pipeline = _Pipeline(options, data.experiment, {"priors": variant.priors, "shift": data.shift})
     series = data.series[start:stop]
-    found = {name: np.full((len(series), len(PARAMETERS)), np.nan) for name in _SUMMARIES}
-    found |= {"response": np.full(series.shape, np.nan), "strength": np.full(len(series), np.nan)}
+    shapes = {"response": series.shape, "strength": series.shape[:1]}
+    shapes |= dict.fromkeys(_SUMMARIES, (len(series), len(PARAMETERS)))
+    found = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
     for row, draws in pipeline.voxels(series, np.arange(start, stop), seed):
         values = np.array([draws[name] for name in PARAMETERS])
         found["mean"][row], found["response"][row] = values.mean(1), draws["response"].mean(0)
@@ -85,7 +86,7 @@ def default_block(data: Data, item: tuple[bool, int]) -> dict[str, Array]:
 
 def fit(
     session: Session, label: str, data: Data, variant: Variant | None, responses: bool = True
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Fit each voxel with one of the draft's filters, or with the default.
 
     The result has the ``mean``, ``lower`` and ``upper`` (voxel, parameter) of the `PARAMETERS`, the

@@ -141,7 +141,7 @@ def run(session: Session) -> None:
             "runs that track (%)": 100.0 * (late.max(axis=2) < _TRACKED),
             "moment error (nAm)": errors["moment"].mean(axis=(2, 3)),
         }
-        own = [
+        own: list[dict[str, Any]] = [
             {"case": str(case), "filter": name}
             | {k: Estimate.of(x[:, f]) for k, x in figures.items()}
             for f, name in enumerate(_FILTERS)

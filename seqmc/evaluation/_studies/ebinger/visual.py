@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from seqmc._errors import DataError, held_warnings
+from seqmc.evaluation import metrics
 from seqmc.evaluation._dipoles.sensors import CENTRE
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.ebinger import filters
@@ -20,7 +21,6 @@ from seqmc.models._dipoles.recording import Recording
 #: In seconds. It holds the first two visual waves, P1 and N1.
 _WINDOW = (0.07, 0.2)
 _FREQUENCY, _COARSE = 10.0, 0.015
-_FILTERS = ("marginalized", "default")
 
 
 def _directions(info: Any, centre: Any) -> Array:
@@ -63,38 +63,37 @@ def check(inputs: Inputs) -> None:
         )
 
 
-def _single_dipole(recording: Recording) -> tuple[float, Array]:
-    """Return the time of the strongest field, and the grid point (mm) that fits it best."""
-    step = np.linalg.norm(recording.y, axis=1).argmax()
+def _single_dipole(recording: Recording) -> tuple[Array, Array]:
+    """Return at each step the best grid point (mm), and its share of the whitened power."""
     bases = np.linalg.qr(recording.leadfield.swapaxes(1, 2)).Q
-    best = np.linalg.norm(recording.y[step] @ bases, axis=1).argmax()
-    return float(recording.times[step]), 1e3 * recording.positions[best]
+    shares = ((recording.y @ bases) ** 2).sum(axis=2) / (recording.y**2).sum(axis=1)
+    return 1e3 * recording.positions[shares.argmax(axis=0)], shares.max(axis=0)
 
 
-def _trial(recording: Recording, item: tuple[str, int, list[int]]) -> dict[str, Any]:
-    name, particles, seeds = item
+def _millimetres(position: Array) -> str:
+    return f"{tuple(round(x) for x in position.tolist())} mm"
+
+
+def _trial(recording: Recording, item: tuple[str, int, int]) -> dict[str, Any]:
+    name, particles, seed = item
     if name == "default":
         model, method = moving_dipoles(recording, 2), "auto"
     else:
         model, method = filters.random_walks(recording, 2, _FREQUENCY), name
-    positions, moments = zip(
-        *(filters.track(model, method, particles, s) for s in seeds), strict=True
-    )
-    return {"position": positions, "moment": moments}
+    return {"position": filters.track(model, method, particles, seed)[0]}
 
 
 def _plot(session: Session, tracks: dict[str, Array], radius: float, single: Array) -> None:
     caption = (
-        "The mean position of the stronger (filled) and weaker (open) dipole in each run, from the "
-        "sphere's centre, as in figure 18. The cross is one dipole fitted to all electrodes."
+        "Both dipoles of each run, from the sphere's centre, as in figure 18. The cross is the "
+        "single fit, and the dots are at its step."
     )
     with session.figure(caption, (8.5, 4.4)) as figure:
         angles = np.linspace(0, 2 * np.pi, 100)
         for ax, (a, b) in zip(figure.subplots(1, 2), ((0, 1), (1, 2)), strict=True):
             ax.plot(radius * np.cos(angles), radius * np.sin(angles), color="0.6")
-            for k, (name, places) in enumerate(tracks.items()):
-                ax.plot(places[:, 0, a], places[:, 0, b], f"C{k}o", ms=4, label=name)
-                ax.plot(places[:, 1, a], places[:, 1, b], f"C{k}o", ms=4, mfc="none")
+            for name, places in tracks.items():
+                ax.plot(places[..., a].ravel(), places[..., b].ravel(), "o", ms=4, label=name)
             ax.plot(single[a], single[b], "kx", ms=9)
             sides = ("right (mm)", "front (mm)", "up (mm)")
             ax.set(aspect="equal", xlabel=sides[a], ylabel=sides[b])
@@ -107,29 +106,30 @@ def run(session: Session) -> None:
     inputs = session.inputs
     whole = _prepare(inputs, "eeg", spacing)
     centre, radius = 1e3 * whole._sphere["r0"], 1e3 * whole._sphere["layers"][0]["rad"]
-    chosen, (peak, single) = nearest_electrodes(whole.info, centre / 1e3), _single_dipole(whole)
-    options: list[dict[str, Any]] = [{"step": None, "noise": "white"}, {}]
+    chosen, (best, shares) = nearest_electrodes(whole.info, centre / 1e3), _single_dipole(whole)
+    picks, step = list(chosen.values()), shares.argmax()
+    recordings = {
+        "marginalized": _prepare(inputs, picks, spacing, step=None, noise="white"),
+        "default": _prepare(inputs, picks, spacing),
+    }
     rows, tracks = [], {}
-    for name, own in zip(_FILTERS, options, strict=True):
-        recording = _prepare(inputs, list(chosen.values()), max(spacing, 0.01), **own)
-        seeds = [session.seed(name, k) for k in range(runs)]
-        items = [(name, particles, seeds[half::2]) for half in range(2)]
-        found = {
-            k: np.concatenate(x) for k, x in session.repeat(name, _trial, items, recording).items()
-        }
-        order = np.argsort(-np.linalg.norm(found["moment"], axis=-1).mean(axis=1), axis=1)
-        places = np.take_along_axis(found["position"].mean(axis=1), order[..., None], 1) - centre
-        behind = places[..., 1] < -radius / 3
-        at_peak = found["position"][:, np.abs(recording.times - peak).argmin()]
-        scatter = np.linalg.norm(places[:, 0] - places[:, 0].mean(axis=0), axis=1)
+    for name, recording in recordings.items():
+        items = [(name, particles, session.seed(name, k)) for k in range(runs)]
+        positions = session.repeat(name, _trial, items, recording)["position"]
+        then = positions[:, np.abs(recording.times - whole.times[step]).argmin()]
+        behind = positions[..., 1] - centre[1] < -radius / 3
         figures = {
-            "stronger dipole in the back third (% of runs)": 100.0 * behind[:, 0],
-            "both in the back third (% of runs)": 100.0 * behind.all(axis=1),
-            "nearer dipole to the single fit (mm)": np.linalg.norm(at_peak - single, axis=2).min(1),
-            "stronger dipole from its mean over runs (mm)": scatter,
+            "a dipole in the back third (% of steps)": 100 * behind.any(axis=2).mean(axis=1),
+            "both in the back third (% of steps)": 100 * behind.all(axis=2).mean(axis=1),
+            "nearer dipole to the single fit (mm)": np.linalg.norm(then - best[step], axis=2).min(
+                1
+            ),
+            "distance between two runs (mm)": [
+                metrics.matched_distance(*pair) for pair in zip(then[::2], then[1::2], strict=True)
+            ],
         }
         rows.append({k: Estimate.of(x) for k, x in figures.items()})
-        tracks[name] = places
+        tracks[name] = then - centre
     for quantity, paper in zip(figures, ("occipital", "occipital", "", ""), strict=True):
         session.headline(quantity, paper=paper, method=rows[0][quantity], default=rows[1][quantity])
     swaps = ", ".join(f"{own} for {k}" for k, own in chosen.items() if k.lower() != own.lower())
@@ -137,18 +137,20 @@ def run(session: Session) -> None:
     session.departure(
         f"The real response is the user's average from {start:.0f} to {end:.0f} ms, not the "
         "thesis's single trials, in a sphere fitted to the head. It has the thesis's electrodes"
-        + (f", but {swaps}." if swaps else ".")
+        + (f", or the nearest: {swaps}." if swaps else ".")
     )
     session.departure(
         f"There the marginalized filter has {particles:,} particles, every sample, white noise, "
         f"seqmc's walk for positions and the moment steps of a {_FREQUENCY:g} Hz wave. The default "
         "has as many particles, and its own bins and noise model."
     )
-    x, y, z = single
+    alone, every = _single_dipole(recordings["default"])[0][step], len(whole.info.ch_names)
     session.text(
-        f"The {runs} runs differ only in their seeds. The back third is measured along the "
-        f"brain's diameter. The single fit is the best dipole for all {len(whole.info.ch_names)} "
-        f"electrodes at the strongest field, {1e3 * peak:.0f} ms: ({x:.0f}, {y:.0f}, {z:.0f}) mm."
+        f"The {runs} runs differ only in their seeds. The back third is measured along the brain's "
+        f"diameter. The single fit is one dipole for all {every} electrodes, at the step that it "
+        f"explains best: {shares[step]:.0%} of the whitened power at {1e3 * whole.times[step]:.0f} "
+        f"ms, from {_millimetres(best[step])}. The 16 alone put it at {_millimetres(alone)}. "
+        "Distances are taken at that step."
     )
-    session.table("dipoles", ({"filter": k} | row for k, row in zip(_FILTERS, rows, strict=True)))
-    _plot(session, tracks, radius, single - centre)
+    session.table("dipoles", ({"filter": k} | x for k, x in zip(recordings, rows, strict=True)))
+    _plot(session, tracks, radius, best[step] - centre)
