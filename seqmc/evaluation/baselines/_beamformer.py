@@ -22,8 +22,8 @@ from seqmc.evaluation.baselines._problem import Array, Problem, gram_of, inverse
 from seqmc.inference._options import check_between
 from seqmc.models._arguments import finite_array
 
-#: The nulls of a region cover this share of the power of its fields.
-_NULLED = 0.99
+#: The nulls of a region cover this share of its fields' power. At 0.99, enough leaks to cancel.
+_NULLED = 0.999
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -52,9 +52,10 @@ class DSPM(Baseline):
         from mne.minimum_norm import apply_inverse, make_inverse_operator
 
         evoked, rank = problem.for_mne()
-        depth = None if is_fixed_orient(problem.forward) else self.depth
+        fixed = is_fixed_orient(problem.forward)
+        options = {"fixed": True, "depth": None} if fixed else {"depth": self.depth}
         inverse = make_inverse_operator(
-            evoked.info, problem.forward, problem.noise_cov, depth=depth, rank=rank
+            evoked.info, problem.forward, problem.noise_cov, rank=rank, **options
         )
         activity = np.abs(apply_inverse(evoked, inverse, self.snr**-2, "dSPM").data.T)
         score = np.sqrt(np.mean(activity**2, axis=0))

@@ -44,7 +44,7 @@ def _score(results: dict[str, Array], function: Any) -> Array:
 
 def run(scenario: Scenario, session: Session) -> None:
     """Run a scenario over several realisations of the noise."""
-    effort, repeats = session.size((methods.FULL, 6), (methods.QUICK, 1))
+    effort, repeats = session.size((methods.FULL, 4), (methods.QUICK, 1))
     cases, names = session.size(scenario.cases, scenario.cases[-1:]), _methods(scenario)
     results = []
     for case in cases:
