@@ -12,6 +12,8 @@ from seqmc.models._dipoles.recording import Recording
 
 #: A moment's step across its direction, in units of a newborn's sd.
 MOMENT_STEP = 0.1
+#: The paper's sd of a newborn moment for real data.
+REAL_SCALE = 50e-9
 _BIRTH, _LIFETIME, _WALK = 1 / 100, 30, 0.005
 
 DEPARTURE = (
