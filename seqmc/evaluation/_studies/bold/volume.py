@@ -68,7 +68,7 @@ def _plot(session: Session, found: dict[str, Any], epsilon: Array, shape: tuple[
 
 def run(session: Session) -> None:
     """Map several volumes with the draft's filter, the default and the GLM."""
-    count, shape, particles = session.size((5, (12, 12, 1), 1000), (2, (3, 3, 1), 100))
+    count, shape, particles = session.size((4, (10, 10, 1), 1000), (2, (3, 3, 1), 100))
     experiment, rows = fits.blocks(session), []
     volumes = [
         simulate_volume(experiment, shape=shape, deactivation=False, random_seed=session.seed(k))

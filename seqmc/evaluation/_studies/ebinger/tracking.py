@@ -126,7 +126,7 @@ def _plot(session: Session, case: Case, found: dict[str, Array], truth: dict[str
 
 def run(session: Session) -> None:
     """Track the sources of tables 1 and 2 with each filter."""
-    runs, steps, particles, cases = session.size((50, 100, 500, _CASES), (2, 20, 100, _CASES[-1:]))
+    runs, steps, particles, cases = session.size((20, 100, 500, _CASES), (2, 20, 100, _CASES[-1:]))
     rows = []
     for case in cases:
         items = [(case, steps, particles, session.seed(str(case), k)) for k in range(runs)]
