@@ -97,6 +97,7 @@ class MixedNorm(Baseline):
         check_between("separation", self.separation, 0, 0.2)
 
     def _solve(self, problem: Problem) -> Sources:
+        from mne.forward import is_fixed_orient
         from mne.inverse_sparse import mixed_norm
 
         evoked, rank = problem.for_mne()
@@ -105,6 +106,7 @@ class MixedNorm(Baseline):
             problem.forward,
             problem.noise_cov,
             self.alpha,
+            loose=0.0 if is_fixed_orient(problem.forward) else "auto",
             depth=self.depth,
             rank=rank,
             return_as_dipoles=True,

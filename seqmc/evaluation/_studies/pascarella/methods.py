@@ -17,7 +17,7 @@ from seqmc.models._dipoles.recording import Recording
 Array = NDArray[np.float64]
 
 BEAMFORMER, MUSIC, FILTER = "beamformer", "RAP-MUSIC", "paper's filter"
-DEFAULT, UNBINNED = "default", "default, step=None"
+DEFAULT, UNBINNED, WALK = "default", "default, step=None", "random_walk, step=None"
 METHODS = (BEAMFORMER, MUSIC, FILTER, DEFAULT, UNBINNED)
 #: The most dipoles that any method reports at once.
 SLOTS = 7
@@ -87,10 +87,12 @@ def run_filter(
     seed: int,
     strength: float | None = None,
 ) -> DipoleEstimates:
-    """Run one of the three Bayesian methods on an evoked response, forward and covariance."""
+    """Run one of the Bayesian methods on an evoked response, forward and covariance."""
     options: dict[str, Any] = {**window, "cores": 1, "random_seed": seed, "progressbar": False}
     if method != DEFAULT:
         options["step"] = None
+    if method == WALK:
+        options["model"] = "random_walk"
     if method != FILTER:
         return fit_dipoles(*data, **options, **dict(effort.options))
     return fit_dipoles(

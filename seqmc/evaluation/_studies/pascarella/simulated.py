@@ -36,6 +36,14 @@ def _trial(effort: Effort, item: tuple[Scenario, Case, int]) -> dict[str, Any]:
     return {"found": np.array(found), "truth": np.array([truth["position"], truth["moment"]])}
 
 
+def _walk(effort: Effort, item: tuple[Scenario, Case, int]) -> dict[str, Any]:
+    """Fit a trial's data with the model that seqmc offers for sources that move."""
+    _, case, seed = item
+    data = simulate(case, shared_head(effort.spacing), seed)[:3]
+    estimates = methods.run_filter(methods.WALK, data, {"tmin": 0}, effort, seed + 4)
+    return {"found": np.array([Dipoles.of_estimates(estimates, np.arange(case.samples) / RATE)])}
+
+
 def _score(results: dict[str, Array], function: Any) -> Array:
     """Apply a function of the estimates and the truth, for each repeat and method."""
     pairs = zip(results["found"], results["truth"], strict=True)
@@ -50,6 +58,10 @@ def run(scenario: Scenario, session: Session) -> None:
     for case in cases:
         items = [(scenario, case, session.seed(case.label, k)) for k in range(repeats)]
         results.append(session.repeat(case.label, _trial, items, effort))
+        if session.part.name == "moving":
+            walked = session.repeat(f"{case.label}, walk", _walk, items, effort)["found"]
+            results[-1]["found"] = np.concatenate([results[-1]["found"], walked], axis=1)
+    names += (methods.WALK,) * (session.part.name == "moving")
     errors = np.array([_score(each, scores.errors) for each in results])
 
     _describe(session, scenario, effort, repeats)
