@@ -43,8 +43,8 @@ def test_exact_regions_cover_and_narrow_ones_do_not():
 
 
 def test_the_noise_is_what_the_filters_assume():
-    recording = simulation.recording_of(0, 0.02, 0)
+    recording, other = (simulation.recording_of(1, 0.02, seed) for seed in (0, 1))
     variance = 3 * 15e-15**2
     assert_allclose(variance * recording.whitener @ recording.whitener.T, np.eye(102), atol=1e-9)
     assert_allclose(recording._noise.filters, 1)
-    assert abs(recording.y.var() - 1) < 4 * np.sqrt(2 / recording.y.size)
+    assert abs((recording.y - other.y).var() / 2 - 1) < 4 * np.sqrt(2 / recording.y.size)
