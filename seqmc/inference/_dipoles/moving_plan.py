@@ -105,7 +105,7 @@ class MovingPlan(Plan):
         if self.scanner and len(which):
             self.scanner.scan(run.data, run.steps, until)
 
-    def _order(self, positions: Any, reference: Any, weights: Any = 1.0, axis: Any = -1) -> Any:
+    def _order(self, positions: Any, reference: Any, weights: Any, axis: Any) -> Any:
         """Return the indices that bring positions (..., size) nearest to a reference."""
         costs = [((positions[..., k] - reference) ** 2 * weights).sum(axis) for k in self.orders]
         return self.orders[np.argmin(costs, axis=0)]
@@ -116,7 +116,11 @@ class MovingPlan(Plan):
     def _across_chains(self, means: Any, *vectors: Any) -> Arrays:
         """Name positions and moments (chain, time, ..., size), labelled as in the first chain."""
         centres = self._vector(means, SHOWN_POSITION)
-        order = self._order(centres, centres[0])
+        # The same measure of distance as between particles.
+        gaps = (centres[..., self.orders] - centres[0, :, None]) ** 2
+        squares = gaps.reshape(*gaps.shape[:-1], -1, 3).sum(axis=-1)
+        costs = np.log(squares + self.setup.record["walk_sd"] ** 2).sum(axis=-1)
+        order = self.orders[costs.argmin(axis=-1)]
         order = order.reshape(*order.shape[:2], *[1] * (vectors[0].ndim - 3), self.size)
         ordered = [np.take_along_axis(vector, order, axis=-1) for vector in vectors]
         return self.states.split(np.concatenate(ordered, axis=-1))

@@ -64,12 +64,18 @@ def _first_positions(c: Any, seed: Any, out: Any) -> float:
 
 @jit()
 def _show(c: Any, vectors: Any, moments: Any, reference: Any) -> None:
-    """Write the shown vectors, in the order of dipoles that is nearest to the reference."""
+    """Write the shown vectors, in the order of dipoles that is nearest to the reference.
+
+    Distances count by their logs, or an idle dipole that roams far would outvote one on a source.
+    """
     orders, best, least = array_at(c.permutations, (c.orders, c.size), np.int64), 0, np.inf
     for k in range(c.orders):
         distance = 0.0
-        for j in range(c.size):
-            distance += (vectors[POSITION, orders[k, j]] - reference[j]) ** 2
+        for first in range(0, c.size, 3):
+            square = c.walk_sd**2
+            for j in range(first, first + 3):
+                square += (vectors[POSITION, orders[k, j]] - reference[j]) ** 2
+            distance += math.log(square)
         if distance < least:
             best, least = k, distance
     for j in range(c.size):

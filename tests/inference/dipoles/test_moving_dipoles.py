@@ -308,6 +308,15 @@ def test_late_sources_are_found_within_two_steps():
     assert errors[:, 2:][:, on[:-2]].max() < 0.01
 
 
+def test_an_idle_dipole_does_not_blur_the_mean_of_a_busy_one():
+    rec, moment = recording("meg", count=60, snr=3.0), SCALE * np.array([0, 1, 0.3])
+    y = rec.whitener @ (moment @ mne_fields(rec.info, PLACES[:1])[0])
+    y = y + np.random.default_rng(6).normal(size=(8, len(y)))
+    means = run(build(rec, 2), y, particles=400).filtering["position_mean"].values
+    # The chains are averaged too, so their labels must agree.
+    assert np.linalg.norm(means.mean(axis=0) - PLACES[0], axis=-1).min(axis=1)[2:].max() < 0.01
+
+
 def test_streams_and_threads_change_nothing():
     model = build(recording(order=2, snr=0.4), 2)
     y = np.random.default_rng(4).normal(size=(70, 11))

@@ -52,8 +52,8 @@ def run(session: Session) -> None:
     recording = _prepare(session.inputs, session.size(0.005, _COARSE))
     peak = int(np.argmax((recording.y**2).sum(axis=1)))
     few, many = session.size((1000, 50_000), (50, 500))
-    runs = {Filter("PF", many): 3, Filter("PF", few): 6, Filter("RBPF", few): 6}
-    runs |= {Filter("default", few): 4, Filter("static default", few): 3}
+    runs = {Filter("PF", many): 2, Filter("PF", few): 4, Filter("RBPF", few): 4}
+    runs |= {Filter("default", few): 3, Filter("static default", few): 2}
     found = {}
     for each, number in runs.items():
         items = [(session.seed(str(each), k), each) for k in range(session.size(number, 2))]

@@ -44,7 +44,7 @@ def run(session: Session) -> None:
     particles, spacing = session.size((1000, 0.01), (50, 0.02))
     every = tuple(Filter(name, particles) for name in ("PF", "RBPF", "default sampler"))
     rows = []
-    for count, sets in session.size({1: 50, 2: 30}, {1: 2}).items():
+    for count, sets in session.size({1: 40, 2: 20}, {1: 2}).items():
         model, seed = papers_model(count, spacing), session.seed(count)
         drawn = simulate(model, _STEPS, params=model.params, draws=sets, random_seed=seed)
         truth = np.concatenate([drawn["position"].values, drawn["moment"].values], axis=-1)
