@@ -84,7 +84,7 @@ def _trial(shared: tuple[float, int, RealNoise | None], item: tuple[_Case, int])
 
 
 def _run(session: Session, cases: dict[str, _Case], real: bool) -> None:
-    spacing, particles, sets = session.size((0.005, 1000, 20), (0.02, 100, 1))
+    spacing, particles, sets = session.size((0.005, 1000, 15), (0.02, 100, 1))
     shared = spacing, particles, RealNoise(session.inputs, spacing) if real else None
     rows: list[dict[str, Any]] = []
     for name, case in cases.items():

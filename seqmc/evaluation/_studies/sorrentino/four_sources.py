@@ -73,7 +73,7 @@ def _trial(shared: tuple[float, int, RealNoise | None], seed: int) -> dict[str, 
 
 def run(real: bool, session: Session) -> None:
     """Find the four sources, in a recording's noise or in simulated background activity."""
-    spacing, particles, sets = session.size((0.005, 1000, 8), (0.02, 50, 1))
+    spacing, particles, sets = session.size((0.005, 1000, 6), (0.02, 50, 1))
     shared = spacing, particles, RealNoise(session.inputs, spacing) if real else None
     found = session.repeat("orientations", _trial, map(session.seed, range(sets)), shared)
     distances = np.minimum(found["distances"], _NEAR)

@@ -1,0 +1,72 @@
+"""Every study runs in its quick form, from the command line to its report."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+import seqmc as sq
+from seqmc._compat import groups_of
+from seqmc.cli import main
+from seqmc.evaluation._studies.catalogue import STUDIES, find
+
+
+@pytest.fixture(scope="module")
+def real_data(tmp_path_factory):
+    """Simulated files that stand in for a user's own."""
+    folder = tmp_path_factory.mktemp("real")
+    head = sq.SimulatedHead("biosemi32", spacing=0.025)
+    sources = [
+        sq.SimulatedDipole(place, (0, 3e-8, 3e-8), waveform="bell", start=0.04, stop=0.16)
+        for place in [(0.04, -0.03, 0.06), (-0.04, 0.0, 0.08)]
+    ]
+    evoked, forward, noise_cov, _ = sq.simulate_evoked(
+        sources, head, duration=0.25, baseline=0.3, sfreq=200, random_seed=1
+    )
+    paths = [str(folder / f"a-{kind}.fif") for kind in ("ave", "fwd", "cov")]
+    with mne.use_log_level("error"):
+        evoked.save(paths[0])
+        forward.save(paths[1])
+        noise_cov.save(paths[2])
+    sq.simulate_volume(shape=(4, 4, 2), volumes=80, random_seed=1).save(folder)
+    bold, events = (str(next(folder.glob(f"*_{end}"))) for end in ("bold.nii*", "events.tsv"))
+    return {
+        "recording": ["--recording", paths[0], "--fwd", paths[1], "--cov", paths[2]],
+        "bold": ["--bold", bold, "--events", events, "--mask", str(folder / "mask.nii.gz")],
+    }
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_quick_form(name, real_data, tmp_path, capfd):
+    parts = find(name).parts
+    (kind,) = {part.needs for part in parts} - {None}
+    assert main(["study", name, "--quick", *real_data[kind], "--out", str(tmp_path)]) == 0
+    printed = capfd.readouterr()
+    assert "Do not quote" in printed.out
+    assert printed.err == ""
+    assert {path.name for path in tmp_path.iterdir()} == {"result.nc", "summary.csv", "report.html"}
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert np.isfinite(summary["default"]).any()
+    stored = groups_of(sq.load(tmp_path / "result.nc"))
+    np.testing.assert_allclose(stored["summary"]["default"], summary["default"])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count('<h2 class="part">') == len(parts)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["sorentino"], "Did you mean 'sorrentino'"),
+        (["campi", "--recording", "absent-ave.fif"], "absent-ave.fif"),
+        (["bold", "--bold", "absent.nii", "--events", "absent.tsv"], "absent.nii"),
+        (["bold", "--events", "absent.tsv"], "events was given without bold"),
+        (["campi", "--cov", "a-cov.fif"], "--cov was given without --recording"),
+        (["campi", "--part", "none"], "no part 'none'"),
+        (["campi", "--part", "real"], "it needs an MEG or EEG recording"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(arguments, cause, tmp_path, capsys):
+    assert main(["study", *arguments, "--out", str(tmp_path)]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not list(tmp_path.iterdir())
