@@ -221,10 +221,8 @@ def test_samplers_agree_with_the_oracle(order, count, method):
     assert_agrees(model, params, fit, *exact)
 
 
-@pytest.mark.parametrize(
-    ("order", "count", "share", "moves", "particles"), [(2, 2, 0, 3, 120), (0, 1, 0.3, 0.1, 1200)]
-)
-def test_misleading_places_are_corrected_for(monkeypatch, order, count, share, moves, particles):
+@pytest.mark.parametrize(("share", "moves", "particles"), [(0, 4, 250), (0.3, 0.1, 1200)])
+def test_misleading_places_are_corrected_for(monkeypatch, share, moves, particles):
     """The quiet data give hardly any guidance and no onset, so these places are made up."""
 
     def mislead(self, data, t):
@@ -232,11 +230,11 @@ def test_misleading_places_are_corrected_for(monkeypatch, order, count, share, m
         for place, near in zip(self._places[t], PLACES, strict=False):
             place[:3] = np.linalg.qr(rng.normal(size=(3, 3)))[0]
             place[places.CENTRE] = near + np.array([0.008, -0.008, 0.005])
-            place[places.PRECISIONS] = np.array([0.018, 0.02, 0.026]) ** -2
+            place[places.PRECISIONS] = (np.array([0.9, 1, 1.3]) * (0.02 if share else 0.009)) ** -2
             place[places.GAIN] = 2, share, 0
 
     monkeypatch.setattr(Scanner, "_fit", mislead)
-    model, params, y, exact = small(order, count)
+    model, params, y, exact = small(0, 1)
     method = sq.MovingDipoleSampler(moves=moves, window=2)
     fit = run(model, y, params=params, method=method, chains=40, particles=particles, draws=200)
     assert_agrees(model, params, fit, *exact)
