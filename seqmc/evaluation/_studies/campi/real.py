@@ -76,15 +76,14 @@ def run(session: Session) -> None:
         "static default, that of its strongest dipole. Scatter is the RMS distance of a run from "
         "the mean. Distances are from the mean of the first row."
     )
-    session.table(
-        "positions",
-        (
-            {"filter": str(each), "runs": str(len(values))}
-            | {f"{axis} (mm)": Estimate.of(v) for axis, v in zip("xyz", values.T, strict=True)}
-            | {"scatter (mm)": scatter[each], "distance (mm)": gaps[each]}
-            for each, values in found.items()
-        ),
-    )
+    rows: list[dict[str, Any]] = []
+    for each, values in found.items():
+        rows.append({"filter": str(each), "runs": str(len(values))})
+        rows[-1] |= {
+            f"{axis} (mm)": Estimate.of(v) for axis, v in zip("xyz", values.T, strict=True)
+        }
+        rows[-1] |= {"scatter (mm)": scatter[each], "distance (mm)": gaps[each]}
+    session.table("positions", rows)
     with session.figure("Each run's position at the peak, in head coordinates.") as figure:
         for axis, ax in enumerate(figure.subplots(1, 2), 1):
             for (each, values), marker in zip(found.items(), "^vosD", strict=True):
