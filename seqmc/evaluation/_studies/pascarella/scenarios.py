@@ -92,7 +92,7 @@ SCENARIOS = {
     ),
     "orthogonal": Scenario(
         "Orthogonal dipoles",
-        (1, 2),
+        (2, 2),
         (
             Case(
                 "1 mm apart",

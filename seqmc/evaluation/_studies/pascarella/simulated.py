@@ -133,5 +133,5 @@ def _describe(session: Session, scenario: Scenario, effort: Effort, repeats: int
     if session.part.name == "four":
         session.departure(
             "The four sources last 31 samples, as most others here do. The case of 11 samples was "
-            "added after RAP-MUSIC failed on those, whose courses are nearly dependent."
+            "added after RAP-MUSIC did poorly on those, whose courses are nearly dependent."
         )
