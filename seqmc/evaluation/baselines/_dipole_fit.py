@@ -18,7 +18,7 @@ class DipoleFit(Baseline):
     """
 
     def _solve(self, problem: Problem) -> Sources:
-        compact = np.linalg.qr(problem.y, mode="r")
+        compact = np.asarray(np.linalg.qr(problem.y, mode="r"))
         explained = (product(problem.bases, compact.T) ** 2).sum(axis=(1, 2))
         score = explained / (np.sum(compact**2) or 1.0)
         best = [int(score.argmax())]

@@ -130,12 +130,13 @@ class Problem:
         import mne
 
         recording = self.recording
-        data = recording._colourer @ self.y.T
+        colourer = np.asarray(recording._colourer)
+        data = colourer @ self.y.T
         evoked = mne.EvokedArray(data, recording.info, self.times[0], nave=self.nave)
         if evoked.info["custom_ref_applied"]:
             evoked.set_eeg_reference(projection=True)
         eeg = np.array(evoked.get_channel_types()) == "eeg"
         # The whitener mixes the modalities only by a rotation, so this is a projector's diagonal.
-        shares = np.einsum("ck,kc->c", recording._colourer, recording.whitener)
+        shares = np.einsum("ck,kc->c", colourer, recording.whitener)
         kinds = {"meg": ~eeg, "eeg": eeg}
         return evoked, {kind: round(shares[are].sum()) for kind, are in kinds.items() if are.any()}

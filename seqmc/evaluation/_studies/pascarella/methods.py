@@ -94,7 +94,8 @@ def run_filter(
     if method == WALK:
         options["model"] = "random_walk"
     if method != FILTER:
-        return fit_dipoles(*data, **options, **dict(effort.options))
+        options.update(effort.options)
+        return fit_dipoles(*data, **options)
     return fit_dipoles(
         *data,
         model=lambda recording: paper_model(recording, effort.spacing, strength),

@@ -97,7 +97,7 @@ def run(scenario: Scenario, session: Session) -> None:
 def _lags(
     session: Session, cases: tuple[Case, ...], names: tuple[str, ...], results: list[Any]
 ) -> None:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for case, each in zip(cases, results, strict=True):
         lags = _score(each, lambda found, true: scores.peak_lag(scores.amplitudes(found, true)))
         figures = dict(zip(names, map(Estimate.of, lags.T), strict=True))
