@@ -72,7 +72,7 @@ def run_one(session: Session) -> None:
         Filter("RBPF", few): "a plot only",
     }
     default = Filter("default", few)
-    runs = dict.fromkeys([*papers, default], session.size(20, 2))
+    runs = dict.fromkeys([*papers, default], session.size(20, 1))
     tracks = _compare(session, 1, runs | {Filter("static default", many): session.size(6, 1)})
     session.departure("The two-dimensional illustration of the paper's figure 1 is left out.")
     for each, paper in papers.items():
@@ -88,7 +88,7 @@ def run_two(session: Session) -> None:
     """Compare the RBPF with a PF of fifty times as many particles."""
     few, many = session.size((1000, 50_000), (50, 500))
     papers, default = (Filter("RBPF", few), Filter("PF", many)), Filter("default", few)
-    runs = dict.fromkeys([*papers, default, Filter("static default", few)], session.size(10, 2))
+    runs = dict.fromkeys([*papers, default, Filter("static default", few)], session.size(10, 1))
     # The RBPF is cheap, and its errors vary most.
     tracks = _compare(session, 2, runs | {papers[0]: session.size(40, 2)})
     caption = "The filtered positions of the first run at the scored steps, seen from above."

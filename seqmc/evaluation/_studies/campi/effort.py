@@ -13,7 +13,7 @@ _NAMES = ("PF", "RBPF", "default sampler")
 
 def run_weights(session: Session) -> None:
     """Measure the variance of the weights, scaled to a mean of 1 as in (39) and (40)."""
-    particles, runs = session.size((500, 4), (50, 2))
+    particles, runs = session.size((500, 4), (50, 1))
     filters = [Filter(name, particles) for name in _NAMES]
     variances = {
         (count, each): particles / simulation.repeat(session, count, each, runs)["ess"] - 1
@@ -52,7 +52,7 @@ def run_weights(session: Session) -> None:
 def run(session: Session) -> None:
     """Fit two dipoles with more and more particles."""
     full = (100, 1000, 10_000), (100, 1000, 5000), (30, 100, 500)
-    sizes, runs = session.size(full, ((50, 200), (50, 200), (50,))), session.size(4, 2)
+    sizes, runs = session.size(full, ((50, 200), (50, 200), (50,))), session.size(4, 1)
     filters = [Filter(name, n) for name, some in zip(_NAMES, sizes, strict=True) for n in some]
     found = {each: simulation.repeat(session, 2, each, runs) for each in filters}
     errors = {
