@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import hashlib
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
@@ -84,12 +87,21 @@ class Job:
     progressbar: bool = False
 
 
+def _and_collect(function: Callable[[Any, Any], T], shared: Any, item: Any) -> T:
+    """Run a repeat. A long one leaves lead fields in cycles, which Python is slow to look for."""
+    start = time.monotonic()
+    result = function(shared, item)
+    if time.monotonic() - start > 2:
+        gc.collect()
+    return result
+
+
 class Session:
     """Runs the repeats of one part, and collects what the part has to say."""
 
     def __init__(self, job: Job, part: Part) -> None:
         self._job, self.part = job, part
-        self.inputs, self.quick = job.inputs, job.quick
+        self.inputs, self.quick = job.inputs if part.needs else Inputs(), job.quick
         self.report = Report(part.title)
         self.headlines: list[dict[str, Any]] = []
         self.departures: list[str] = []
@@ -119,9 +131,9 @@ class Session:
         for the same ``label``, item, data and size.
         """
         job, name = self._job, f"{self.part.name}: {label}"
-        identity = repr((job.name, name, job.quick, job.seed, job.inputs.digest))
+        identity = repr((job.name, name, job.quick, job.seed, self.inputs.digest))
         results = run_tasks(
-            function,
+            partial(_and_collect, function),
             items,
             shared=shared,
             client=job.client,
