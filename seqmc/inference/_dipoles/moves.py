@@ -3,7 +3,6 @@
 Sorrentino's move (equation 3.7) offers a dipole a neighbouring source for its whole lifetime, and
 keeps its moments. The marginalized move integrates the dipole's moments out and redraws them, so a
 deeper source is not rejected for needing a larger moment, and it also shifts the dipole's birth.
-Now and then a costlier move integrates out the moments of the dipole's companions as well.
 
 In the filter, the moves act on living dipoles born within a window, which bounds their cost.
 Afterwards they sweep over the whole of each posterior draw, where deaths shift as well and short
@@ -19,7 +18,7 @@ import numpy as np
 
 from seqmc._jit import array_at, atomic_add, atomic_load, jit
 from seqmc.inference import _frame as f
-from seqmc.inference._dipoles import joint, lifetime
+from seqmc.inference._dipoles import lifetime
 from seqmc.inference._dipoles import store as s
 from seqmc.inference._dipoles import tracks as tr
 from seqmc.inference._dipoles import workspace as ws
@@ -30,8 +29,6 @@ from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
 SHIFT = 3
 #: A proposed new track ends after each step with this probability.
 _ENDING = 0.3
-#: A dipole with ``n - 1`` companions gets the joint move with this probability over ``n**2``.
-_JOINT = 0.5
 #: For Python integers, Numba would compile each callee once more.
 _ZERO, _ONE = np.int64(0), np.int64(1)
 
@@ -113,28 +110,6 @@ def _move_track(w: Any, j: int, floor: int, whole: bool) -> int:
     return int(changed)
 
 
-@jit(allocates=True)
-def _move_jointly(w: Any, j: int) -> None:
-    """Perhaps offer a track other sources, with all moments of its lifetime integrated out."""
-    track = tr.tracks_of(w)[j]
-    # This move cannot change the count, so its chance may depend on it.
-    alive = tr.steps_of(w)[track[tr.END] - 1 - w.low, tr.ALIVE]
-    if alive < 2 or random(w) * alive**2 > _JOINT:
-        return
-    (rows, bands), birth, held = joint.unknowns(w, j), track[tr.BIRTH], 0
-    current = joint.integrate(w, rows, birth, bands[held])
-    for _ in range(w.moves):
-        v = track[tr.SOURCE]
-        track[tr.SOURCE], ratio = _neighbour(w, v)
-        proposed = joint.integrate(w, rows, birth, bands[1 - held])
-        if math.log(random(w)) < proposed - current + ratio:
-            w.accepted += track[tr.SOURCE] != v
-            held, current = 1 - held, proposed
-        else:
-            track[tr.SOURCE] = v
-    joint.redraw(w, rows, birth, bands[held])
-
-
 @jit()
 def _sweep(w: Any, floor: int, whole: bool) -> int:
     """Move the tracks born from ``floor`` on: all of them, or the living. Return what changed."""
@@ -147,7 +122,6 @@ def _sweep(w: Any, floor: int, whole: bool) -> int:
         if tracks[j, tr.BIRTH] >= floor and (whole or tracks[j, tr.END] == w.end):
             if w.proposal == ws.MARGINALIZED:
                 changed = min(changed, _move_track(w, j, floor, whole))
-                _move_jointly(w, j)
             else:
                 changed = min(changed, _move_source(w, j))
     return int(changed)
