@@ -64,6 +64,7 @@ from .inference._sample import sample as sample
 from .inference._sample_all import sample_all as sample_all
 from .inference._smc2 import SMC2 as SMC2
 from .inference._smoothing_lag import FixedLag as FixedLag
+from .inference._sqmc import SQMC as SQMC
 from .inference._stream import Filter as Filter
 from .inference._stream import Update as Update
 from .io._events import read_experiment as read_experiment

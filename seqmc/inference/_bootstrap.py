@@ -35,7 +35,8 @@ def step_scope(binding: Binding, first: bool) -> tuple[Block, Values]:
     return binding.program.transition, binding.row() | parent | binding.parameters(parent)
 
 
-def _step(binding: Binding, first: bool) -> list[Store]:
+def bootstrap_step(binding: Binding, first: bool) -> list[Store]:
+    """Return the stores that draw a step from the model and weigh it."""
     _, scope = propagate(binding, first)
     return weighted(binding.latent, scope, binding.log_likelihood(scope))
 
@@ -43,8 +44,8 @@ def _step(binding: Binding, first: bool) -> list[Store]:
 def bootstrap_pieces(binding: Binding) -> dict[int, Piece]:
     """Compile the first step and the later ones."""
     return {
-        _frame.INITIAL: binding.kernel("bootstrap initial", lambda: _step(binding, True)),
-        _frame.PROPOSE: binding.kernel("bootstrap", lambda: _step(binding, False)),
+        _frame.INITIAL: binding.kernel("bootstrap initial", lambda: bootstrap_step(binding, True)),
+        _frame.PROPOSE: binding.kernel("bootstrap", lambda: bootstrap_step(binding, False)),
     }
 
 

@@ -21,6 +21,7 @@ from seqmc.inference._regularized import Regularized
 from seqmc.inference._resample_move import ResampleMove
 from seqmc.inference._sampler import Method
 from seqmc.inference._smc2 import SMC2
+from seqmc.inference._sqmc import SQMC
 from seqmc.models._bold.variants import BoldModel
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
@@ -39,6 +40,7 @@ _METHODS: dict[str, type[Method]] = {
     "regularized": Regularized,
     "resample_move": ResampleMove,
     "smc2": SMC2,
+    "sqmc": SQMC,
     "ukf": UKF,
 }
 

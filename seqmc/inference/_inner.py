@@ -29,12 +29,14 @@ from seqmc.inference._problem import Problem, bind
 from seqmc.inference._proposals_derived import derive
 from seqmc.inference._run import Run, history_bytes
 from seqmc.inference._sampler import ParticleMethod, choose
+from seqmc.inference._sqmc import SQMC
 
 _FILTERS: dict[str, type[ParticleMethod]] = {
     "bootstrap": Bootstrap,
     "guided": Guided,
     "auxiliary": Auxiliary,
     "marginalized": Marginalized,
+    "sqmc": SQMC,
 }
 #: The largest Kalman step, in operations per particle, that is chosen without being asked for.
 _LARGEST_STEP = 10_000

@@ -34,6 +34,7 @@ SAMPLERS = {
     "marginalized": Sampler(sq.Marginalized(), needs=("linear",), chains=100),
     "ekf": Sampler(sq.EKF(), needs=("linear", "fixed"), exact=True, chains=100),
     "ukf": Sampler(sq.UKF(), needs=("linear", "fixed"), exact=True, chains=100),
+    "sqmc": Sampler(sq.SQMC()),
     "never-resample": Sampler(sq.Importance()),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))
