@@ -5,8 +5,16 @@ from benchmarks import harness, problems
 
 def measure(particles, steps):
     with harness.Worker("with_seqmc") as worker:
-        before = worker.call("volatility", particles=100, seed=1, **problems.volatility(10))
-        after = worker.call("volatility", particles=particles, seed=1, **problems.volatility(steps))
+        before = worker.call(
+            "bootstrap", model="volatility", particles=100, seed=1, **problems.volatility(10)
+        )
+        after = worker.call(
+            "bootstrap",
+            model="volatility",
+            particles=particles,
+            seed=1,
+            **problems.volatility(steps),
+        )
     sizes = after.peak_bytes, after.peak_bytes - before.peak_bytes, 8 * particles * steps
     return [f"{steps:,}", *(f"{size / 1e6:,.0f}" for size in sizes)]
 

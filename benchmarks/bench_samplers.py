@@ -8,30 +8,14 @@ import time
 import warnings
 
 import numpy as np
-import pymc as pm
 
 import seqmc as sq
 from benchmarks import harness, problems
+from benchmarks.workers import models_seqmc
 
 PARTICLES = 1000
 METHODS = ["bootstrap", "importance", "guided", "auxiliary", "marginalized", "resample_move"]
-METHODS += ["regularized"]
-
-
-def switching_model():
-    """A level whose steps are calm or wild, seen precisely."""
-
-    def initial():
-        pm.Bernoulli("wild", 0.2)
-        pm.Normal("x", 0, 1)
-
-    def transition(x, wild):
-        now = pm.Bernoulli("wild", pm.math.switch(wild, 0.8, 0.05))
-        pm.Normal("x", 0.9 * x, pm.math.switch(now, 1.5, 0.3))
-
-    return sq.StateSpaceModel(
-        initial=initial, transition=transition, observation=lambda x: pm.Normal("y", x, 0.3)
-    )
+METHODS += ["regularized", "sqmc"]
 
 
 def measure(model, y, params, method, chains):
@@ -73,7 +57,7 @@ def stream_rows(model, y, params):
 def run(quick):
     warnings.simplefilter("ignore", sq.SamplingWarning)
     steps, chains = (30, 4) if quick else (300, 100)
-    returns, switching = problems.volatility(steps), switching_model()
+    returns, switching = problems.volatility(steps), models_seqmc.switching()
     volatility = sq.models.stochastic_volatility(), np.array(returns["y"]), returns["params"]
     levels = sq.simulate(switching, steps, random_seed=0)["y"].values
     header = ["method", "ns per particle-step", "log evidence", "variance", "variance x time"]

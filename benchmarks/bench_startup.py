@@ -15,11 +15,11 @@ def one_round():
         }
         with harness.Worker("with_seqmc", env=env) as first:
             first.call("import_pymc")
-            cold = first.call("volatility", **problem)
+            cold = first.call("bootstrap", model="volatility", **problem)
             further = first.call("local_level", y=problem["y"], seed=1)
         with harness.Worker("with_seqmc", env=env) as second:
             importing = second.call("import_pymc")
-            cached = second.call("volatility", **problem)
+            cached = second.call("bootstrap", model="volatility", **problem)
     if cached.answer != cold.answer:
         raise SystemExit(f"Cached code gave {cached.answer}, and new code {cold.answer}.")
     return {

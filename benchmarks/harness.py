@@ -21,6 +21,7 @@ HERE = Path(__file__).resolve().parent
 #: Requirements of each peer's environment. NumPy 1 has wheels for Python 3.12 and earlier.
 #: sesameeg calls numpy.in1d, which NumPy 2.4 removed.
 PEERS = {
+    "jax": ["jax>=0.7", "cuthbert==0.1.1"],
     "particles": ["particles==0.4", "numpy<2"],
     "sesameeg": ["sesameeg==0.0.3", "numpy<2.4", "nilearn", "pyvista", "pyvistaqt", "PyQt6"],
 }

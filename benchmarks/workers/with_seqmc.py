@@ -1,15 +1,18 @@
 """seqmc, used as the README uses it."""
 
-from functools import cache
+import warnings
 
 import numpy as np
 
 import seqmc as sq
 
+warnings.simplefilter("ignore", sq.SamplingWarning)
 
-@cache
-def volatility_model():
-    return sq.models.stochastic_volatility()
+
+def declared(name):
+    import models_seqmc  # Not at the top, since importing PyMC is timed by itself.
+
+    return models_seqmc.declared(name)
 
 
 def import_pymc():
@@ -18,20 +21,19 @@ def import_pymc():
     return pymc.__version__
 
 
-def volatility(y, params, particles, seed):
-    fit = sq.sample(
-        volatility_model(),
-        {"y": np.array(y)},
-        method=sq.Bootstrap(resampling="systematic", ess_threshold=1.0),
-        params=params,
-        particles=particles,
-        chains=1,
-        cores=1,
-        history="none",
-        random_seed=seed,
-        progressbar=False,
-    )
-    return fit.sample_stats["log_marginal_likelihood"].item()
+def evidence(model, y, params, seed, **options):
+    options = {"chains": 1, "cores": 1, "history": "none", "progressbar": False, **options}
+    fit = sq.sample(declared(model), np.array(y), params=params, random_seed=seed, **options)
+    return float(fit.sample_stats["log_marginal_likelihood"].values[0])
+
+
+def bootstrap(model, y, params, seed, **options):
+    return evidence(model, y, params, seed, method=sq.Bootstrap(ess_threshold=1.0), **options)
+
+
+def kalman(y, params, smooth, seed):
+    history = "full" if smooth else "none"
+    return evidence("linear", y, params, seed, method="kalman", history=history, draws=1)
 
 
 def local_level(y, seed):
@@ -50,7 +52,9 @@ def local_level(y, seed):
 
 def with_free_parameters(y, method, seed, **options):
     options = {"chains": 1, "cores": 1, "history": "none", "progressbar": False, **options}
-    return sq.sample(volatility_model(), np.array(y), method=method, random_seed=seed, **options)
+    return sq.sample(
+        declared("volatility"), np.array(y), method=method, random_seed=seed, **options
+    )
 
 
 def smc2(y, particles, state_particles, moves, seed):
