@@ -31,7 +31,7 @@ def real_data(tmp_path_factory):
     sq.simulate_volume(shape=(4, 4, 2), volumes=80, random_seed=1).save(folder)
     bold, events = (str(next(folder.glob(f"*_{end}"))) for end in ("bold.nii*", "events.tsv"))
     return {
-        "recording": ["--recording", paths[0], "--fwd", paths[1], "--cov", paths[2]],
+        "recording": ["--recording", paths[0], "--cov", paths[2], "--fwd", paths[1]],
         "bold": ["--bold", bold, "--events", events, "--mask", str(folder / "mask.nii.gz")],
     }
 
@@ -40,7 +40,8 @@ def real_data(tmp_path_factory):
 def test_quick_form(name, real_data, tmp_path, capfd):
     parts = find(name).parts
     (kind,) = {part.needs for part in parts} - {None}
-    assert main(["study", name, "--quick", *real_data[kind], "--out", str(tmp_path)]) == 0
+    files = real_data[kind][:-2] if name == "ebinger" else real_data[kind]  # It takes no forward.
+    assert main(["study", name, "--quick", *files, "--out", str(tmp_path)]) == 0
     printed = capfd.readouterr()
     assert "Do not quote" in printed.out
     assert printed.err == ""

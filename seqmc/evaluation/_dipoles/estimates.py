@@ -13,6 +13,7 @@ import xarray as xr
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
 from seqmc.evaluation._dipoles import export
+from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.tracks import make_table, summarise_tracks
@@ -113,6 +114,7 @@ class DipoleEstimates:
         self.gof = xr.DataArray(explained, {"time": self.times}, ("time",), "gof")
         self.agreement = _agreement(self.times, counts, peaks)
         self.warnings = _doubts(self.agreement, counts, draws, self.count.to_numpy())
+        self.warnings += grid_doubts(self.recording, self.table, spacing)
 
     @cached_property
     def fit(self) -> Result:
@@ -268,7 +270,8 @@ def estimate_dipoles(
     Warns
     -----
     SamplingWarning
-        If the chains disagree materially, or the count reaches the model's limit.
+        If the chains disagree materially, the count reaches the model's limit, or a source is too
+        strong for the grid.
     """
     estimates = DipoleEstimates(model, fit, kind)
     for message in estimates.warnings:

@@ -104,7 +104,7 @@ def fit_dipoles(
     Warns
     -----
     SamplingWarning
-        If the chains disagree materially.
+        As for `estimate_dipoles`.
     """
     # A slip in these should not wait for the forward model.
     build = _builder(model)

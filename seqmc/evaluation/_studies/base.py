@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
             return f"{self.value:,.0f}" if abs(self.value) >= 100 else f"{self.value:.3g}"
         # The error to two digits, but no more than three decimals beyond the value's first digit.
         size = max(self.se, min(abs(self.value), 1.0) / 100)
-        decimals = max(0, 1 - math.floor(math.log10(size)))
+        decimals = min(max(0, 1 - math.floor(math.log10(size))), 5)
         return f"{self.value:,.{decimals}f} ± {self.se:,.{decimals}f}"
 
 

@@ -58,6 +58,7 @@ def estimate(dipoles, **options):
     return sq.estimate_dipoles(*build(dipoles, **options))
 
 
+@pytest.mark.filterwarnings("ignore:Dipole . is too strong")
 def test_count_intensity_moments_and_intervals():
     def dipoles(chain, draw, step):
         return [(source(20), (draw + 1, 0, 0))] + [(source(100), (0, 3, 4))] * (draw < 70)
@@ -127,6 +128,7 @@ def test_a_fixed_orientation_has_one_axis():
     np.testing.assert_allclose(found.table[MOMENT], [[0, -6, -8]], atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Dipole . is too strong")
 def test_tracks_follow_a_drift_and_bridge_only_short_gaps():
     def dipoles(chain, draw, step):
         drifting = [(source(10 + 5 * step), (10 + step, 0, 0))]

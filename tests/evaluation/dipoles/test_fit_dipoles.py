@@ -173,3 +173,14 @@ def test_radii_and_intervals_cover_data_drawn_from_the_model():
     for covered in (inside, within):
         assert len(covered) > 50
         assert abs(np.mean(covered) - 0.9) < 3 * np.std(covered, ddof=1) / np.sqrt(len(covered))
+
+
+def test_a_strong_source_between_grid_points_warns_of_its_false_companions(head, simulated, found):
+    place, moment = (simulated.truth[name].values[-1, 0] for name in ("position", "moment"))
+    between = sq.SimulatedDipole(place + np.array([4, 4, -4]) / 1000, 2 * moment)
+    data = sq.simulate_evoked([between], head, noise_level=2, random_seed=0)[:3]
+    with pytest.warns(sq.SamplingWarning) as caught:
+        crowded = sq.fit_dipoles(*data, particles=200, chains=1, **QUICK)
+    assert len(crowded.tracks) > 1
+    assert any("too strong for a grid of 20 mm" in str(each.message) for each in caught)
+    assert not found.warnings
