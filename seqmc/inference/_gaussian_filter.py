@@ -10,6 +10,9 @@ with ``e ~ N(0, Q)``. For a linear-Gaussian model that is exact. A step is then:
 where ``C`` and ``R`` are the observation's ``A`` and ``Q``, cut to the components present. The
 last line is Joseph's form, which stays positive under a vague initial distribution.
 
+If ``A``, ``Q``, ``C`` and ``R`` are constant, ``P`` settles. From the step at which it no longer
+changes beyond rounding, and until a value is missing, the gain is reused and only the mean moves.
+
 The extended filter takes ``A`` and ``Q`` from derivatives at ``m``. The unscented one evaluates the
 function at ``Y_0``, the centre of the ``n`` states and noises, and at ``Y_j+`` and ``Y_j-``, which
 lie ``sqrt(c)`` standard deviations along each of their axes. With ``P = L L'``::
@@ -31,6 +34,9 @@ import numpy as np
 from seqmc._jit import call_kernel, jit
 from seqmc.inference import _frame as f
 from seqmc.inference._dense import add_outer, cholesky, solve_lower, symmetrise
+
+#: A change in a covariance, relative to its two standard deviations, that is rounding error.
+_SETTLED = 2e-15
 
 
 class Stage(NamedTuple):
@@ -56,7 +62,7 @@ class Stage(NamedTuple):
 class Track(NamedTuple):
     """The results. Matrices are kept for as many last steps as their first axis holds."""
 
-    step: Any  # (1,), steps done
+    step: Any  # (2,), steps done, and the step that may reuse the last gain, or 0
     log_predictive: Any  # (time,)
     means: Any  # (time, states)
     variances: Any  # (time, states)
@@ -145,6 +151,15 @@ def _linearise(stage: Stage, frame: Any, mean: Any, cov: Any, factor: Any) -> in
 
 
 @jit()
+def _log_density(factor: Any, residual: Any, p: int) -> float:
+    solve_lower(factor, residual, p, p < 0)
+    log_density = 0.0
+    for k in range(p):
+        log_density -= 0.5 * (residual[k] ** 2 + math.log(2 * math.pi)) + math.log(factor[k, k])
+    return log_density
+
+
+@jit()
 def _update(stage: Stage, y: Any, mean: Any, cov: Any, work: Any) -> float:
     """Condition on the components of ``y`` that are present; return their log-density, or NaN."""
     d, p = mean.size, 0
@@ -181,11 +196,29 @@ def _update(stage: Stage, y: Any, mean: Any, cov: Any, work: Any) -> float:
     add_outer(product, gain, noise, d, p, p, 0.0)
     add_outer(cov, product, gain, d, d, p, 1.0)
     symmetrise(cov, d)
-    solve_lower(factor, residual, p, p < 0)
-    log_density = 0.0
+    return float(_log_density(factor, residual, p))
+
+
+@jit()
+def _update_mean(stage: Stage, y: Any, mean: Any, work: Any) -> float:
+    """As `_update`, for a complete ``y``, with the factor and the gain that it last left."""
+    factor, gain, residual, p = work[2], work[3], work[6, 0], y.size
     for k in range(p):
-        log_density -= 0.5 * (residual[k] ** 2 + math.log(2 * math.pi)) + math.log(factor[k, k])
-    return log_density
+        residual[k] = y[k] - stage.value[k]
+    for i in range(mean.size):
+        for k in range(p):
+            mean[i] += gain[i, k] * residual[k]
+    return float(_log_density(factor, residual, p))
+
+
+@jit()
+def _settled(cov: Any, before: Any) -> bool:
+    for i in range(len(cov)):
+        for j in range(i + 1):
+            scale = math.sqrt(cov[i, i]) * math.sqrt(cov[j, j])
+            if not abs(cov[i, j] - before[i, j]) <= _SETTLED * scale:
+                return False
+    return True
 
 
 @jit()
@@ -194,8 +227,15 @@ def advance(
 ) -> int:
     """Filter up to ``until`` steps. ``work`` is (7, n, n) for n states or outputs, the larger."""
     d, kept, observation = track.means.shape[1], track.covariances.shape[0], stages[2]
+    constant = True
+    for stage in (stages[1], observation):
+        constant &= not (stage.varies[0] or stage.varies[1] or len(stage.points))
     for t in range(track.step[0], until):
         frame[f.DATA, 0] = data[t].ctypes.data
+        y, regular = data[t][1 : 1 + observation.value.size], constant and t > 0
+        for value in y:
+            regular &= not np.isnan(value)
+        steady, track.step[1] = regular and track.step[1] == t, 0
         stage, slot = stages[min(t, 1)], t % kept
         mean, cov = track.means[t], track.covariances[slot]
         before = track.covariances[(t - 1) % kept]
@@ -205,19 +245,24 @@ def advance(
         for i in range(d):
             mean[i] = track.predicted_means[slot, i] = stage.value[i]
             for j in range(d):
-                cov[i, j] = track.noises[slot, i, j] = stage.noise[i, j]
+                cov[i, j] = before[i, j] if steady else stage.noise[i, j]
+                track.noises[slot, i, j] = stage.noise[i, j]
                 track.slopes[slot, i, j] = stage.slope[i, j]
-        if t > 0:
+        if t > 0 and not steady:
             add_outer(work[0], stage.slope, before, d, d, d, 0.0)
             add_outer(cov, work[0], stage.slope, d, d, d, 1.0)
         status = _linearise(observation, frame, mean, cov, work[0])
         if status != f.DONE:
             return int(status)
-        y = data[t][1 : 1 + observation.value.size]
-        track.log_predictive[t] = _update(observation, y, mean, cov, work)
+        if steady:
+            track.log_predictive[t] = _update_mean(observation, y, mean, work)
+        else:
+            track.log_predictive[t] = _update(observation, y, mean, cov, work)
         if np.isnan(track.log_predictive[t]):
             return f.COLLAPSED
         for i in range(d):
             track.variances[t, i] = cov[i, i]
         track.step[0] = t + 1
+        if steady or (regular and _settled(cov, before)):
+            track.step[1] = t + 1
     return f.DONE

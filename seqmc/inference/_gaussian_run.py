@@ -62,7 +62,7 @@ class GaussianRun:
         self.work = np.zeros((7, *[max(d, binding.observed.width)] * 2))
         shapes = ((), (d,), (d,), (d, d), (d,), (d, d), (d, d))
         self.track = _gaussian_filter.Track(
-            np.zeros(1, dtype=np.int64), *(np.zeros((0, *shape)) for shape in shapes)
+            np.zeros(2, dtype=np.int64), *(np.zeros((0, *shape)) for shape in shapes)
         )
         self.reserve(len(self.data))
 

@@ -31,35 +31,61 @@ class Backward(NamedTuple):
 
 
 @jit()
+def _condition(cov: Any, slope: Any, noise: Any, gain: Any, left: Any, work: Any) -> None:
+    """Fill ``J`` and ``V``."""
+    d, factor, rest, product = len(cov), work[0], work[1], work[2]
+    add_outer(gain, cov, slope, d, d, d, 0.0)
+    for i in range(d):
+        for j in range(d):
+            product[i, j], factor[i, j] = gain[j, i], noise[i, j]
+    add_outer(factor, product, slope, d, d, d, 1.0)
+    # Zero pivots are skipped, which makes this a generalised inverse.
+    cholesky(factor, d)
+    for i in range(d):
+        solve_lower(factor, gain[i], d, d < 0)
+        solve_lower(factor, gain[i], d, d >= 0)
+        for j in range(d):
+            rest[i, j] = 1.0 if i == j else 0.0
+        for k in range(d):
+            weight = gain[i, k]
+            for j in range(d):
+                rest[i, j] -= weight * slope[k, j]
+    add_outer(product, rest, cov, d, d, d, 0.0)
+    add_outer(left, product, rest, d, d, d, 0.0)
+    add_outer(product, gain, noise, d, d, d, 0.0)
+    add_outer(left, product, gain, d, d, d, 1.0)
+
+
+@jit()
+def _repeats(table: Any, t: int) -> bool:
+    """Tell whether the matrix of a step is exactly that of the step before."""
+    now, before, same = table[t % len(table)], table[(t - 1) % len(table)], True
+    for i in range(len(now)):
+        for j in range(len(now)):
+            same &= now[i, j] == before[i, j]
+    return same
+
+
+@jit()
 def _reverse(track: Track, first: int, backward: Backward, work: Any) -> None:
     (steps, d), kept = backward.offsets.shape, track.covariances.shape[0]
-    factor, rest, product = work[0], work[1], work[2]
     for s in range(steps - 1):
         t, gain, left = first + s, backward.gains[s], backward.covariances[s]
         after = (t + 1) % kept
-        cov, slope, noise = track.covariances[t % kept], track.slopes[after], track.noises[after]
-        add_outer(gain, cov, slope, d, d, d, 0.0)
-        for i in range(d):
-            for j in range(d):
-                product[i, j], factor[i, j] = gain[j, i], noise[i, j]
-        add_outer(factor, product, slope, d, d, d, 1.0)
-        # Zero pivots are skipped, which makes this a generalised inverse.
-        cholesky(factor, d)
-        for i in range(d):
-            solve_lower(factor, gain[i], d, d < 0)
-            solve_lower(factor, gain[i], d, d >= 0)
-            backward.offsets[s, i] = track.means[t, i]
-            for j in range(d):
-                rest[i, j] = 1.0 if i == j else 0.0
-            for k in range(d):
-                weight = gain[i, k]
-                backward.offsets[s, i] -= weight * track.predicted_means[after, k]
+        settled = s > 0 and _repeats(track.covariances, t)
+        if settled and _repeats(track.slopes, t + 1) and _repeats(track.noises, t + 1):
+            for i in range(d):
                 for j in range(d):
-                    rest[i, j] -= weight * slope[k, j]
-        add_outer(product, rest, cov, d, d, d, 0.0)
-        add_outer(left, product, rest, d, d, d, 0.0)
-        add_outer(product, gain, noise, d, d, d, 0.0)
-        add_outer(left, product, gain, d, d, d, 1.0)
+                    gain[i, j] = backward.gains[s - 1, i, j]
+                    left[i, j] = backward.covariances[s - 1, i, j]
+        else:
+            cov = track.covariances[t % kept]
+            _condition(cov, track.slopes[after], track.noises[after], gain, left, work)
+        for i in range(d):
+            offset = track.means[t, i]
+            for k in range(d):
+                offset -= gain[i, k] * track.predicted_means[after, k]
+            backward.offsets[s, i] = offset
 
 
 def reverse(track: Track, first: int) -> Backward:
@@ -100,10 +126,11 @@ def _draw(backward: Backward, first: int, x: Any, later: Any, root: Any) -> None
     steps, d, count = x.shape
     for s in range(steps - 1, -1, -1):
         t, now, after = first + s, x[s], later if s == steps - 1 else x[s + 1]
-        for i in range(d):
-            for j in range(i + 1):
-                root[i, j] = backward.covariances[t, i, j]
-        cholesky(root, d)
+        if s == steps - 1 or not _repeats(backward.covariances, t + 1):
+            for i in range(d):
+                for j in range(i + 1):
+                    root[i, j] = backward.covariances[t, i, j]
+            cholesky(root, d)
         # From the last row up, so that the rows above still hold their noise.
         for i in range(d - 1, -1, -1):
             row, offset, scale = now[i], backward.offsets[t, i], root[i, i]

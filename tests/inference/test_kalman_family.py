@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import checks
+import oracles
 import seqmc as sq
 from cases import CASES, TRAITS, VECTOR, series
 from seqmc.inference._problem import make_problem
@@ -226,3 +227,18 @@ def test_sigma_points_that_could_give_a_negative_variance_are_refused():
         sq.UKF(alpha=0)
     with pytest.raises(sq.ModelError, match="kappa=-1"):
         fit(MODEL, Y, sq.UKF(beta=0, kappa=-1))
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-12], ids=["settles", "drifts slowly"])
+def test_reusing_a_settled_gain_changes_nothing(noise):
+    a, c = np.array([[1.0, 0.0], [0.3, 0.5]]), np.array([[1.0, 0.4], [0.0, 1.0]])
+    q, r = np.diag([noise, 1.0]), np.diag([0.5, 2.0])
+    y = np.random.default_rng(0).normal(size=(600, 2))
+    y[200], y[400, 1] = np.nan, np.nan
+    model = sq.models.linear_gaussian(a, c, transition_cov=q, observation_cov=r, initial_cov=1.0)
+    fit = sq.sample(model, y, method="kalman", chains=1, draws=1, progressbar=False)
+    exact = oracles.kalman(y, {"x": slice(2)}, A=a, Q=q, C=c, R=r, m0=0, P0=np.eye(2))
+    assert_allclose(fit.sample_stats["log_predictive"][0], exact.log_predictive, atol=1e-10)
+    for found, moments in ((fit.filtering, exact.filtered), (fit.smoothing, exact.smoothed)):
+        assert_allclose(found["x_mean"][0], moments["x"].mean, atol=1e-10)
+        assert_allclose(found["x_sd"][0], moments["x"].sd, rtol=1e-9)
