@@ -67,15 +67,22 @@ def _shortcuts_work() -> bool:
         return False
 
 
-def make_dataset(variables: dict[Any, xr.Variable], indexes: dict[Any, Any]) -> xr.Dataset:
-    """Join variables whose dimensions agree, with a ``PandasIndex`` for each dimension."""
+def make_coordinate(index: Any, dim: str) -> tuple[Any, Any]:
+    """Turn a pandas index into the xarray index and variable of a dimension."""
+    import xarray as xr
+
+    made = xr.indexes.PandasIndex(index, dim)
+    return made, made.create_variables()[dim]
+
+
+def make_dataset(variables: dict[Any, xr.Variable], coordinates: dict[Any, Any]) -> xr.Dataset:
+    """Join variables whose dimensions agree, with what `make_coordinate` gives for each."""
     import xarray as xr
 
     if not _shortcuts_work():
-        return xr.Dataset(variables, {dim: (dim, each.index) for dim, each in indexes.items()})
-    for index in indexes.values():
-        variables = variables | index.create_variables()
-    return _direct_dataset(variables, indexes)
+        return xr.Dataset(variables, {k: (k, each.index) for k, (each, _) in coordinates.items()})
+    labels = {dim: variable for dim, (_, variable) in coordinates.items()}
+    return _direct_dataset(variables | labels, {k: each for k, (each, _) in coordinates.items()})
 
 
 def make_result(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:

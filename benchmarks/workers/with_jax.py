@@ -1,6 +1,6 @@
 """A bootstrap filter as one jitted scan, which computes the log-likelihood and nothing else.
 
-Of the resamplers and generators tried, these were the fastest on a CPU.
+On a CPU the ``rbg`` generator is faster than JAX's default.
 """
 
 from functools import partial
@@ -44,6 +44,6 @@ def log_likelihood(model, n, y, params, key):
     return first + lax.scan(step, state, rows)[1].sum()
 
 
-def bootstrap(model, y, params, particles, seed, generator="threefry2x32"):
+def bootstrap(model, y, params, particles, seed, generator="rbg"):
     key = random.key(seed, impl=generator)
     return float(log_likelihood(model, particles, *arrays(y, params), key))

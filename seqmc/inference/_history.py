@@ -53,8 +53,9 @@ def describe(history: History) -> str:
 def kept_steps(history: History, steps: int) -> NDArray[np.int64]:
     """List the steps that are kept in a run of that length."""
     first = max(steps - (history.last or steps), 0)
-    regular = np.arange(first + -first % history.every, steps - 1, history.every)
-    return np.append(regular, steps - 1)
+    kept = np.arange(first + -first % history.every, steps - 1 + history.every, history.every)
+    kept[-1] = steps - 1
+    return kept
 
 
 def read_history(history: Any, steps: int, bytes_per_step: int) -> tuple[History, list[str]]:

@@ -68,11 +68,6 @@ def shuffled(vector: Value, lanes: list[int]) -> Value:
     return vector.function.emit(vector.kind, text)
 
 
-def lane(vector: Value, index: int) -> Value:
-    """Return one lane of a vector."""
-    return vector.function.emit(ir.lane_type(vector.kind), f"extractelement {vector}, i32 {index}")
-
-
 def larger(a: Value, b: Value) -> Value:
     """Return the larger of two values, and ``b`` if either is NaN."""
     return (a > b).choose(a, b)
@@ -89,7 +84,7 @@ def reduced(vector: Value, combine: Callable[[Value, Value], Value] = Value.__ad
     """Combine all lanes into a scalar, in a fixed order."""
     for distance in (4, 2, 1):
         vector = combine(vector, shuffled(vector, [i ^ distance for i in range(LANES)]))
-    return lane(vector, 0)
+    return vector.lane(0)
 
 
 def block_pass(write: Callable[..., None]) -> Callable[..., Kernel]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from seqmc._jit import array_at, jit
 from seqmc.inference import _frame as f
-from seqmc.inference._passes import Pass, block_pass, lane, larger, running, shuffled
+from seqmc.inference._passes import Pass, block_pass, larger, running, shuffled
 from seqmc.inference._pieces import NumbaPiece, frame_at
 from seqmc.inference._plan import BLOCK, Piece
 from seqmc.inference._seeds import uniform
@@ -52,7 +52,7 @@ def _in_strata(code: Pass, shared: bool) -> None:
         for column in (SCALE, LEFT, RIGHT)
     )
     ends = points_below(right)
-    first, end = (lane(each, 0).cast("sext", "i64") for each in (points_below(left), ends))
+    first, end = (each.lane(0).cast("sext", "i64") for each in (points_below(left), ends))
     whole_groups = end - ((end - first) & (LANES - 1))
     function.external(
         "void",
@@ -83,7 +83,7 @@ def _in_strata(code: Pass, shared: bool) -> None:
         marks, parent = running(ancestors.at(j, "i32").load(INDICES), larger), parents.load(INDICES)
         ancestors.at(j, "i32").store(larger(marks, parent))
         parents.store(larger(shuffled(marks, _LAST), parent))
-    last = function.variable(lane(parents.load(INDICES), 0))
+    last = function.variable(parents.load(INDICES).lane(0))
     with function.count(whole_groups, end) as j:
         last.store(larger(ancestors.at(j, "i32").load("i32"), last.load("i32")))
         ancestors.at(j, "i32").store(last.load("i32"))

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc import __version__
-from seqmc._compat import Result, make_dataset, make_result
+from seqmc._compat import Result, make_coordinate, make_dataset, make_result
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem
 from seqmc.io._results import FORMAT_VERSION
@@ -67,7 +67,7 @@ class Labels:
 
     def __init__(self, program: Program, time: pd.Index) -> None:
         self.program, self.time = program, time
-        self._indexes: dict[Any, xr.indexes.PandasIndex] = {}
+        self._indexes: dict[Any, tuple[Any, Any]] = {}
 
     def dims(self, name: str, ndim: int) -> tuple[str, ...]:
         """Name the last ``ndim`` axes of a variable, or of a summary of one such as ``x_mean``."""
@@ -85,7 +85,7 @@ class Labels:
             for name, values in arrays.items()
         }
 
-    def _index(self, dim: str, length: int, steps: Any) -> xr.indexes.PandasIndex:
+    def _index(self, dim: str, length: int, steps: Any) -> tuple[Any, Any]:
         key = (dim, length)
         if key not in self._indexes:
             if dim == "time":
@@ -94,7 +94,7 @@ class Labels:
                 index = pd.Index(np.asarray(self.program.coords[dim]))
             else:
                 index = pd.RangeIndex(length, name=dim)
-            self._indexes[key] = xr.indexes.PandasIndex(index, dim)
+            self._indexes[key] = make_coordinate(index, dim)
         return self._indexes[key]
 
     def dataset(

@@ -202,7 +202,7 @@ class Run:
             return not self.statuses[shares[worker]].any()
 
         # Numba compiles on the first call, and only this thread can be interrupted while it does.
-        if not _loop.advance.signatures:
+        if not _loop.advance.overloads:
             self.advance_some(0, shares[0][:0], until)
         cost = self.filters.particles.size
         cancel = self.settings.cancel

@@ -111,7 +111,10 @@ def _collapse(
 ) -> list[str]:
     """Warn if, in half the chains, the paths pass through few particles."""
     kept, how = found.kept, found.attrs["smoother"]
-    usual = np.median(found.statistics["distinct_draws"][:, kept], axis=0)
+    counts = found.statistics["distinct_draws"][:, kept]
+    if counts.min() >= _FEW:
+        return []
+    usual = np.median(counts, axis=0)
     few = min(_FEW, usual[-1] / 10)
     collapsed = usual < few
     if how == "backward":

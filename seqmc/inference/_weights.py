@@ -55,7 +55,7 @@ def weigh(code: Pass) -> None:
     with code.groups() as i:
         value = updated.at(i).load(DOUBLES) - origin
         small = value < _NEGLIGIBLE
-        weight = small.choose(0, vector_math.exp(small.choose(0, value)))
+        weight = small.choose(0, vector_math.moderate_exp(small.choose(0, value)))
         weights.at(i).store(weight)
         totals.store(totals.load(DOUBLES) + weight)
         squares.store(weight.muladd(weight, squares.load(DOUBLES)))

@@ -30,11 +30,14 @@ class Layout:
 
     def head(self, width: int) -> Layout:
         """Return the layout of the arrays within the first ``width`` rows."""
+        if width >= self.width:
+            return self
         return Layout({k: v for k, v in self.shapes.items() if self.rows[k].stop <= width})
 
     def split(self, flat: Any, axis: int = -1) -> dict[str, NDArray[Any]]:
         """Cut an axis of length ``width`` into views, each with its own shape last."""
-        flat = flat if axis == -1 else np.moveaxis(flat, axis, -1)
+        if axis != -1:
+            flat = flat.transpose(*range(axis), *range(axis + 1, flat.ndim), axis)
         return {
             name: flat[..., rows].reshape(flat.shape[:-1] + self.shapes[name])
             for name, rows in self.rows.items()

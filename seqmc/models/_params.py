@@ -40,7 +40,7 @@ def _check_support(program: Program, fixed: Mapping[str, NDArray[np.float64]]) -
         return function, _SUPPORT_DRAWS if conditional else 1
 
     function, draws = program.cached(("support", names), prepare)
-    for name, density in function(fixed, (draws,), np.random.default_rng(0)).items():
+    for name, density in function(fixed, (draws,)).items():
         if not (density > -np.inf).any(axis=0).all():
             raise ModelError(
                 f"params[{name!r}] = {fixed[name].tolist()} is outside the support of its prior, "

@@ -89,12 +89,12 @@ def _overlap(w: Any, own: int, j: int, v: int, stage: int) -> float:
     """Return how the product of two tracks' fields, within a stage, grows if ``own`` goes to v."""
     tracks, pool, total = tr.tracks_of(w), tr.pool_of(w), 0.0
     mine, other, last = tracks[own], tracks[j], stage + 1 if stage < w.order else w.end
+    sums, used = w.factor, False
     for k in range(stage + 1):
         for lag in range(stage + 1):
             start = max(stage, mine[tr.BIRTH] + k, other[tr.BIRTH] + lag)
             stop = min(last, mine[tr.END] + k, other[tr.END] + lag)
-            if start >= stop:
-                continue
+            used |= start < stop
             xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
             for u in range(start, stop):
                 i, m = np.uint64(mine[tr.OFFSET] + u - k), np.uint64(other[tr.OFFSET] + u - lag)
@@ -103,12 +103,16 @@ def _overlap(w: Any, own: int, j: int, v: int, stage: int) -> float:
                 xx, xy, xz = xx + x * a, xy + x * b, xz + x * c
                 yx, yy, yz = yx + y * a, yy + y * b, yz + y * c
                 zx, zy, zz = zx + z * a, zy + z * b, zz + z * c
-            for sign, place in ((1.0, v), (-1.0, mine[tr.SOURCE])):
-                partner = place if j == own else other[tr.SOURCE]
-                entry = pair(w, place, partner, stage, (w.order + 1) ** 2)
-                g = array_at(block(w, entry, k, lag), 9, np.float64)
-                total += sign * (g[0] * xx + g[1] * xy + g[2] * xz + g[3] * yx + g[4] * yy)
-                total += sign * (g[5] * yz + g[6] * zx + g[7] * zy + g[8] * zz)
+            for entry, value in enumerate((xx, xy, xz, yx, yy, yz, zx, zy, zz)):
+                sums[k, 9 * lag + entry] = value
+    if not used:
+        return 0.0
+    for sign, place in ((1.0, v), (-1.0, mine[tr.SOURCE])):
+        address = pair(w, place, place if j == own else other[tr.SOURCE], stage, (w.order + 1) ** 2)
+        products = array_at(address, (w.order + 1, 9 * (w.order + 1)), np.float64)
+        for k in range(stage + 1):
+            for entry in range(9 * (stage + 1)):
+                total += sign * products[k, entry] * sums[k, entry]
     return total
 
 

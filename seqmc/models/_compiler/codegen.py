@@ -4,6 +4,10 @@ What all particles share is computed once, as scalars. The rest runs in a loop o
 ``LANES`` particles, with the stores last. LLVM's time grows faster than the size of a function, so
 both stretches are cut into parts, each a function, which pass values through the stack. The parts
 of a small graph are inlined again, and its values end up in registers.
+
+A kernel in one part is cut into short loops instead, which take turns on a few groups: the draws,
+and each ``exp`` or ``log`` apart from the arithmetic around it. One long chain of dependent
+operations would overflow the processor's window, where the turns of a short loop overlap.
 """
 
 from __future__ import annotations
@@ -11,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from seqmc.models._compiler import externals, random_streams
+from seqmc.models._compiler import externals, random_streams, vector_math
 from seqmc.models._compiler.graph import Buffer, Node, Scalar, is_draw
 from seqmc.models._compiler.instructions import Emitter, is_shared_load
 from seqmc.models._compiler.ir import DOUBLES, LANES, Function, Module, Value
@@ -28,6 +32,8 @@ ENTRY = "seqmc_kernel"
 PART_SIZE = 160
 #: Nodes and stores beyond which compiling takes more than a few seconds.
 MAX_SIZE = 50_000
+#: About this many vectors wait between the short loops, which keeps them in the nearest cache.
+_WAITING = 128
 
 
 def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
@@ -57,17 +63,20 @@ def generate(stores: Sequence[Store]) -> tuple[str, list[str]]:
     shared = _shared_nodes(plan)
     once = _split(node for node in plan.order if node in shared and not is_shared_load(node))
     each = _split([*(node for node in plan.order if node not in shared), *stores])
-    crossing = _crossing([*once, *each], plan)
+    stages = _stages(each, plan)
+    crossing = _crossing([*once, *(part for stage in stages for part in stage)], plan)
     scalar_slots = _numbered(node for node in crossing if node in shared)
     vector_slots = _numbered(node for node in crossing if node not in shared)
+
+    groups = max(_WAITING // max(len(vector_slots), 1), 2) if len(stages) > 1 else 1
 
     module = Module()
     kernel = Function(module, ENTRY, ["ptr", "i64", "i64", "i64"])
     frame, start, stop, seed = kernel.args
     scalars = kernel.allocate("double", len(scalar_slots))
-    vectors = kernel.allocate(DOUBLES, len(vector_slots))
+    vectors = kernel.allocate(DOUBLES, groups * len(vector_slots))
 
-    def run(parts: list[list[_Step]], *lanes: Value) -> None:
+    def run(parts: list[list[_Step]], vectors: Value, *lanes: Value) -> None:
         for steps in parts:
             args = (frame, scalars, vectors, *lanes)
             part = Function(module, f"part{len(module.functions)}", [arg.kind for arg in args])
@@ -75,14 +84,35 @@ def generate(stores: Sequence[Store]) -> tuple[str, list[str]]:
             _write_part(part, steps, plan, scalar_slots, vector_slots)
             kernel.call(part, *args)
 
-    run(once)
+    run(once, vectors)
     draws = any(map(is_draw, plan.order))
     streams = random_streams.seeded(seed) if draws else Value(kernel, "ptr", "null")
-    with kernel.count(start, stop, LANES) as first:
-        run(each, first, kernel.lane_numbers() < (stop - first).broadcast(), streams)
+    with kernel.count(start, stop, groups * LANES) as low:
+        high = (low + groups * LANES < stop).choose(low + groups * LANES, stop)
+        for stage in stages:
+            with kernel.count(low, high, LANES) as first:
+                own = vectors.at((first - low) * len(vector_slots))
+                run(stage, own, first, kernel.lane_numbers() < (stop - first).broadcast(), streams)
     kernel.finish(kernel.constant("i32", 0))
     symbols = [name for name in module.declarations if name.startswith(externals.PREFIX)]
     return module.text(ENTRY), symbols
+
+
+def _stages(parts: list[list[_Step]], plan: Schedule) -> list[list[list[_Step]]]:
+    """Return the parts of each loop. Draws that depend on what is computed keep it all in one."""
+    nodes = [step for part in parts for step in part if isinstance(step, Node)]
+    if len(parts) != 1 or any(is_draw(n) and n.op not in ("uniform", "normal") for n in nodes):
+        return [parts]
+    # Loop 0 draws. Odd loops do arithmetic, and even ones the routines. All loads are in loop 1.
+    loop: dict[Scalar, int] = {}
+    for node in nodes:
+        ready = max([1, *(loop.get(each, 1) for each in plan.operands(node))]) | 1
+        loop[node] = 0 if is_draw(node) else ready + (node.op in vector_math.ROUTINES)
+    stages: dict[int, list[_Step]] = {}
+    for step in parts[0]:
+        number = loop[step] if isinstance(step, Node) else max(loop.get(step[2], 1), 1)
+        stages.setdefault(number, []).append(step)
+    return [[stages[number]] for number in sorted(stages)]
 
 
 def _shared_nodes(plan: Schedule) -> set[Node]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from seqmc.models._compiler import graph, random_streams, variates, vector_math
 from seqmc.models._compiler.graph import MAX_RETRIES, Node, Scalar
-from seqmc.models._compiler.ir import DOUBLES, INDICES, MASK, Function, Value, routine
+from seqmc.models._compiler.ir import DOUBLES, INDICES, LANES, MASK, Function, Value, routine
 from seqmc.models._compiler.schedule import Schedule, schedule
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -21,16 +21,13 @@ _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}}
 
 
-def _gather(row: Value, indices: Value) -> Value:
-    function = row.function
-    return function.external(
-        DOUBLES,
-        "llvm.masked.gather.v8f64.v8p0",
-        row.at(indices),
-        function.constant("i32", 8),
-        function.constant(MASK, 1),
-        function.constant(DOUBLES, 0),
-    )
+def _gather(row: Value, index: Callable[[int], Value]) -> Value:
+    """Load each lane by itself, which most processors do faster than their gather instruction."""
+    result = Value(row.function, DOUBLES, "poison")
+    for lane in range(LANES):
+        value = row.at(index(lane)).load("double")
+        result = row.function.emit(DOUBLES, f"insertelement {result}, {value}, i32 {lane}")
+    return result
 
 
 @routine
@@ -41,7 +38,12 @@ def _indexed_load(row: Value, index: Value, first: Value, active: Value) -> Valu
     with function.when(identity):
         result.store(row.at(first).load(DOUBLES))
     with function.when(~identity):
-        result.store(_gather(row, active.choose(index.at(first, "i32").load(INDICES), 0)))
+        indices = function.variable(index.at(first, "i32"))
+        with function.when((~active).any()):
+            valid = active.choose(indices.load("ptr").load(INDICES), 0)
+            indices.store(function.variable(valid))
+        start = indices.load("ptr")
+        result.store(_gather(row, lambda lane: start.at(lane, "i32").load("i32")))
     return result.load(DOUBLES)
 
 
@@ -188,7 +190,9 @@ class Emitter:
         name = self.function.module.data(np.append(table.values, np.nan).astype(float).tobytes())
         constants = Value(self.function, "ptr", name)
         index = ((index >= 0.0) & (index < size)).choose(index, size).cast("fptosi", "i32")
-        return _gather(constants, index) if self._vector else constants.at(index).load("double")
+        return (
+            _gather(constants, index.lane) if self._vector else constants.at(index).load("double")
+        )
 
     def _variate(self, node: Node) -> Value:
         parameters = [self.number(arg) for arg in node.args]

@@ -147,6 +147,10 @@ class Value:
         """Tell whether any lane of a mask is set."""
         return self.function.emit("i8", f"bitcast {self} to i{LANES}").differs(0)
 
+    def lane(self, index: int) -> Value:
+        """Return one lane of a vector."""
+        return self.function.emit(lane_type(self.kind), f"extractelement {self}, i32 {index}")
+
     def broadcast(self) -> Value:
         """Copy a scalar to every lane."""
         kind, emit = f"<{LANES} x {self.kind}>", self.function.emit

@@ -96,6 +96,13 @@ def exp(x: Value) -> Value:
     return _small_expm1(r).muladd(first, first) * second
 
 
+def moderate_exp(x: Value) -> Value:
+    """Return what `exp` does, sooner, for NaN or an ``x`` within 700 of zero."""
+    r, exponent = _reduce(x, _LOG_2, 2, bias=1023)
+    power = (exponent << 52).real()
+    return _small_expm1(r).muladd(power, power)
+
+
 @routine
 def expm1(x: Value) -> Value:
     """Return ``2**k expm1(r) + (2**k - 1)``, by halves so that it does not overflow early."""
