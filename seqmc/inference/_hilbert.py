@@ -67,9 +67,9 @@ def _sorted_by(keys: Any, order: Any, shift: int, bits: int) -> Any:
         starts[digit + 1] += starts[digit]
     out = np.empty_like(order)
     for i in order:
-        digit = np.uint64((keys[i] >> shift) & mask)
-        out[starts[digit]] = i
-        starts[digit] += 1
+        own = np.uint64((keys[i] >> shift) & mask)
+        out[starts[own]] = i
+        starts[own] += 1
     return out
 
 

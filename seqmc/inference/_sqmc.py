@@ -24,7 +24,7 @@ from seqmc.inference import _frame as f
 from seqmc.inference._bootstrap import bootstrap_step
 from seqmc.inference._hilbert import MOST_DIMENSIONS, spatial_order
 from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
-from seqmc.inference._plan import Plan
+from seqmc.inference._plan import Piece, Plan
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod
@@ -161,11 +161,11 @@ class SQMC(ParticleMethod):
         first, later = binding.cached(
             "sqmc", lambda: [_with_points(binding, k) for k in (True, False)]
         )
-        pieces = {
+        pieces: dict[int, Piece] = {
             f.PREPARE: _new_points,
             f.RESAMPLE: _resample,
             f.INITIAL: binding.kernel("sqmc initial", lambda: first[0]),
             f.PROPOSE: binding.kernel("sqmc step", lambda: later[0]),
         }
         whole, draws = frozenset({f.PREPARE, f.RESAMPLE}), max(first[1], later[1], 1)
-        return _QuasiPlan(binding.latent, dict(pieces), whole=whole, draws=draws)
+        return _QuasiPlan(binding.latent, pieces, whole=whole, draws=draws)

@@ -122,7 +122,7 @@ def _average_named(evokeds: list[Any], condition: str | None, path: Path) -> Any
             f"{path} has several conditions named {condition!r}. Give --condition the position "
             f"of one: {quoted(places)}."
         )
-    if condition not in names and condition in map(str, range(len(averages))):
+    if condition not in names and condition in [str(k) for k in range(len(averages))]:
         return averages[int(str(condition))]
     return averages[names.index(_one_of(names, condition, path, "condition"))]
 
@@ -174,7 +174,7 @@ def _events(raw: Any) -> dict[str, Any]:
     """Return the events by name: annotations, and the codes of a stimulus channel."""
     import mne
 
-    found = {}
+    found: dict[str, Any] = {}
     if len(raw.annotations):
         events, codes = mne.events_from_annotations(raw)
         found |= {str(name): events[events[:, 2] == code] for name, code in codes.items()}

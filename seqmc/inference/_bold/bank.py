@@ -13,6 +13,7 @@ and the variance, but not the mean.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class Bank:
         wide = np.log(_WIDE_SHARE) + self._wide.log_density(points)
         return np.asarray(np.logaddexp(np.log1p(-_WIDE_SHARE) + log_prior, wide))
 
-    def _screen(self, voxel: Voxel, known: Draws, loadings: Array, norms: Array) -> Array:
+    def _screen(self, voxel: Voxel, known: Draws, loadings: Any, norms: Any) -> Array:
         """Approximate log-likelihoods, up to a constant, by Laplace's method in V0.
 
         The noise is that of the best ``known`` draw, and ``norms`` are for its class.

@@ -188,7 +188,8 @@ def run(session: Session) -> None:
 def run_noise(session: Session) -> None:
     """Show how the figures depend on the noise level, which the paper leaves open."""
     every, spacing = _filters(session), session.size(0.005, 0.02)
-    filters, sets, rows = (every[0], every[2], every[-1]), session.size(10, 2), []
+    filters, sets = (every[0], every[2], every[-1]), session.size(10, 2)
+    rows: list[dict[str, Any]] = []
     for level in session.size((4.0, 16.0), (4.0,)):
         items = [(session.seed(k), level, filters) for k in range(sets)]
         scores = _mean(session.repeat(f"noise x {level}", _trial, items, spacing)["scores"], 2)

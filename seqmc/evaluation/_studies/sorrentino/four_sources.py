@@ -83,15 +83,16 @@ def run(real: bool, session: Session) -> None:
         f"draws of the orientations. A miss counts as {_NEAR:.0f}. The baselines are told that "
         "there are four sources, and the filters are not."
     )
-    session.table(
-        "distances",
-        (
-            {"method": name}
-            | {f"S{k + 1}": Estimate.of(distances[:, m, k]) for k in range(4)}
-            | {"found": hits[m], "dipoles at a time": Estimate.of(found["counts"][:, m])}
-            for m, name in enumerate(_METHODS)
-        ),
-    )
+    rows: list[dict[str, Any]] = [
+        {
+            "method": name,
+            **{f"S{k + 1}": Estimate.of(distances[:, m, k]) for k in range(4)},
+            "found": hits[m],
+            "dipoles at a time": Estimate.of(found["counts"][:, m]),
+        }
+        for m, name in enumerate(_METHODS)
+    ]
+    session.table("distances", rows)
     for name, paper, hit in zip(_METHODS, _PAPER, hits, strict=False):
         session.headline(f"sources found: {name}", paper=paper, method=hit, default=hits[-1])
     session.departure(
