@@ -46,7 +46,8 @@ class Estimate(NamedTuple):
         if math.isnan(self.value):
             return ""
         if not 0 < self.se < math.inf:
-            return f"{self.value:,.0f}" if abs(self.value) >= 100 else f"{self.value:.3g}"
+            value = round(self.value, 9)  # Rounding error is no figure.
+            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
         # The error to two digits, but no more than three decimals beyond the value's first digit.
         size = max(self.se, min(abs(self.value), 1.0) / 100)
         decimals = min(max(0, 1 - math.floor(math.log10(size))), 5)

@@ -115,6 +115,7 @@ SCENARIOS = {
             for length in (31, 11)
         ),
         coherent=True,
+        fast=True,
     ),
     "moving": Scenario(
         "A moving dipole",
