@@ -1,5 +1,8 @@
 """Every study runs in its quick form, from the command line to its report."""
 
+import threading
+import traceback
+
 import mne
 import numpy as np
 import pandas as pd
@@ -36,6 +39,24 @@ def real_data(tmp_path_factory):
     }
 
 
+@pytest.fixture
+def no_shared_info(monkeypatch):
+    """MNE unlocks an Info even to check it, so two threads that use one can make it fail."""
+    unlock, users, shared = mne.Info._unlock, {}, []
+
+    def noting(info, **options):
+        thread = threading.current_thread()
+        in_pool = thread is not threading.main_thread()
+        if in_pool and users.setdefault(id(info), (info, thread))[1] is not thread:
+            shared.append("".join(traceback.format_stack(limit=12)))
+        return unlock(info, **options)
+
+    monkeypatch.setattr(mne.Info, "_unlock", noting)
+    yield
+    assert not shared, shared[0]
+
+
+@pytest.mark.usefixtures("no_shared_info")
 @pytest.mark.parametrize("name", STUDIES)
 def test_quick_form(name, real_data, tmp_path, capfd):
     parts = find(name).parts

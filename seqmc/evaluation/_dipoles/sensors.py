@@ -128,7 +128,8 @@ class SimulatedHead:
 
         normals = np.tile([0.0, 0.0, 1.0], (len(points), 1))
         space = mne.setup_volume_source_space(pos={"rr": points, "nn": normals}, verbose="error")
-        forward = mne.make_forward_solution(self.info, None, space, self.conductor, verbose="error")
+        info = self.info.copy()  # MNE writes to it, and threads may share a head.
+        forward = mne.make_forward_solution(info, None, space, self.conductor, verbose="error")
         if forward["nsource"] != len(points) or not np.isfinite(forward["sol"]["data"]).all():
             raise DataError("MNE gives no field at one of the positions. Move it by a millimetre.")
         return mne.pick_channels_forward(forward, self.info.ch_names, verbose="error")

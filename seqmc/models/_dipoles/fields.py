@@ -105,7 +105,7 @@ def _conductor(recording: Recording, sphere: Any) -> Any:
         sphere = recording._sphere
     if sphere is None:
         try:
-            return mne.make_sphere_model("auto", "auto", recording.info, verbose="error")
+            return mne.make_sphere_model("auto", "auto", recording.info.copy(), verbose="error")
         except (RuntimeError, ValueError) as error:
             raise ModelError(
                 f"No sphere can be fitted to this head: {error} Pass "
@@ -120,7 +120,7 @@ def _with_references(recording: Recording) -> Any:
     """Return the channels that are used, and the reference channels that compensate them."""
     import mne
 
-    whole = recording._whole_info or recording.info
+    whole = (recording._whole_info or recording.info).copy()
     references = mne.pick_types(whole, meg=False, ref_meg=True, exclude=())
     if not len(references) or not whole["comps"]:
         raise ModelError(
@@ -136,9 +136,11 @@ def make_head(recording: Recording, sphere: Any) -> Head:
     import mne
     from mne.forward._make_forward import _prep_eeg_channels, _prep_meg_channels
 
-    info = recording.info
-    if info is None:
+    if recording.info is None:
         raise ModelError("Moving dipoles need the sensors' positions, but recording.info is None.")
+    info = (
+        recording.info.copy()
+    )  # MNE writes to an Info when it checks it, so threads need their own.
     sphere = _conductor(recording, sphere)
     centre = np.array(sphere["r0"], dtype=float)
     whitener = dict(zip(info.ch_names, recording.whitener.T, strict=True))
