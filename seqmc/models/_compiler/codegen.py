@@ -32,6 +32,8 @@ ENTRY = "seqmc_kernel"
 PART_SIZE = 160
 #: Nodes and stores beyond which compiling takes more than a few seconds.
 MAX_SIZE = 50_000
+#: The same for the constants of a table, which are written out in the kernel's text.
+MAX_TABLE = 2**21
 #: About this many vectors wait between the short loops, which keeps them in the nearest cache.
 _WAITING = 128
 
@@ -42,6 +44,8 @@ def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
     for node in nodes:
         if node.op == "call":
             found.append(node.attr.name)
+        elif node.op == "table" and len(node.attr.values) > MAX_TABLE:
+            found.append(f"a lookup among {len(node.attr.values):,} constants")
         elif node.op == "special":
             if not externals.address(externals.special(node.attr, len(node.args))):
                 found.append(f"scipy.special.{node.attr}")

@@ -27,6 +27,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -153,6 +154,11 @@ class Table:
     """Constants, float64 and one-dimensional, to be looked up at a computed index."""
 
     values: NDArray[np.float64]
+
+    @cached_property
+    def padded(self) -> bytes:
+        """The values, and a NaN for every index outside them. Many lookups share this one copy."""
+        return np.append(self.values, np.nan).astype(float, copy=False).tobytes()
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from seqmc.models._compiler import graph, random_streams, variates, vector_math
 from seqmc.models._compiler.graph import MAX_RETRIES, Node, Scalar
 from seqmc.models._compiler.ir import DOUBLES, INDICES, LANES, MASK, Function, Value, routine
@@ -187,7 +185,7 @@ class Emitter:
 
     def _table(self, table: graph.Table, index: Value) -> Value:
         size = len(table.values)
-        name = self.function.module.data(np.append(table.values, np.nan).astype(float).tobytes())
+        name = self.function.module.data(table.padded)
         constants = Value(self.function, "ptr", name)
         index = ((index >= 0.0) & (index < size)).choose(index, size).cast("fptosi", "i32")
         return (

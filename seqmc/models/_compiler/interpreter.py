@@ -96,7 +96,7 @@ def _compute(
     if op == "table":
         size = len(node.attr.values)
         index = np.where((args[0] >= 0) & (args[0] < size), args[0], size).astype(np.intp)
-        return np.append(node.attr.values, np.nan)[index]
+        return np.frombuffer(node.attr.padded)[index]
     if op == "uniform":
         return (rng.integers(1 << 52, size=n) + 0.5) * 2.0**-52
     if op == "normal":

@@ -216,6 +216,13 @@ def test_a_huge_graph_takes_the_numpy_path(monkeypatch):
     assert_array_equal(execute(kernel, 1, [3.0]), 10)
 
 
+def test_a_huge_table_takes_the_numpy_path():
+    size = codegen.MAX_TABLE + 1
+    kernel = compile_kernel([(OUTPUT, 0, graph.table(graph.Table(2.0 * np.arange(size)), X))])
+    assert "lookup among" in kernel.obstacles[0]
+    assert_array_equal(execute(kernel, 1, [3.0, size - 1, size]), [[6, 2 * size - 2, np.nan]])
+
+
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_an_exception_crosses_the_c_boundary_once(error):
     def fail(*_):
