@@ -20,6 +20,8 @@ from seqmc.models._dipoles.recording import Recording
 
 _STEPS, _SCALE, _COUNT = 10, 5e-9, 1.5
 _KINDS = ("filtered", "smoothed")
+#: The default number of chains, and the one that the filters of simulation 1 have.
+_CHAINS = (4, 1)
 
 
 def _template(spacing: float) -> Recording:
@@ -27,11 +29,11 @@ def _template(spacing: float) -> Recording:
     return prepare_evoked(*empty[:3], baseline=None, step=None, noise="white", moment_scale=_SCALE)
 
 
-def _trial(shared: tuple[Recording, int], item: tuple[int, Any, Any]) -> dict[str, Any]:
-    (template, particles), (seed, y, sources) = shared, item
+def _trial(shared: tuple[Recording, int, int], item: tuple[int, Any, Any]) -> dict[str, Any]:
+    (template, particles, chains), (seed, y, sources) = shared, item
     recording = dataclasses.replace(template, y=np.array(y))
     model = static_dipoles(recording, initial_count=_COUNT)
-    fit = Filter("default", "auto", particles).run(model, seed)
+    fit = Filter("default", "auto", particles).run(model, seed, chains)
     counts = np.zeros((len(_KINDS), 3))
     for row, kind in zip(counts, _KINDS, strict=True):
         found = estimate_dipoles(model, fit, kind)
@@ -53,31 +55,26 @@ def _ratio(top: Any, bottom: Any) -> Estimate:
 def run(session: Session) -> None:
     """Draw data sets from the declared model, and fit each with the default sampler."""
     template, sets = _template(session.size(0.005, 0.02)), session.size(200, 4)
-    model = static_dipoles(template, initial_count=_COUNT)
+    model, particles = static_dipoles(template, initial_count=_COUNT), session.size(1000, 100)
     truth = simulate(model, _STEPS, params=model.params, draws=sets, random_seed=session.seed())
     items = [
         (session.seed(k), truth["y"].values[k].tolist(), truth["source"].values[k].tolist())
         for k in range(sets)
     ]
-    counts = session.repeat("data sets", _trial, items, (template, session.size(1000, 100)))
-    hits, pairs, radii = counts["counts"].T
+    rows: list[dict[str, Any]] = []
+    for chains in session.size(_CHAINS, _CHAINS[:1]):
+        label, shared = f"{chains} x {particles:,} particles", (template, particles, chains)
+        counts = session.repeat(label, _trial, items, shared)["counts"]
+        for kind, (hits, pairs, radii) in zip(_KINDS, counts.transpose(1, 2, 0), strict=True):
+            covered, radius = _ratio(100 * hits, pairs), _ratio(radii, pairs)
+            rows.append(
+                {"chains": label, "estimates": kind, "covered (%)": covered, "radius (mm)": radius}
+            )
+            session.headline(f"90% regions cover (%), {kind}, {label}", default=covered)
     session.text(
         f"{sets} data sets of {_STEPS} steps of 10 ms from the default model, which opens with "
         f"{_COUNT} dipoles on average. Moments of {1e9 * _SCALE:.0f} nAm a component leave the "
         "place of a source uncertain; a strong one is found on its very grid point, and then any "
         "region holds it. Estimates are paired one to one with the true dipoles."
     )
-    covered = [_ratio(100 * top, bottom) for top, bottom in zip(hits, pairs, strict=True)]
-    session.table(
-        "coverage",
-        (
-            {
-                "estimates": kind,
-                "covered (%)": covered[k],
-                "radius (mm)": _ratio(radii[k], pairs[k]),
-            }
-            for k, kind in enumerate(_KINDS)
-        ),
-    )
-    for kind, share in zip(_KINDS, covered, strict=True):
-        session.headline(f"90% regions cover (%), {kind}", default=share)
+    session.table("coverage", rows)
