@@ -1,7 +1,26 @@
 """A dipole fit beside sesameeg, on one core. That takes minutes, so it runs once, on request."""
 
+import threading
+
 from benchmarks import harness, recordings
 from benchmarks.bench_dipoles import loaded, places
+
+#: sesameeg is stopped once it has taken this many times as long as seqmc.
+PATIENCE = 120
+
+
+def locate(peer, seconds, **options):
+    """Return the peer's run, or None if it is unfinished after that long."""
+    timer = threading.Timer(seconds, peer.process.kill)
+    timer.start()
+    try:
+        return peer.call("locate", seed=1, **options)
+    except RuntimeError:
+        if peer.process.wait() != -9:
+            raise
+        return None
+    finally:
+        timer.cancel()
 
 
 def run(quick):
@@ -12,10 +31,12 @@ def run(quick):
     with loaded(files) as worker:
         ours = harness.interleave({"seqmc": worker}, "locate", 3, **window)["seqmc"]
     offscreen = {"QT_QPA_PLATFORM": "offscreen", "MPLBACKEND": "Agg"}
+    seconds = harness.median_seconds(ours)
+    limit = max(PATIENCE * seconds, 120)
     with loaded(files, "dipoles_sesameeg", peer="sesameeg", env=offscreen) as peer:
         # Its default neighbourhood is too small for the quick run's coarse grid.
-        theirs = peer.call("locate", seed=1, **window, **({"radius": 0.03} if quick else {}))
-    seconds = harness.median_seconds(ours)
+        theirs = locate(peer, limit, **window, **({"radius": 0.03} if quick else {}))
+    took, more = (theirs.seconds, "") if theirs else (limit, "over ")
     harness.print_table(
         f"Dipoles from {1e3 * window['tmin']:g} to {1e3 * window['tmax']:g} ms, "
         f"{peer.sources:,} sources",
@@ -24,9 +45,9 @@ def run(quick):
             ["seqmc", f"{seconds:.2f}", "1x", places(ours[0])],
             [
                 "sesameeg",
-                f"{theirs.seconds:.0f}",
-                f"{theirs.seconds / seconds:.0f}x",
-                places(theirs),
+                f"{more}{took:.0f}",
+                f"{more}{took / seconds:.0f}x",
+                places(theirs) if theirs else "stopped unfinished",
             ],
         ],
     )
