@@ -46,13 +46,16 @@ def run(arguments: argparse.Namespace) -> None:
 
         from ..evaluation._dipoles.fit import fit_dipoles
         from ..evaluation._dipoles.report import dipole_report, summary, track_table
+        from ..inference._resuming import OwnPath
         from ..io._results import save
 
+        resume = out / ".seqmc-checkpoint.npz"
         picks = [kind for kind in ("meg", "eeg") if getattr(arguments, kind)]
         estimates = fit_dipoles(
             **recording,
             picks=picks[0] if len(picks) == 1 else None,
             model=arguments.model.replace("-", "_"),
+            checkpoint=OwnPath(resume),
             random_seed=arguments.seed,
             progressbar=sys.stderr.isatty(),
             **({"particles": arguments.particles} if arguments.particles else {}),
@@ -63,6 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         save(estimates.fit, staged / _RESULT)
         estimates.to_csv(staged / _TABLE)
         report.write(staged / _REPORT)
+    resume.unlink(missing_ok=True)
     print(*map(one_line, notes), summary(estimates), sep="\n")
     if len(estimates.tracks):
         print(f"\n{track_table(estimates).to_string(index=False)}")

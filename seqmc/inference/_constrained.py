@@ -34,6 +34,7 @@ from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod, Request
 from seqmc.inference._weights import weigh
+from seqmc.io._checkpoints import Tree
 from seqmc.models._constraint import Constraint, read_limits
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._trace import arguments_of
@@ -82,6 +83,9 @@ class _ConstrainedPlan(Plan):
         rows |= {_frame.CURRENT: self.layout.width, _frame.INCREMENT: 1, _frame.ANCESTORS: 1}
         for slot, height in rows.items():
             share(trials, slot, np.zeros((count, height, step.TRIALS)))
+
+    def state(self, run: Run) -> Tree:
+        return {"tallies": self._tallies}
 
     def moments(self, means: Any, variances: Any) -> tuple[Arrays, Arrays]:
         named, spreads = super().moments(means, variances)

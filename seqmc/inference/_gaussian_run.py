@@ -9,10 +9,12 @@ import numpy as np
 
 from seqmc._errors import ModelError, quoted
 from seqmc.inference import _frame, _gaussian_filter, _gaussian_smoother, _history
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._result import Findings
 from seqmc.inference._run import lengthened
 from seqmc.inference._sampler import Request
+from seqmc.io._checkpoints import Tree
 from seqmc.models._block import Block
 from seqmc.models._compiler import interpreter
 from seqmc.models._compiler.graph import Scalar
@@ -94,6 +96,14 @@ class GaussianRun:
         """Return the error for the step that has failed."""
         where = label(self.problem.series.time, self.steps)
         return ModelError(f"At {where}: {self._why(self.status)}.")
+
+    def state(self) -> Tree:
+        """Return views of all that the steps done so far have left, for a checkpoint."""
+        return {"track": self.track._asdict(), "work": self.work}
+
+    def restore(self, state: Tree) -> None:
+        """Go on from the `state` of a run that was set up alike."""
+        fill(self.state(), state)
 
     def rewind(self, steps: int) -> None:
         """Forget a step that was interrupted."""

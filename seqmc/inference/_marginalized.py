@@ -151,14 +151,14 @@ class MarginalizedPlan(Plan):
 
     def paths(self, run: Run, final: NDArray[Any], rng: Generators) -> Arrays:
         """Follow each lineage back, and draw the linear states along it."""
-        latent, record, (_, slots) = self._binding.latent, run.record, run.kept()
+        latent, (rows, ancestors, slots, final) = self._binding.latent, run.lineages(final)
         if len(slots) > 1 and self._anchor not in (Anchor.SPACED, _anchor_for(run.history)):
             raise RuntimeError("a run with a history needs the plan from keeping(history)")
         out = np.empty((len(final), len(slots), latent.width, final.shape[1]))
         starts = self.layout.rows[ANCHOR].start, self.layout.rows[FACTOR].start
         for k, own in enumerate(per_filter(rng, len(final))):
             one = np.s_[k : k + 1]
-            stored = record.particles[one], record.ancestors[one], slots
+            stored = rows[one], ancestors[one], slots
             draw_backwards(*stored, final[one].copy(), self._means, *starts, own, out[one])
         return latent.split(out.transpose(0, 3, 1, 2))
 

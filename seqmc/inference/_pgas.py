@@ -21,6 +21,7 @@ from scipy.special import logsumexp
 from seqmc._errors import ModelError
 from seqmc.inference import _faults, _history
 from seqmc.inference._bootstrap import Bootstrap
+from seqmc.inference._checkpoint import fill, stack, unstack
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._inner import FEWEST_PARTICLES, Inner, new_keys
 from seqmc.inference._options import check_count
@@ -33,6 +34,7 @@ from seqmc.inference._problem import Problem
 from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import Method, Request, choose
+from seqmc.io._checkpoints import Tree
 from seqmc.models._missing import require_closed_form
 from seqmc.models._series import label
 
@@ -74,9 +76,7 @@ class _Gibbs:
             size = 1 if self.inner.exact else particles
             points = starting_points(self.space, self.inner, self.chains, size, rng)
         values = self.values(points)
-        one = dataclasses.replace(
-            request, particles=4 * particles, draws=1, chains=1, history="full", progressbar=False
-        )
+        one = request.aside(particles=4 * particles, draws=1, chains=1, history="full")
         for chain in range(self.chains):
             fixed = problem.fixed | {name: value[chain] for name, value in values.items()}
             found = Bootstrap(smoother="ancestry")._find(
@@ -173,26 +173,43 @@ class PGAS(Method):
         gibbs = _Gibbs(problem, inner, chains, particles)
 
         paths, renewals = np.empty((chains, draws, len(kept), rows)), np.zeros((chains, steps))
-        visited, statistics, evidence = [], [], np.full(chains, np.nan)
+        records: list[Tree] = []
+        done, evidence = 0, np.full(chains, np.nan)
+
+        def so_far() -> Tree:
+            return {
+                "done": done,
+                "chains": vars(state),
+                "arrays": {"paths": paths[:, : len(records)], "renewals": renewals},
+                "records": stack(records),
+                "rng": rng.bit_generator.state,
+            }
+
         bar = progress_bar(request.progressbar, self.tune + draws, self._name, "draw")
         with inner.threads(), bar as progress:
-            state = gibbs.start(request, rng)
-            for draw in range(-self.tune, draws):
-                renewed, rates = gibbs.step(state, rng, adapt=draw < 0)
-                if draw >= 0:
-                    paths[:, draw] = state.paths[:, kept]
-                    renewals += renewed
-                    visited.append(state.points)
-                    statistics.append(rates)
-                if progress:
-                    progress(self.tune + draw + 1)
-            points = np.stack(visited, axis=1)
+            if saved := request.checkpoint.saved(self._name):
+                state, done = ChainState(**saved["chains"]), saved["done"]
+                records, rng.bit_generator.state = unstack(saved["records"]), saved["rng"]
+                fill({"paths": paths, "renewals": renewals}, saved["arrays"])
+            else:
+                state = gibbs.start(request, rng)
+            with request.checkpoint.keeping(self._name, so_far, progress) as tick:
+                while done < self.tune + draws:
+                    renewed, rates = gibbs.step(state, rng, adapt=done < self.tune)
+                    if done >= self.tune:
+                        paths[:, len(records)] = state.paths[:, kept]
+                        renewals += renewed
+                        records.append({"points": state.points, **rates})
+                    done += 1
+                    tick(done)
+            statistics = {name: each.swapaxes(0, 1) for name, each in stack(records).items()}
+            points = statistics.pop("points")
             if self.evidence_draws:
                 evidence = gibbs.evidence(points, self.evidence_draws, rng)
         return Findings(
             evidence="unbiased" if self.evidence_draws else "none",
             log_evidence=evidence,
-            draw_statistics={k: np.stack([s[k] for s in statistics], 1) for k in statistics[0]},
+            draw_statistics=statistics,
             kept=kept,
             paths=binding.states.split(paths),
             parameters=gibbs.values(points),

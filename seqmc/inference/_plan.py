@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from seqmc.inference._checkpoint import fill
+from seqmc.io._checkpoints import Tree
 from seqmc.models._layout import Layout
 
 if TYPE_CHECKING:
@@ -67,6 +69,9 @@ class Plan:
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    #: Whether its history can go to disk: not if it keeps as much again in memory of its own.
+    storable: ClassVar[bool] = True
+
     def keeping(self, history: History) -> Plan:
         """Return the plan for a run that keeps these steps, if it has to differ."""
         return self
@@ -76,6 +81,14 @@ class Plan:
 
     def prepare(self, run: Run, worker: int, which: NDArray[np.int64], until: int) -> None:
         """Get ready for some filters to be taken up to ``until`` steps, on that worker's thread."""
+
+    def state(self, run: Run) -> Tree:
+        """Return views of the arrays of its own that one step leaves to later ones."""
+        return {}
+
+    def restore(self, run: Run, state: Tree) -> None:
+        """Go back to a `state`, in a run whose filters have been restored."""
+        fill(self.state(run), state)
 
     def moments(self, means: NDArray[Any], variances: NDArray[Any]) -> tuple[Arrays, Arrays]:
         """Name the filtered means and variances, given with shape (chain, time, row)."""

@@ -18,18 +18,22 @@ from scipy.special import logsumexp
 
 from seqmc._errors import CollapseError, ModelError
 from seqmc.inference import _history
-from seqmc.inference._driver import progress_bar
+from seqmc.inference._checkpoint import stack, unstack
+from seqmc.inference._driver import Progress, progress_bar
 from seqmc.inference._inner import FEWEST_PARTICLES, Inner, check_inner, new_keys
 from seqmc.inference._options import check_count
 from seqmc.inference._parameter_space import Ellipse, ParameterSpace, Points, why_improper
+from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem
 from seqmc.inference._result import Findings
 from seqmc.inference._sampler import Method, ParticleMethod, Request
+from seqmc.io._checkpoints import Tree
 
 _CANDIDATES = 64
 #: Paths drawn from each accepted filter, which the draws that repeat it take in turn.
 _PATHS = 4
 _ACCEPTANCE = 0.2
+_CARRIED = ("done", "points", "keys", "lp", "lengths", "tried")
 
 
 def _log_joint(
@@ -96,7 +100,28 @@ class Chains:
         self.space, self.inner, self.rng, self.points = space, inner, rng, points
         self.ellipse = Ellipse(points.mean(axis=0), np.diag(0.2 + space.discrete))
         self.lengths = np.ones(len(points))
+        #: Iterations done; warm-up's window of points, and its rates of independent proposals.
+        self.done, self.window, self.tried = 0, list[Points](), list[float]()
+        self.draws: list[Arrays] = []
         self.use(particles)
+
+    def state(self) -> Tree:
+        """Return all that a checkpoint needs."""
+        return {
+            **{name: getattr(self, name) for name in _CARRIED},
+            "particles": self.run.particles,
+            "ellipse": [self.ellipse.centre, self.ellipse.root],
+            "window": stack(self.window),
+            "draws": stack(self.draws),
+            "rng": self.rng.bit_generator.state,
+        }
+
+    def restore(self, state: Tree) -> None:
+        """Go on from a `state` that has as many particles."""
+        for name in _CARRIED:
+            setattr(self, name, state[name])
+        self.ellipse, self.rng.bit_generator.state = Ellipse(*state["ellipse"]), state["rng"]
+        self.window, self.draws = unstack(state["window"]), unstack(state["draws"])
 
     def use(self, particles: int) -> None:
         """Go on with another number of particles. This is valid only during warm-up."""
@@ -153,31 +178,42 @@ class PMMH(Method):
         check_count("tune", self.tune, least=0)
         check_count("evidence_draws", self.evidence_draws, least=0)
 
-    def _warm_up(self, chains: Chains, tuned: bool, progress: Any) -> float:
-        """Return how often to make the independent proposal afterwards."""
-        ends = {self.tune * sixteenths // 16 for sixteenths in (1, 2, 4, 8, 14)}
-        window, tried, rng = [], [], chains.rng
-        for iteration in range(1, self.tune + 1):
-            independent = iteration > self.tune // 2 and iteration % 2 == 0
-            taken = chains.step(independent)
-            window.append(chains.points)
-            if independent:
-                tried.append(taken.mean())
-            else:
-                chains.lengths *= np.exp((taken - _ACCEPTANCE) / (1 + len(window)) ** 0.6)
-            if iteration in ends and len(window) >= 20:
-                # The first part of a window may still be on its way to the posterior.
-                recent = np.concatenate(window[len(window) // 3 :])
-                steps = (0.1 * chains.lengths.min()) ** 2 * (chains.ellipse.root**2).sum(axis=1)
-                chains.ellipse = Ellipse.fit(recent, floor=steps + 0.1 * chains.space.discrete)
-                chains.lengths[:], window = 0.8, []
-                if tuned:
-                    values = chains.space.values(recent[rng.integers(len(recent), size=48)])[0]
-                    length = len(chains.inner.problem.series)
-                    chains.use(chains.inner.enough_particles(values, FEWEST_PARTICLES, length, rng))
-            if progress:
-                progress(iteration)
-        return 0.5 if tried and np.mean(tried) > 0.1 else 0.0
+    def _warm_up(self, chains: Chains, tuned: bool) -> None:
+        """Do one iteration of the warm-up."""
+        iteration, window, rng = chains.done + 1, chains.window, chains.rng
+        independent = iteration > self.tune // 2 and iteration % 2 == 0
+        taken = chains.step(independent)
+        window.append(chains.points)
+        if independent:
+            chains.tried.append(taken.mean())
+        else:
+            chains.lengths *= np.exp((taken - _ACCEPTANCE) / (1 + len(window)) ** 0.6)
+        ends = [self.tune * sixteenths // 16 for sixteenths in (1, 2, 4, 8, 14)]
+        if iteration in ends and len(window) >= 20:
+            # The first part of a window may still be on its way to the posterior.
+            recent = np.concatenate(window[len(window) // 3 :])
+            steps = (0.1 * chains.lengths.min()) ** 2 * (chains.ellipse.root**2).sum(axis=1)
+            chains.ellipse = Ellipse.fit(recent, floor=steps + 0.1 * chains.space.discrete)
+            chains.lengths[:], chains.window = 0.8, []
+            if tuned:
+                values = chains.space.values(recent[rng.integers(len(recent), size=48)])[0]
+                length = len(chains.inner.problem.series)
+                chains.use(chains.inner.enough_particles(values, FEWEST_PARTICLES, length, rng))
+
+    def _iterate(self, chains: Chains, draws: int, tuned: bool, tick: Progress) -> None:
+        while chains.done < self.tune:
+            self._warm_up(chains, tuned)
+            chains.done += 1
+            tick(chains.done)
+        # The independent proposal is kept only if it has been of use.
+        share = 0.5 if chains.tried and np.mean(chains.tried) > 0.1 else 0.0
+        while chains.done < self.tune + draws:
+            taken = chains.step(chains.rng.random() < share)
+            chains.draws.append(
+                {"points": chains.points, "keys": chains.keys, "lp": chains.lp, "accepted": taken}
+            )
+            chains.done += 1
+            tick(chains.done)
 
     def _find(self, problem: Problem, request: Request) -> Findings:
         space, steps = ParameterSpace(problem, self._name), len(problem.series)
@@ -191,16 +227,16 @@ class PMMH(Method):
         particles = 1 if inner.exact else 8 * FEWEST_PARTICLES if tuned else request.particles
         bar = progress_bar(request.progressbar, self.tune + draws, self._name, "draw")
         with inner.threads(), bar as progress:
-            start = starting_points(space, inner, count, particles, rng)
-            chains = Chains(space, inner, start, particles, rng)
-            share, rows = self._warm_up(chains, tuned, progress), []
-            for draw in range(draws):
-                taken = chains.step(rng.random() < share)
-                rows.append((chains.points, chains.keys, chains.lp, taken))
-                if progress:
-                    progress(self.tune + draw + 1)
+            if saved := request.checkpoint.saved(self._name):
+                chains = Chains(space, inner, saved["points"], saved["particles"], rng)
+                chains.restore(saved)
+            else:
+                start = starting_points(space, inner, count, particles, rng)
+                chains = Chains(space, inner, start, particles, rng)
+            with request.checkpoint.keeping(self._name, chains.state, progress) as tick:
+                self._iterate(chains, draws, tuned, tick)
             points, keys, lp, accepted = (
-                np.stack(column, axis=1) for column in zip(*rows, strict=True)
+                np.ascontiguousarray(each.swapaxes(0, 1)) for each in stack(chains.draws).values()
             )
             if not np.isfinite(lp).all():
                 raise CollapseError(

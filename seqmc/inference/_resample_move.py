@@ -26,32 +26,38 @@ from seqmc._errors import ModelError, quoted
 from seqmc.inference import _frame, _history, _moves
 from seqmc.inference import _resample_move_pieces as p
 from seqmc.inference._bootstrap import bootstrap_pieces
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._moves_declared import Move, compile_move
 from seqmc.inference._options import check_count
 from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
 from seqmc.inference._problem import Binding, Problem
-from seqmc.inference._run import Run
+from seqmc.inference._run import Run, lengthened
 from seqmc.inference._sampler import ParticleMethod
 from seqmc.inference._seeds import derive
+from seqmc.io._checkpoints import Tree
 from seqmc.models._compiler.kernel import padded
 from seqmc.models._missing import require_closed_form
 
 #: No series has this step, so the pilot's key is the seed of none of the filter's own streams.
 _PILOT_STREAM = 2**62
 _MOST = 2**31
+_MEMORY = ("paths", "links", "theta", "scales", "counts", "progress")
 
 
-def _extended(old: NDArray[Any], length: int, fill: float = 0) -> NDArray[Any]:
+def _extended(old: NDArray[Any], length: int, padding: float = 0) -> NDArray[Any]:
     """Lengthen the second axis."""
     if old.shape[1] >= length:
         return old
-    new = np.full((len(old), length, *old.shape[2:]), fill, dtype=old.dtype)
-    new[:, : old.shape[1]] = old
+    new = lengthened(old, length, axis=1)
+    if padding:
+        new[:, old.shape[1] :] = padding
     return new
 
 
 class _MovePlan(Plan):
     """The bootstrap filter with a store of paths, and a pilot of the same kind one step behind."""
+
+    storable = False
 
     def __init__(
         self, binding: Binding, method: ResampleMove, moves: list[_moves.Kernels], is_pilot: bool
@@ -158,6 +164,15 @@ class _MovePlan(Plan):
             # A pilot that has lost the data leaves its last scales in force.
             known = self._pilot_memory[p.PROGRESS][chain, p.FINISHED] + 1
             scales[chain, max(known, run.filters.step[chain]) : until] = scales[chain, known]
+
+    def state(self, run: Run) -> Tree:
+        memory = {name: self.memory[getattr(p, name.upper())] for name in _MEMORY}
+        return {"memory": memory, "pilot": self.pilot.state() if self.pilot else None}
+
+    def restore(self, run: Run, state: Tree) -> None:
+        fill(self.state(run)["memory"], state["memory"])
+        if self.pilot:
+            self.pilot.restore(state["pilot"])
 
     def _lineages(
         self, run: Run, final: NDArray[Any], rngs: Sequence[np.random.Generator]

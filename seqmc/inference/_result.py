@@ -56,6 +56,8 @@ class Findings:
     #: the result's own arrays they read ``diagnostics``, which have chains on the first axis.
     checks: list[Callable[[Problem, Findings], list[str]]] = field(default_factory=list)
     diagnostics: Arrays = field(default_factory=dict)
+    #: Completes a result whose particles are on disk.
+    publish: Callable[[Result], Result] | None = None
     #: What to do if the weights have collapsed.
     remedy: str = (
         "Check the data for an outlier, or use heavier tails, more particles or another method."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -9,21 +11,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._jit import jit
+from seqmc._memory import require
 from seqmc.inference import _frame, _loop
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._driver import Progress, drive
-from seqmc.inference._history import History, kept_steps
-from seqmc.inference._plan import Arrays, Plan
+from seqmc.inference._history import PARTICLES, History, kept_steps
+from seqmc.inference._plan import Arrays, Generators, Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._recording import record
 from seqmc.inference._resampling import resampler
 from seqmc.inference._team import helped, new_board
 from seqmc.inference._weights import MOMENTS, weigh
+from seqmc.io._checkpoints import Tree
 from seqmc.models._compiler import graph
 from seqmc.models._compiler.graph import Buffer
 from seqmc.models._compiler.kernel import LANES, Kernel, compile_kernel, padded
 
 #: A thread is worth starting for this many blocks.
 _BLOCKS_PER_THREAD = 4
+#: The arrays of the record that have a slot for each kept step. The others have every step.
+_BY_SLOT = ("particles", "log_weights", "ancestors")
 
 
 def history_bytes(plan: Plan, particles: int) -> int:
@@ -36,7 +43,10 @@ def lengthened(array: NDArray[Any], length: int, axis: int) -> NDArray[Any]:
     """Return an array padded with zeros to at least that length along an axis."""
     if array.shape[axis] >= length:
         return array
-    longer = np.zeros((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    shape = (*array.shape[:axis], length, *array.shape[axis + 1 :])
+    remedy = "Use fewer particles or chains, or history='none' or a number of last steps."
+    require((math.prod(shape) * array.itemsize, f"the records of {length:,} steps", remedy))
+    longer = np.zeros(shape, array.dtype)
     longer[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
     return longer
 
@@ -86,6 +96,7 @@ class Run:
         ess_threshold: float,
         history: History,
         cores: int = 1,
+        ring: int | None = None,
     ) -> None:
         self.problem, self.plan, self.history = problem, plan, history
         self.particles, self.cores = particles, min(cores, len(keys))
@@ -98,7 +109,16 @@ class Run:
 
         kept = kept_steps(history, steps)
         slots = np.full(steps, -1, dtype=np.int64)
-        slots[kept] = np.arange(len(kept))
+        room = min(len(kept), ring or len(kept))
+        slots[kept] = np.arange(len(kept)) % room
+        fewer = "Use fewer particles or chains."
+        require(
+            (count * room * history_bytes(plan, particles), *PARTICLES)
+            if room > 1
+            else (count * history_bytes(plan, particles), "the particles", fewer),
+            (stride * (count * (16 * rows + 40) + 20 * self.cores), "the particles", fewer),
+            (count * steps * (16 * summarised + 17), "the moments of every step", fewer),
+        )
         self.settings = _loop.Settings(
             particles=particles,
             block=plan.block,
@@ -124,9 +144,9 @@ class Run:
             resampled=np.zeros((count, steps), dtype=np.bool_),
             means=np.empty((count, steps, summarised)),
             variances=np.empty((count, steps, summarised)),
-            particles=np.empty((count, len(kept), recorded, stride)),
-            log_weights=np.empty((count, len(kept), stride)),
-            ancestors=np.empty((count, len(kept), stride), dtype=np.int32),
+            particles=np.empty((count, room, recorded, stride)),
+            log_weights=np.empty((count, room, stride)),
+            ancestors=np.empty((count, room, stride), dtype=np.int32),
         )
         self.scratch = [
             _loop.Scratch(
@@ -171,15 +191,35 @@ class Run:
         steps = np.arange(capacity)
         slots = np.where(steps % every, -1, 1 + steps // every % ring)
         data = lengthened(self.data, capacity, axis=0)
-        self.settings = self.settings._replace(data=data, slots=slots)
-        kept = ("particles", "log_weights", "ancestors")
         self.record = _loop.Record(
             *(
-                lengthened(array, 1 + ring if name in kept else capacity, axis=1)
+                lengthened(array, 1 + ring if name in _BY_SLOT else capacity, axis=1)
                 for name, array in self.record._asdict().items()
             )
         )
+        self.settings = self.settings._replace(data=data, slots=slots)
         self.plan.attach(self)
+
+    def state(self) -> Tree:
+        """Return views of all that the steps done so far have left, for a checkpoint."""
+        steps = int(self.filters.step.max())
+        slots = int(self.settings.slots[:steps].max(initial=-1)) + 1
+        return {
+            "filters": {k: v for k, v in self.filters._asdict().items() if k != "frame"},
+            "record": {
+                name: array[:, : slots if name in _BY_SLOT else steps]
+                for name, array in self.record._asdict().items()
+            },
+            "statuses": self.statuses,
+            "plan": self.plan.state(self),
+        }
+
+    def restore(self, state: Tree) -> None:
+        """Go on from the `state` of a run that was set up alike."""
+        fill(self.filters._asdict(), state["filters"])
+        fill(self.record._asdict(), state["record"])
+        fill(self.statuses, state["statuses"])
+        self.plan.restore(self, state["plan"])
 
     def rewind(self, steps: int) -> None:
         """Forget a step that failed or was interrupted in some filters."""
@@ -238,9 +278,31 @@ class Run:
         weights: NDArray[np.float64] = np.exp(log_weights - self.filters.log_total[:, now, None])
         return weights
 
+    def named_particles(self, slots: Any, rng: Generators, first: bool) -> Arrays:
+        """Name some slots of the history, which with ``first`` begin at the first kept step."""
+        record, stored = self.record, np.s_[:, slots, ..., : self.particles]
+        named = self.plan.particles(self, record.particles[stored], rng)
+        named |= {"log_weight": record.log_weights[stored], "ancestor": record.ancestors[stored]}
+        if first:
+            named["ancestor"][:, 0] = np.arange(self.particles)
+        return named
+
+    def stretches(self, rows: bool = True) -> Iterator[slice]:
+        """Yield stretches of the kept steps, last first. Each is then in its slots.
+
+        So are the two steps before it. Without ``rows``, only the ancestors need be.
+        """
+        yield slice(0, None)
+
+    def lineages(self, final: NDArray[np.int64]) -> tuple[Any, Any, Any, Any]:
+        """Return rows, ancestors, slots and final particles that hold these particles' lineages."""
+        return self.record.particles, self.record.ancestors, self.kept()[1], final
+
     def trace_back(self, final: NDArray[np.int64]) -> NDArray[np.float64]:
         """Return the lineages (filter, draw, kept, row) of the given final particles."""
         record, (_, slots) = self.record, self.kept()
         out = np.empty((len(final), len(slots), record.particles.shape[2], final.shape[1]))
-        _trace_back(record.particles, record.ancestors, slots, final.copy(), out)
+        index = final.copy()
+        for part in self.stretches():
+            _trace_back(record.particles, record.ancestors, slots[part], index, out[:, part])
         return out.transpose(0, 3, 1, 2)

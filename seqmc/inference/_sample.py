@@ -16,8 +16,10 @@ from seqmc.inference._cluster_fits import Fit, fit_on_cluster
 from seqmc.inference._history import History
 from seqmc.inference._options import check_count, count_cores, suggests_keywords
 from seqmc.inference._problem import make_problem
+from seqmc.inference._resuming import check_checkpoint, fit_resuming
 from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed, resolve_seed
+from seqmc.io._files import PathLike
 from seqmc.models._model import StateSpaceModel
 
 _PARTICLES = _MOST_DRAWS = 1000
@@ -65,6 +67,7 @@ def sample(
     cores: int | None = None,
     client: Any = None,
     history: str | int | History = "auto",
+    checkpoint: PathLike | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Result:
@@ -101,6 +104,10 @@ def sample(
     history : {"auto", "full", "none"}, int or History, default "auto"
         The steps at which particles and posterior paths are kept. An integer keeps that many last
         steps. ``"auto"`` keeps all that fit in 1 GiB, and warns if it has to thin.
+        ``sq.History(store=...)`` writes them to disk.
+    checkpoint : str or path-like, optional
+        A file in which the run is saved every minute, on Ctrl-C and at its end. If the file exists,
+        the run goes on from there, to the result that an unbroken run gives.
     random_seed : int or Generator, optional
         Source of randomness. ``attrs["random_seed"]`` reproduces the run in any case.
     progressbar : bool, default True
@@ -115,9 +122,10 @@ def sample(
     Raises
     ------
     ModelError
-        If the model, a parameter or an option cannot be used, or a log-density is NaN.
+        If the model, a parameter or an option cannot be used, a log-density is NaN, or the run
+        cannot fit in memory.
     DataError
-        If the data or inputs do not fit the model.
+        If the data or inputs do not fit the model, or the checkpoint is damaged or of another fit.
     CollapseError
         If every weight is zero at some step. It carries the run so far.
     ConnectionError
@@ -130,11 +138,13 @@ def sample(
     """
     request = make_request(particles, draws, chains, cores, history, random_seed, progressbar)
     check_client(client)
+    check_checkpoint(checkpoint, client, history)
     if client is not None:
         fit = Fit(model, data, inputs, params, method, request)
         return report(fit_on_cluster(client, [fit], cores)[0])
     problem = make_problem(adapted(model, method), data, inputs, params)
-    return report(choose_method(method, problem)._fit(problem, request))
+    chosen = choose_method(method, problem)
+    return report(fit_resuming(chosen, problem, request, checkpoint, random_seed is not None))
 
 
 def report(result: Result) -> Result:

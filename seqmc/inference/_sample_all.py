@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from seqmc._compat import Result
@@ -11,10 +12,13 @@ from seqmc._errors import ModelError, quoted, suggest, warn
 from seqmc.inference._cluster import check_client
 from seqmc.inference._cluster_fits import Fit, fit_on_cluster, naming
 from seqmc.inference._history import History
+from seqmc.inference._identity import digest
 from seqmc.inference._options import suggests_keywords
+from seqmc.inference._resuming import OwnPath, check_checkpoint, fit_resuming
 from seqmc.inference._sample import make_request
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
+from seqmc.io._files import PathLike
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._series import read_inputs
 
@@ -41,6 +45,15 @@ def _params_by_model(models: Mapping[str, StateSpaceModel], params: Any, inputs:
     return {name: {k: v for k, v in params.items() if k in declared[name]} for name in models}
 
 
+def _file_of(folder: PathLike | None, name: str) -> PathLike | None:
+    """Return a model's checkpoint. Its name is only hashed, so that it cannot steer the path."""
+    if folder is None:
+        return None
+    path = Path(folder).expanduser() / f"model-{digest(str(name))[:16]}.npz"
+    path.parent.mkdir(exist_ok=True)
+    return OwnPath(path) if isinstance(folder, OwnPath) else path
+
+
 @suggests_keywords
 def sample_all(
     models: Mapping[str, StateSpaceModel],
@@ -55,6 +68,7 @@ def sample_all(
     cores: int | None = None,
     client: Any = None,
     history: str | int | History = "auto",
+    checkpoint: PathLike | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> dict[str, Result]:
@@ -74,6 +88,8 @@ def sample_all(
     client : dask.distributed.Client, optional
         Run all chains of all models on a cluster's workers, with the same results. Without one the
         models take turns on this machine's cores.
+    checkpoint : str or path-like, optional
+        A folder for each model's checkpoint, as in `sample`. The same call resumes from it.
     method, inputs, particles, draws, chains, cores, history, random_seed, progressbar
         As for `sample`. With an integer seed, each result is the one that `sample` gives.
 
@@ -101,6 +117,9 @@ def sample_all(
                 f"models[{name!r}] must be a sq.StateSpaceModel; got {type(model).__name__}."
             )
     check_client(client)
+    check_checkpoint(checkpoint, client)
+    if getattr(history, "store", None):
+        raise ModelError("A stored history holds one fit. Call sq.sample for each model.")
     fixed = _params_by_model(models, params, inputs)
     options = (particles, draws, chains, cores, history, random_seed, progressbar)
     fits = [
@@ -116,7 +135,8 @@ def sample_all(
                 prepared.append(fit.prepare())
         for fit, (problem, chosen) in zip(fits, prepared, strict=True):
             with naming(fit.name):
-                results.append(chosen._fit(problem, fit.request))
+                file, seeded = _file_of(checkpoint, fit.name), random_seed is not None
+                results.append(fit_resuming(chosen, problem, fit.request, file, seeded))
     for name, result in zip(models, results, strict=True):
         for message in json.loads(result.attrs["warnings"]):
             warn(f"In {name!r}: {message}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from seqmc._compat import Result
 from seqmc._errors import ModelError
+from seqmc._memory import require
 from seqmc.inference import _faults, _history
+from seqmc.inference._checkpoint import Checkpoint
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._options import check_between, check_choice
 from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
@@ -22,6 +24,7 @@ from seqmc.inference._problem import Problem
 from seqmc.inference._resampling import SCHEMES
 from seqmc.inference._result import Findings, assemble
 from seqmc.inference._run import Run, history_bytes
+from seqmc.inference._run_stored import StoredRun
 from seqmc.inference._seeds import chain_keys
 from seqmc.inference._smoothing import check_possible, check_smoother, smooth
 from seqmc.inference._smoothing_lag import FixedLag, LaggedRun
@@ -46,6 +49,13 @@ class Request:
     chain_draws: int = 1000
     #: The one chain to run here, if the others run elsewhere.
     only: int | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    def aside(self, **changes: Any) -> Request:
+        """Return the request for a further fit within this one, which shows and writes nothing."""
+        history = "none" if getattr(self.history, "store", None) else self.history
+        quiet = {"progressbar": False, "checkpoint": Checkpoint(), "history": history}
+        return dataclasses.replace(self, **quiet | changes)
 
     @property
     def share(self) -> slice:
@@ -108,7 +118,8 @@ class Method:
         for check in (*found.checks, _faults.unreliable_steps):
             found.warnings += check(problem, found)
         found.parameters |= derived_parameters(problem, found.parameters, request.seed)
-        return assemble(problem, found, request.seed)
+        result = assemble(problem, found, request.seed)
+        return found.publish(result) if found.publish else result
 
 
 def derived_parameters(problem: Problem, draws: Arrays, seed: int) -> Arrays:
@@ -163,11 +174,24 @@ class ParticleMethod(Method):
         with BUILDING:
             plan = self._plan(problem)
         size = request.chains * history_bytes(plan, request.particles)
-        history, notices = _history.read_history(request.history, len(problem.series), size)
+        history, notices = _history.interpret(request.history, len(problem.series), size)
         check_possible(self.smoother, problem.binding, plan, history)
         make: Callable[..., Run] = Run
-        if isinstance(self.smoother, FixedLag):
+        if history.store:
+            if not plan.storable or isinstance(self.smoother, FixedLag):
+                raise ModelError(
+                    "sq.History(store=...) saves no memory for Resample-Move, moving dipoles or a "
+                    "fixed lag, which keep paths of their own. Use sq.History(last=...)."
+                )
+            make = StoredRun
+        elif isinstance(self.smoother, FixedLag):
             make = partial(LaggedRun, self.smoother.lag)
+        kept = _history.count_kept(history, len(problem.series))
+        paths = 8 * request.chains * request.draws * problem.binding.latent.width
+        require(
+            (kept * paths, *_history.PATHS),
+            (0 if history.store else kept * size, *_history.PARTICLES),
+        )
         run = make(
             problem,
             plan.keeping(history),
@@ -182,23 +206,37 @@ class ParticleMethod(Method):
 
     def _find(self, problem: Problem, request: Request) -> Findings:
         run, notices = self._start(problem, request)
-        with progress_bar(request.progressbar, len(problem.series), self._name) as progress:
-            succeeded = run.advance(len(problem.series), progress)
-        if not succeeded:
+
+        def so_far(steps: int) -> Result:
             # The chains stopped at different steps. The same seed takes them all to the same one.
-            raise _faults.failure(
-                run,
-                lambda steps: self._fit(
-                    dataclasses.replace(problem, series=problem.series.head(steps)),
-                    dataclasses.replace(request, progressbar=False),
-                ),
-            )
-        found = self._read(run, request)
+            head = dataclasses.replace(problem, series=problem.series.head(steps))
+            return self._fit(head, request.aside())
+
+        try:
+            run_to_end(run, request, self._name, so_far)
+            found = self._read(run, request)
+        except BaseException:
+            if isinstance(run, StoredRun) and request.checkpoint.path is None:
+                run.writer.discard()
+            raise
         found.warnings[:0] = notices
         return found
 
     def _read(self, run: Run, request: Request) -> Findings:
         return read_run(run, request, self.smoother)
+
+
+def run_to_end(run: Run, request: Request, title: str, so_far: Callable[[int], Result]) -> None:
+    """Take a run through its series, with a progress bar and the request's checkpoint."""
+    steps, checkpoint = len(run.problem.series), request.checkpoint
+    if saved := checkpoint.saved(title):
+        run.restore(saved)
+    with (
+        progress_bar(request.progressbar, steps, title) as progress,
+        checkpoint.keeping(title, run.state, progress) as tick,
+    ):
+        if not run.advance(steps, tick):
+            raise _faults.failure(run, so_far)
 
 
 def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> Findings:
@@ -214,15 +252,9 @@ def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> F
         if name in paths
     }
     particles = {}
-    if run.history is not _history.NONE:
+    if run.history is not _history.NONE and not run.history.store:
         in_order = np.array_equal(slots, np.arange(len(slots)))
-        stored = np.s_[:, slice(len(slots)) if in_order else slots, ..., : run.particles]
-        particles = plan.particles(run, record.particles[stored], rng)
-        particles |= {
-            "log_weight": record.log_weights[stored],
-            "ancestor": record.ancestors[stored],
-        }
-        particles["ancestor"][:, 0] = np.arange(run.particles)
+        particles = run.named_particles(slice(len(slots)) if in_order else slots, rng, True)
     means, variances = plan.moments(record.means[:, :steps], record.variances[:, :steps])
     statistics = {"ess": record.ess[:, :steps], "resampled": record.resampled[:, :steps]}
     return Findings(
@@ -242,4 +274,5 @@ def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> F
         warnings=list(plan.warnings),
         checks=[_faults.collapsed_parameters, *smoothed.checks],
         diagnostics=smoothed.diagnostics,
+        publish=run.publish if isinstance(run, StoredRun) else None,
     )

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from seqmc.inference import _faults, _frame, _history
+from seqmc.inference._checkpoint import stack, unstack
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._inner import FEWEST_PARTICLES, MOST_PARTICLES, Inner, check_inner, new_keys
 from seqmc.inference._options import check_between, check_count
@@ -32,12 +33,17 @@ from seqmc.inference._problem import Problem
 from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import Method, ParticleMethod, Request, choose
+from seqmc.io._checkpoints import Tree
 
 _PILOT = 96
 #: Moves go on until this share of the particles has moved, but for no more sweeps than this.
 _MOVED, _MOST_SWEEPS = 0.8, 12
 #: Tempering starts when a whole observation would leave less than this part of the threshold.
 _TOO_FEW = 0.6
+_CARRIED = (
+    *("steps", "invalid", "points", "log_prior", "log_weights"),
+    *("earlier", "newest", "keys", "ends"),
+)
 
 
 def _ess(log_weights: NDArray[np.float64]) -> float:
@@ -89,6 +95,20 @@ class Population:
         self.values, self.log_prior = space.values(self.points)
         inner.start(self.run, self.values, self.keys[:, 0])
 
+    def state(self) -> Tree:
+        """Return all that a checkpoint needs."""
+        own = {name: getattr(self, name) for name in _CARRIED}
+        rng = self.rng.bit_generator.state
+        return own | {"rows": stack(self.rows), "filters": self.run.state(), "rng": rng}
+
+    def restore(self, state: Tree) -> None:
+        """Go on from a `state`."""
+        for name in _CARRIED:
+            setattr(self, name, state[name])
+        self.rows, self.values = unstack(state["rows"]), self.space.values(self.points)[0]
+        self.rng.bit_generator.state = state["rng"]
+        self.run.restore(state["filters"])
+
     def step(self) -> bool:
         """Take in one observation. Return False if no parameters can explain it."""
         t, run, threshold = self.steps, self.run, self.method.ess_threshold * self.size
@@ -115,7 +135,7 @@ class Population:
             row["log_predictive"] += total
             row["ess"], row["stages"] = _ess(self.log_weights), row["stages"] + 1
             if beta == 1:
-                row["moments"] = self._moments(t)
+                row["means"], row["variances"] = self._moments(t)
             if beta < 1 or row["ess"] < threshold:
                 row["acceptance"], row["resampled"] = self._resample_and_move(t, beta), True
         self.rows.append(row)
@@ -277,43 +297,42 @@ class SMC2(Method):
         size = 8 * request.chains * request.draws * problem.binding.states.width
         history, notices = _history.read_history(request.history, steps, size)
         first, *seeds = np.random.SeedSequence(request.seed).spawn(1 + request.chains)
-        rows: list[list[dict[str, Any]]] = []
-        draws, invalid = [], []
+        saved = request.checkpoint.saved(self._name) or {}
+        finished, unfinished = list(saved.get("finished", ())), saved.get("chain")
+        chain: Population | None = None
+
+        def state() -> Tree:
+            return {"particles": particles, "finished": finished, "chain": chain and chain.state()}
+
         total = steps * request.chains
         with inner.threads(), progress_bar(request.progressbar, total, self._name) as progress:
-            particles = 1 if inner.exact else self.state_particles
+            particles = saved.get("particles") or (1 if inner.exact else self.state_particles)
             particles = particles or self._pilot(space, inner, np.random.default_rng(first))
-            for seed in seeds[request.share]:
-                chain = Population(
-                    self, space, inner, request.particles, particles, np.random.default_rng(seed)
-                )
-                while chain.steps < steps:
-                    if not chain.step():
-                        raise self._collapse(chain, len(rows), problem, request)
-                    if progress:
-                        progress(len(rows) * steps + chain.steps)
-                rows.append(chain.rows)
-                draws.append(chain.draws(request.draws, history))
-                invalid.append(chain.invalid)
+            for seed in seeds[request.share][len(finished) :]:
+                rng = np.random.default_rng(seed)
+                chain = Population(self, space, inner, request.particles, particles, rng)
+                if unfinished:
+                    chain.restore(unfinished)
+                with request.checkpoint.keeping(self._name, state, progress) as tick:
+                    while chain.steps < steps:
+                        if not chain.step():
+                            raise self._collapse(chain, len(finished), problem, request)
+                        tick(len(finished) * steps + chain.steps)
+                    draws = chain.draws(request.draws, history)
+                    finished.append(
+                        {"rows": stack(chain.rows), "draws": draws, "invalid": chain.invalid}
+                    )
+                    chain = unfinished = None
 
-        def table(key: str) -> NDArray[Any]:
-            return np.array([[row[key] for row in chain] for chain in rows])
-
-        def moments(which: int) -> Arrays:
-            names = rows[0][0]["moments"][which]
-            return {
-                k: np.array([[row["moments"][which][k] for row in chain] for chain in rows])
-                for k in names
-            }
-
-        joint = {name: np.stack([each[name] for each in draws]) for name in draws[0]}
+        chains = stack(finished)
+        rows, joint = chains["rows"], chains["draws"]
         parameters = {name: joint.pop(name) for name in problem.binding.free.shapes}
         return Findings(
             evidence="unbiased",
-            log_predictive=table("log_predictive"),
-            statistics={key: table(key) for key in ("ess", "resampled", "acceptance", "stages")},
-            means=moments(0),
-            variances=moments(1),
+            log_predictive=rows["log_predictive"],
+            statistics={key: rows[key] for key in ("ess", "resampled", "acceptance", "stages")},
+            means=rows["means"],
+            variances=rows["variances"],
             kept=_history.kept_steps(history, steps),
             paths=joint,
             parameters=parameters,
@@ -325,7 +344,7 @@ class SMC2(Method):
             },
             warnings=notices,
             checks=[_lost_weight, _faults.collapsed_parameters],
-            diagnostics={"invalid": np.array(invalid)},
+            diagnostics={"invalid": chains["invalid"]},
         )
 
     def _collapse(
@@ -341,7 +360,7 @@ class SMC2(Method):
             run,
             lambda steps: again._fit(
                 dataclasses.replace(problem, series=problem.series.head(steps)),
-                dataclasses.replace(request, progressbar=False),
+                request.aside(),
             ),
             chain_number=index,
         )

@@ -94,6 +94,8 @@ def _count_ancestors(ancestors: Any, slots: Any, index: Any, marks: Any, out: An
                 found += marks[particle] != stamp
                 marks[particle] = stamp
             out[chain, kept] = count = found
+        for m in range(count, index.shape[1]):
+            alive[m] = alive[0]  # So that a further call can go on from here.
 
 
 def _distinct_values(paths: Arrays) -> NDArray[Any]:
@@ -169,8 +171,10 @@ def smooth(
 ) -> Smoothed:
     """Draw the paths that end in the particles ``final``, with shape (chain, draw)."""
     plan, binding, (kept, slots) = run.plan, run.problem.binding, run.kept()
-    ancestors, marks = np.zeros((len(final), len(kept))), np.zeros(run.stride, dtype=np.int64)
-    _count_ancestors(run.record.ancestors, slots, final.copy(), marks, ancestors)
+    ancestors, alive = np.zeros((len(final), len(kept))), final.copy()
+    for part in run.stretches(rows=False):
+        marks = np.zeros(run.stride, dtype=np.int64)
+        _count_ancestors(run.record.ancestors, slots[part], alive, marks, ancestors[:, part])
     counts, names = {"distinct_ancestors": ancestors}, list(binding.states.shapes)
 
     obstacle = _obstacle(binding, plan, run.history)

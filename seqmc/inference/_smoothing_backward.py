@@ -247,6 +247,8 @@ def sample_backwards(run: Run, final: NDArray[Any]) -> tuple[NDArray[np.float64]
         return True
 
     work(0, 0)  # Compile on this thread, which Ctrl-C can interrupt.
-    if not drive(work, len(shares), range(len(kept)), 4 * out[:, 0].size, cancel, None):
-        raise RuntimeError("backward sampling stopped before the first step")
+    for part in run.stretches():
+        steps = range(done[0], len(kept) - part.start)
+        if not drive(work, len(shares), steps, 4 * out[:, 0].size, cancel, None):
+            raise RuntimeError("backward sampling stopped before the first step")
     return out.transpose(0, 3, 1, 2), distinct

@@ -20,9 +20,11 @@ from numpy.typing import NDArray
 
 from seqmc._jit import array_at, call_kernel, jit
 from seqmc.inference import _frame as f
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._options import check_count
 from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
 from seqmc.inference._run import Run, lengthened
+from seqmc.io._checkpoints import Tree
 
 #: The frame's slot for the table below, as far as can be from the sampler's own.
 _TABLE = f.SLOTS - 1
@@ -151,6 +153,17 @@ class LaggedRun(Run):
         """Make room for ``capacity`` steps, in the ring too."""
         super().reserve(capacity)
         self._make_room()
+
+    def _lagging(self) -> Tree:
+        names = ("values", "links", "listed", "anchors", "pooled", "found")
+        return dict(zip(names, self._memory.values(), strict=True))
+
+    def state(self) -> Tree:
+        return super().state() | {"lag": self._lagging()}
+
+    def restore(self, state: Tree) -> None:
+        super().restore(state)
+        fill(self._lagging(), state["lag"])
 
     def lagged(self) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
         """Return means and variances (chain, time, row), and the effective ancestors behind them.

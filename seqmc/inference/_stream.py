@@ -6,6 +6,7 @@ import copy
 import dataclasses
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,22 @@ from numpy.typing import ArrayLike, NDArray
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
 from seqmc.inference import _history
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._choice import adapted, check_method, choose_method
 from seqmc.inference._history import History
+from seqmc.inference._identity import check_same_fit, describe_fit
 from seqmc.inference._options import suggests_keywords
 from seqmc.inference._problem import Problem, bind
 from seqmc.inference._sample import make_request, report
-from seqmc.inference._sampler import Method
+from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed
+from seqmc.io._checkpoints import Tree, pack_times, read_checkpoint, unpack_times, write_checkpoint
+from seqmc.io._files import PathLike
 from seqmc.models import _missing, _series
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._params import read_params
 from seqmc.models._series import Series
-from seqmc.models._trace import UnknownArgumentError
+from seqmc.models._trace import Spec, UnknownArgumentError
 
 _FIRST_CAPACITY = 64
 
@@ -118,6 +123,7 @@ class Filter:
         self._times: list[Any] = []
         self._total = np.zeros(chains)
         self._run: Any = None
+        self._seeded = random_seed is not None
 
     def __repr__(self) -> str:
         return f"<seqmc.Filter after {self.steps} steps>"
@@ -184,6 +190,76 @@ class Filter:
         if not self.steps:
             raise DataError("The filter has no data yet. Call update first.")
         return report(self._result(self.steps))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a checkpoint, from which `restore` goes on. The filter can go on as well.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, by convention ending in ``.npz``.
+        overwrite : bool, default False
+            Replace an existing file.
+        """
+        if not self.steps:
+            raise DataError("The filter has no data yet. Call update first.")
+        run, problem = self._run, self._run.problem
+        stream = {
+            "inputs": problem.program.inputs,
+            "gaps": sorted(problem.binding.gaps),
+            "data": run.data[: self.steps],
+            "capacity": len(run.data),
+            "times": pack_times(self._times),
+            "total": self._total,
+            "run": run.state(),
+        }
+        tree = {"fit": self._describe(self._method, problem, self._request), "stream": stream}
+        write_checkpoint(Path(path), tree, overwrite=overwrite)
+
+    def restore(self, path: PathLike) -> None:
+        """Go on from a checkpoint, as if the filter that saved it had never stopped.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file written by `save`, for the same model and arguments. If this filter was given
+            no ``random_seed``, it takes that of the file.
+
+        Raises
+        ------
+        DataError
+            If the file is damaged, in a newer format, or of another filter. Nothing has changed.
+        """
+        tree = read_checkpoint(Path(path).expanduser())
+        if "stream" not in tree:
+            raise DataError(f"{path} is a checkpoint of sq.sample. Pass it as checkpoint= there.")
+        saved, request = tree["stream"], self._request
+        if not self._seeded:
+            request = dataclasses.replace(request, seed=tree["fit"]["settings"]["seed"])
+        specs = {k: Spec(tuple(shape), whole) for k, (shape, whole) in saved["inputs"].items()}
+        program = self._model._program(specs)
+        fixed = read_params(program, self._params)
+        binding = bind(program, fixed, frozenset(saved["gaps"]))
+        if binding.data.width != saved["data"].shape[1]:
+            raise DataError(f"The checkpoint {path} is of a model with other data or inputs.")
+        first = binding.data.split(saved["data"][:1])
+        observed, inputs = (
+            {k: first[k] for k in each} for each in (binding.observed.shapes, program.inputs)
+        )
+        step = Problem(self._model, binding, Series(pd.RangeIndex(1), observed, inputs), fixed)
+        method = choose_method(self._choice, step, streaming=True)
+        check_same_fit(tree["fit"], self._describe(method, step, request), path)
+        run, notices = method._start(step, request)
+        run.reserve(saved["capacity"])
+        fill(run.data, saved["data"])
+        run.restore(saved["run"])
+        self._method, self._run, self._notices, self._request = method, run, notices, request
+        self._times, self._total = unpack_times(saved["times"]), saved["total"]
+
+    def _describe(self, method: Method, problem: Problem, request: Request) -> Tree:
+        fit = describe_fit(method, problem, request, "auto" if self._automatic else request.history)
+        fit["settings"]["seed"] = request.seed
+        return fit
 
     def _by_chain(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """Repeat what the Kalman family computes once for all chains."""

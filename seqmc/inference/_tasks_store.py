@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.format import read_array, write_array
 from numpy.typing import NDArray
 
 from seqmc import __version__
-from seqmc.io._files import PathLike, atomic_write, check_target
+from seqmc.io._archives import read_archive, write_archive
+from seqmc.io._files import PathLike, check_target
 
 
 def _seal(key: str, arrays: Mapping[str, NDArray[Any]]) -> bytes:
@@ -47,15 +46,7 @@ class Store:
         return self.folder / f"block-{index:05d}-{self._keys[index][:16]}.npz"
 
     def _read(self, index: int) -> dict[str, NDArray[Any]] | None:
-        arrays = {}
-        try:
-            with zipfile.ZipFile(self._path(index)) as archive:
-                for name in archive.namelist():
-                    with archive.open(name) as file:
-                        arrays[name.removesuffix(".npy")] = read_array(file, allow_pickle=False)
-                seal = archive.comment
-        except Exception:  # Damage shows as any of a dozen errors, and all have the same cure.
-            return None
+        arrays, seal = read_archive(self._path(index)) or ({}, b"")
         return arrays if seal == _seal(self._keys[index], arrays) else None
 
     def load(self) -> dict[int, dict[str, NDArray[Any]]]:
@@ -66,12 +57,5 @@ class Store:
     def save(self, index: int, result: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
         """Write a task's result, and return it as `load` would."""
         arrays = {name: np.asarray(value) for name, value in result.items()}
-        with (
-            atomic_write(self._path(index), overwrite=True) as partial,
-            zipfile.ZipFile(partial, "w") as archive,
-        ):
-            for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                    write_array(file, array, allow_pickle=False)
-            archive.comment = _seal(self._keys[index], arrays)
+        write_archive(self._path(index), arrays, _seal(self._keys[index], arrays), overwrite=True)
         return arrays

@@ -15,7 +15,9 @@ import xarray as xr
 
 from .._compat import Result, groups_of, make_result
 from .._errors import DataError
+from .._memory import require
 from ._files import PathLike, atomic_write
+from ._stores import PARTICLES, RESULT, open_particles
 
 #: The newest format that this version reads.
 FORMAT_VERSION = 1
@@ -60,6 +62,10 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
         raise DataError(
             f"save(fit, path) needs a result of seqmc.sample as fit, and got {type(fit).__name__}."
         )
+    particles = groups_of(fit).get(PARTICLES, xr.Dataset())
+    if any("chunks" in each.encoding for each in particles.data_vars.values()):
+        remedy = "It is whole in its Zarr folder already, which sq.load opens."
+        require((particles.nbytes, "a copy of this result", remedy), error=DataError)
     with atomic_write(path, overwrite=overwrite) as partial:
         try:
             xr.Dataset(attrs=_encode_attrs(fit.attrs)).to_netcdf(partial, engine="h5netcdf")
@@ -72,12 +78,15 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """Read a result into memory. Nothing in the file is run as code, and it is not kept open.
+    """Read a result. Nothing in the file is run as code.
+
+    A file is read into memory and not kept open. Of a stored history, the ``particles`` stay on
+    disk until they are used.
 
     Parameters
     ----------
     path : str or path-like
-        A file written by `save`, under either version of ArviZ.
+        A file written by `save`, under either version of ArviZ, or the ``store`` of a `History`.
 
     Returns
     -------
@@ -87,20 +96,30 @@ def load(path: PathLike) -> Result:
     Raises
     ------
     DataError
-        If the file is missing, damaged, not a seqmc result, or in a newer format.
+        If the file is missing, damaged, not a seqmc result, in a newer format, or too large for
+        the memory.
     """
+    folder = Path(path).expanduser()
+    is_store = (folder / RESULT).is_file() and (folder / "zarr.json").is_file()
+    path = folder / RESULT if is_store else path
     attrs = read_attrs(path)
     with _reading(path) as file:
         stored = xr.open_groups(file, engine="h5netcdf", decode_times=False, decode_timedelta=False)
-        try:
+    try:
+        size = sum(group.nbytes for group in stored.values())
+        remedy = "Open one group at a time with xarray.open_dataset(path, group=...)."
+        require((size, str(path), remedy), error=DataError)
+        with _reading(path):
             groups = {
                 name.strip("/"): _convert(group.load(), encode=False)
                 for name, group in stored.items()
                 if name != "/"
             }
-        finally:
-            for group in stored.values():
-                group.close()
+    finally:
+        for group in stored.values():
+            group.close()
+    if is_store:
+        groups[PARTICLES] = open_particles(folder, groups.get(PARTICLES, xr.Dataset()))
     if not groups:
         raise DataError(f"{path} holds no groups, so it is incomplete. Save the result again.")
     return make_result(groups, attrs)

@@ -11,9 +11,11 @@ from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipole
 from seqmc.inference._choice import check_method
 from seqmc.inference._cluster import check_client
 from seqmc.inference._options import check_choice
+from seqmc.inference._resuming import check_checkpoint
 from seqmc.inference._sample import make_request, sample
 from seqmc.inference._sampler import Method
 from seqmc.inference._seeds import Seed
+from seqmc.io._files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
 from seqmc.models._dipoles.recording import Recording
@@ -55,6 +57,7 @@ def fit_dipoles(
     chains: int = 4,
     cores: int | None = None,
     client: Any = None,
+    checkpoint: PathLike | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **prepare_options: Any,
@@ -84,7 +87,7 @@ def fit_dipoles(
         Particles in each chain.
     draws : int, default 250
         Smoothed draws in each chain.
-    chains, cores, client, random_seed, progressbar
+    chains, cores, client, checkpoint, random_seed, progressbar
         As for `sample`.
     **prepare_options
         For `prepare_evoked`, such as ``baseline``, ``step`` and ``noise``.
@@ -110,6 +113,7 @@ def fit_dipoles(
     build = _builder(model)
     check_method(method)
     check_client(client)
+    check_checkpoint(checkpoint, client)
     check_choice("scales", scales, ("fixed", "integrated"))
     make_request(particles, draws, chains, cores, "none", 0, progressbar)
 
@@ -132,6 +136,7 @@ def fit_dipoles(
         chains=chains,
         cores=cores,
         client=client,
+        checkpoint=checkpoint,
         # The grid samplers keep whole paths by themselves.
         history="none" if isinstance(built, GridDipoles) else "auto",
         random_seed=random_seed,

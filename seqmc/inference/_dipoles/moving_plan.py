@@ -19,6 +19,7 @@ from seqmc.inference._dipoles.moving_start import Scanner, first_proposal, relab
 from seqmc.inference._plan import Arrays, Generators, Piece, Plan, per_filter
 from seqmc.inference._run import Run, lengthened
 from seqmc.inference._sampler import choose
+from seqmc.io._checkpoints import Tree
 from seqmc.models._dipoles.moving import MovingDipoles
 from seqmc.models._layout import Layout
 
@@ -29,6 +30,8 @@ class MovingPlan(Plan):
     ``y`` is the first step's data, if positions are to be proposed from the data. With
     ``relabel``, results have their dipoles in a common order.
     """
+
+    storable = False
 
     def __init__(
         self, model: MovingDipoles, y: Any | None, relabel: bool, **options: float
@@ -104,6 +107,21 @@ class MovingPlan(Plan):
     def prepare(self, run: Run, worker: int, which: NDArray[np.int64], until: int) -> None:
         if self.scanner and len(which):
             self.scanner.scan(run.data, run.steps, until)
+
+    def state(self, run: Run) -> Tree:
+        steps = run.filters.step.max()
+        return {
+            "lineages": self.lineages[:, :steps],
+            "filtered": self.filtered[:, :steps],
+            "references": self.references,
+            "places": self.scanner.places[:steps] if self.scanner else {},
+            "constraints": self.constraints.state(run) if self.constraints is not None else {},
+        }
+
+    def restore(self, run: Run, state: Tree) -> None:
+        super().restore(run, state)
+        if self.scanner:
+            self.scanner.take_as_scanned(run.data[: run.steps])
 
     def _order(self, positions: Any, reference: Any, weights: Any, axis: Any) -> Any:
         """Return the indices that bring positions (..., size) nearest to a reference."""

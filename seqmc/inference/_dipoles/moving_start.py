@@ -143,15 +143,19 @@ class Scanner:
 
     def __init__(self, model: MovingDipoles, setup: Setup) -> None:
         self._model, self._setup, self._grid = model, setup, _grid(model)
-        self._places = np.zeros((0, len(model._motion.start), ROWS, 3))
+        self.places = np.zeros((0, len(model._motion.start), ROWS, 3))
         self._outside = model._head.centre + model._head.radius
         self._hashes: list[int] = []
         self._lock = threading.Lock()
 
     def reserve(self, steps: int) -> None:
         """Make room for this many steps."""
-        self._places = lengthened(self._places, steps, axis=0)
-        self._setup.set(places=self._places)
+        self.places = lengthened(self.places, steps, axis=0)
+        self._setup.set(places=self.places)
+
+    def take_as_scanned(self, data: Any) -> None:
+        """Note that `places` already has those of these first steps."""
+        self._hashes = [hash(row.tobytes()) for row in data]
 
     def scan(self, data: Any, start: int, stop: int) -> None:
         """Find the places of these steps, unless they have been found for the same data."""
@@ -195,13 +199,13 @@ class Scanner:
         return score
 
     def _fit(self, data: Any, t: int) -> None:
-        head, places, row = self._model._head, self._places[t], data[t]
+        head, places, row = self._model._head, self.places[t], data[t]
         # A dipole that the data do not need has a place as wide as the head, with no gain.
         places[:] = *np.eye(3), head.centre, np.full(3, head.radius**-2), np.zeros(3)
         point, rng = np.tile(self._outside, len(places)), np.random.default_rng(t)
         if not np.isfinite(self._likelihood(row, point[None])[0]):
             return  # The step will fail, and say why.
-        for dipole, place in enumerate(self._places[t - 1] if t else ()):
+        for dipole, place in enumerate(self.places[t - 1] if t else ()):
             if place[GAIN, 0] > 0:
                 point.reshape(-1, 3)[dipole] = place[CENTRE]
         for dipole in range(len(places)):

@@ -11,10 +11,12 @@ from scipy.special import gammaln
 
 from seqmc.inference import _frame as f
 from seqmc.inference import _history
+from seqmc.inference._checkpoint import fill
 from seqmc.inference._dipoles import births, lifetime, moves, preparation, proposals, store, tracks
 from seqmc.inference._dipoles import workspace as ws
 from seqmc.inference._plan import Arrays, Generators, Piece, Plan, per_filter
 from seqmc.inference._run import Run, lengthened
+from seqmc.io._checkpoints import Tree
 from seqmc.models._compiler.kernel import Callback
 from seqmc.models._dipoles.grid import GridDipoles
 from seqmc.models._dipoles.neighbours import neighbours_of
@@ -148,6 +150,27 @@ class GridPlan(Plan):
         tables = (self.headers, self.maps, self.innovations, self.filtered, self.acceptance)
         for slot, table in zip(slots, tables, strict=True):
             frames[:, slot, 0] = table.ctypes.data + table.strides[0] * np.arange(len(table))
+
+    def _by_step(self, run: Run) -> Tree:
+        steps = run.filters.step.max()
+        names = ("innovations", "filtered", "acceptance")
+        return {name: getattr(self, name)[:, :steps] for name in names}
+
+    def state(self, run: Run) -> Tree:
+        nodes = [
+            each[:used] for each, used in zip(self.nodes, self.headers[:, store.USED], strict=True)
+        ]
+        return {"steps": self._by_step(run), "nodes": nodes, "live": self.headers[:, store.LIVE]}
+
+    def restore(self, run: Run, state: Tree) -> None:
+        fill(self._by_step(run), state["steps"])
+        for k, (header, nodes) in enumerate(zip(self.headers, state["nodes"], strict=True)):
+            self.nodes[k], header[store.USED], header[store.LIVE] = (
+                nodes,
+                len(nodes),
+                state["live"][k],
+            )
+            self._grow_store(header.ctypes.data, 0, len(nodes), 0)
 
     def _grow_store(self, address: int, _start: int, needed: int, _seed: int) -> None:
         """Give a filter's store room. Pages that are never written cost no memory."""

@@ -26,12 +26,11 @@ from seqmc._compat import Result
 from seqmc.inference import _faults, _history
 from seqmc.inference._dipoles.plan import GridPlan
 from seqmc.inference._dipoles.scale_conditionals import SPREADS, Array, redraw
-from seqmc.inference._driver import progress_bar
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem, bind
 from seqmc.inference._result import Findings
 from seqmc.inference._run import Run
-from seqmc.inference._sampler import Request, choose
+from seqmc.inference._sampler import Request, choose, run_to_end
 from seqmc.models._dipoles.grid import GridDipoles
 
 #: K, and for each scale the generator of a lattice of that many points.
@@ -58,9 +57,7 @@ def _run(method: Any, problem: Problem, logs: Arrays, request: Request, title: s
     )[0]
     scales = {name: medians[name] * np.exp(u) for name, u in logs.items()}
     run.filters.fixed[:] = binding.fixed.join(fixed | scales, (count,))
-    with progress_bar(request.progressbar, len(problem.series), title) as progress:
-        if not run.advance(len(problem.series), progress):
-            raise _faults.failure(run, lambda _: None)
+    run_to_end(run, request, title, lambda _: None)
     return run
 
 
