@@ -6,7 +6,10 @@ by its estimate of the evidence, and the only tolerance is the standard error ov
 """
 
 import numpy as np
+import xarray as xr
 from numpy.testing import assert_allclose
+
+from seqmc._compat import groups_of
 
 #: The suite makes some ten thousand comparisons; a normal error passes 5 once in two million.
 STANDARD_ERRORS = 5.0
@@ -67,3 +70,10 @@ def assert_posterior(fit, exact):
             covariance = exact.lag_products[name] - truth.mean[:-1] * truth.mean[1:]
             correlation = covariance / (truth.sd[:-1] * truth.sd[1:])
             check(z[:, :, :-1] * z[:, :, 1:] - correlation, f"autocorrelation of {name}")
+
+
+def assert_same(one, other):
+    one, other = groups_of(one), groups_of(other)
+    assert one.keys() == other.keys()
+    for name in one:
+        xr.testing.assert_equal(one[name], other[name])

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import inspect
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
-from types import CodeType
+from numbers import Number
+from types import CodeType, FunctionType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +32,13 @@ class OtherFitError(DataError):
     """A checkpoint is whole, but of another fit."""
 
 
+def _constants_of(function: FunctionType) -> list[Any]:
+    """Return the numbers and arrays that a function takes from around it."""
+    around = inspect.getclosurevars(function)
+    values = sorted({**around.globals, **around.nonlocals}.items())
+    return [each for _, each in values if isinstance(each, Number | np.ndarray)]
+
+
 def _contents(value: Any) -> Iterator[Any]:
     """Yield bytes that stand for a value, and are the same in every process."""
     if isinstance(value, np.ndarray) and value.dtype != object:
@@ -40,16 +50,19 @@ def _contents(value: Any) -> Iterator[Any]:
             yield from _contents(each)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield from _contents([getattr(value, each.name) for each in dataclasses.fields(value)])
-    elif isinstance(getattr(value, "__code__", None), CodeType):
-        constants = [c for c in value.__code__.co_consts if isinstance(c, int | float)]
-        yield repr((value.__name__, constants)).encode()
+    elif isinstance(value, FunctionType):
+        yield from _contents([value.__code__, value.__defaults__, _constants_of(value)])
+    elif isinstance(value, CodeType):
+        yield from _contents([value.co_code, value.co_names, value.co_consts])
+    elif isinstance(value, set | frozenset):
+        yield from _contents(sorted(map(repr, value)))
     else:
         plain = value.item() if isinstance(value, np.generic) else value
         yield re.sub(r" at 0x\w+", "", repr(plain)).encode()
 
 
 def digest(value: Any) -> str:
-    """Hash a value. A function is known by its name and the numbers written in it."""
+    """Hash a value. A function is known by its own code, and the numbers that it refers to."""
     found = hashlib.sha256()
     for part in _contents(value):
         found.update(part)
@@ -73,20 +86,26 @@ def _model_digest(problem: Problem) -> str:
         return node.attr.name if node.op == "call" else node.attr
 
     def operands(scalars: Any) -> list[Any]:
-        return [place[each] if isinstance(each, graph.Node) else float(each) for each in scalars]
+        # Folded constants differ between processors in their last digits.
+        return [place[x] if isinstance(x, graph.Node) else f"{x:.10g}" for x in scalars]
 
     return digest([[(n.op, attribute(n), operands(n.args)) for n in place], operands(outputs)])
 
 
 def describe_fit(method: Method, problem: Problem, request: Request, history: Any) -> Tree:
     """Return what a checkpoint records of its fit, apart from the data."""
-    options = {each.name: digest(getattr(method, each.name)) for each in dataclasses.fields(method)}
+    options = {each.name: getattr(method, each.name) for each in dataclasses.fields(method)}
+    # Code is compared only under equal versions, so it is kept apart from the plain options.
+    plain = {k: v for k, v in options.items() if isinstance(v, Number | str | None)}
+    own = [kind for kind in type(method).__mro__[:-1] if not kind.__module__.startswith("seqmc.")]
+    code = [each for kind in own for each in vars(kind).values() if inspect.isfunction(each)]
+    code = [each for each in code if not each.__name__.startswith("__")]
     if dataclasses.is_dataclass(history):
         history = [history.last, history.every, history.store is not None]  # type: ignore[attr-defined]
     return {
         "settings": {
             "method": method._name,
-            **{f"method's {name}": value for name, value in options.items()},
+            **{f"method's {name}": digest(plain.get(name, ...)) for name in options},
             "particles": request.particles if request.particles_given else None,
             "draws": [request.draws, request.chain_draws],
             "chains": request.chains,
@@ -95,7 +114,8 @@ def describe_fit(method: Method, problem: Problem, request: Request, history: An
             "variables": digest([problem.binding.latent.shapes, problem.binding.data.shapes]),
         },
         "model": _model_digest(problem),
-        "versions": [__version__, version("pymc"), version("pytensor")],
+        "method's options": digest([options, code]),
+        "versions": [__version__, version("pymc"), version("pytensor"), sys.version_info[1]],
     }
 
 
@@ -103,15 +123,15 @@ def check_same_fit(stored: Tree, given: Tree, path: Any) -> None:
     """Refuse a checkpoint of another fit. An option that is newer than the file is not compared."""
     differing = [k for k, value in stored["settings"].items() if given["settings"].get(k) != value]
     comparable = stored["versions"] == given["versions"]
-    if comparable and stored["model"] != given["model"]:
-        differing.insert(0, "model")
+    changed = [key for key in ("model", "method's options") if stored[key] != given[key]]
+    differing += changed if comparable else []
     if differing:
         raise OtherFitError(
             f"The checkpoint {path} is of another fit: it differs in the {differing[0]}. Repeat "
             "the earlier call to resume it, or else name another file."
         )
-    if stored["model"] != given["model"]:
+    if changed:
         warn(
-            f"The checkpoint {path} was written under other versions of seqmc or PyMC, so it "
-            "cannot be checked that the model is unchanged. The result is valid only if it is."
+            f"The checkpoint {path} was written under other versions of seqmc, PyMC or Python, so "
+            f"its {changed[0]} cannot be compared. The result is valid only if nothing has changed."
         )

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._errors import ModelError
+from seqmc._memory import require
 from seqmc.inference import _frame, _history
 from seqmc.inference._auxiliary import Auxiliary
 from seqmc.inference._bootstrap import Bootstrap
@@ -89,6 +90,7 @@ class Inner:
 
     def filters(self, count: int, particles: int, history: _history.History = _history.NONE) -> Run:
         """Allocate filters, which `start` then gives their parameters."""
+        require((48 * count * particles, "the filters", "Use fewer particles."))
         run = Run(
             self.problem,
             self.method._plan(self.problem).keeping(history),

@@ -141,8 +141,14 @@ class GaussianMethod(Method):
         (run, notices), steps = self._start(problem, request), len(problem.series)
         run.advance(0)  # Compile on this thread, which Ctrl-C can interrupt.
         cost = run.work.shape[1] ** 3 // 8 + 30
-        with progress_bar(request.progressbar, steps, self._name) as progress:
-            if not drive(lambda _, stop: run.advance(stop), 1, range(steps), cost, [0], progress):
+        if saved := request.checkpoint.saved(self._name):
+            run.restore(saved)
+        with (
+            progress_bar(request.progressbar, steps, self._name) as progress,
+            request.checkpoint.keeping(self._name, run.state, progress) as tick,
+        ):
+            left = range(run.steps, steps)
+            if not drive(lambda _, stop: run.advance(stop), 1, left, cost, [0], tick):
                 raise run.failure()
         found = self._read(run, request)
         found.warnings[:0] = notices

@@ -218,8 +218,11 @@ class Run:
         """Go on from the `state` of a run that was set up alike."""
         fill(self.filters._asdict(), state["filters"])
         fill(self.record._asdict(), state["record"])
-        fill(self.statuses, state["statuses"])
         self.plan.restore(self, state["plan"])
+        # A run may be read without a further step, so its frames must be as a step leaves them.
+        self.advance_some(0, np.arange(len(self.statuses)), 0)
+        self.filters.frame[:, _frame.STEP, 0] = np.maximum(self.filters.step - 1, 0)
+        fill(self.statuses, state["statuses"])
 
     def rewind(self, steps: int) -> None:
         """Forget a step that failed or was interrupted in some filters."""

@@ -188,10 +188,8 @@ class ParticleMethod(Method):
             make = partial(LaggedRun, self.smoother.lag)
         kept = _history.count_kept(history, len(problem.series))
         paths = 8 * request.chains * request.draws * problem.binding.latent.width
-        require(
-            (kept * paths, *_history.PATHS),
-            (0 if history.store else kept * size, *_history.PARTICLES),
-        )
+        in_memory = 0 if history.store or history is _history.NONE else kept * size
+        require((kept * paths, *_history.PATHS), (in_memory, *_history.PARTICLES))
         run = make(
             problem,
             plan.keeping(history),

@@ -83,6 +83,7 @@ class Population:
     ) -> None:
         self.method, self.space, self.inner, self.rng = method, space, inner, rng
         self.size, self.steps, self.invalid = size, 0, 0.0
+        self.run, self.spare = (inner.filters(size, particles) for _ in range(2))
         self.points = space.draw(size, rng)
         self.log_weights = np.full(size, -np.log(size))
         #: Each filter's log-likelihood before the newest step, and of that step.
@@ -91,7 +92,6 @@ class Population:
         self.keys = new_keys(size, rng)[:, None]
         self.ends: list[int] = []
         self.rows: list[dict[str, Any]] = []
-        self.run, self.spare = (inner.filters(size, particles) for _ in range(2))
         self.values, self.log_prior = space.values(self.points)
         inner.start(self.run, self.values, self.keys[:, 0])
 

@@ -1,11 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 
 import seqmc as sq
 from cases import CASES, autoregression
-from seqmc._compat import groups_of
+from checks import assert_same
 from seqmc.inference import _history
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
@@ -26,13 +25,6 @@ METHODS = [
     sq.Constrained(bounds={"x": (-1, 1)}, strategy="mdt"),
     sq.Sampler(),
 ]
-
-
-def assert_same(one, other):
-    one, other = groups_of(one), groups_of(other)
-    assert one.keys() == other.keys()
-    for name in one:
-        xr.testing.assert_equal(one[name], other[name])
 
 
 def feed(stream, data, inputs=None):

@@ -165,11 +165,8 @@ class GridPlan(Plan):
     def restore(self, run: Run, state: Tree) -> None:
         fill(self._by_step(run), state["steps"])
         for k, (header, nodes) in enumerate(zip(self.headers, state["nodes"], strict=True)):
-            self.nodes[k], header[store.USED], header[store.LIVE] = (
-                nodes,
-                len(nodes),
-                state["live"][k],
-            )
+            self.nodes[k] = nodes
+            header[store.USED], header[store.LIVE] = len(nodes), state["live"][k]
             self._grow_store(header.ctypes.data, 0, len(nodes), 0)
 
     def _grow_store(self, address: int, _start: int, needed: int, _seed: int) -> None:
