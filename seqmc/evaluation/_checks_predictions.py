@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from seqmc._compat import Result, groups_of
 from seqmc.evaluation._evidence import Array
+from seqmc.evaluation._steps import Steps
 from seqmc.inference import _faults, _history
 from seqmc.inference._inner import best_filter
 from seqmc.inference._kalman import Kalman, exact_form, is_linear_gaussian
@@ -37,13 +38,13 @@ class Predictions(NamedTuple):
 def _stored(problem: Problem, fit: Result, draws: int, rng: Any) -> Iterator[Arrays]:
     """Yield what each step is predicted from: equally weighted particles of the step before."""
     history = groups_of(fit)["particles"]
-    latent = {name: history[name].to_numpy() for name in problem.binding.latent.shapes}
-    weights, chains = history["log_weight"].to_numpy(), history.sizes["chain"]
+    latent = {name: Steps(history[name]) for name in problem.binding.latent.shapes}
+    weights, chains = Steps(history["log_weight"]), history.sizes["chain"]
     yield problem.fixed
     for t in range(len(problem.series) - 1):
-        picked = choose(np.exp(weights[:, t]).reshape(1, -1), draws, rng)[0]
+        picked = choose(np.exp(weights[t]).reshape(1, -1), draws, rng)[0]
         chain, particle = np.unravel_index(picked, (chains, history.sizes["particle"]))
-        yield problem.fixed | {name: values[chain, t, particle] for name, values in latent.items()}
+        yield problem.fixed | {name: values[t][chain, particle] for name, values in latent.items()}
 
 
 def _refiltered(problem: Problem, rows: Array, draws: int, rng: Any) -> Iterator[Arrays]:

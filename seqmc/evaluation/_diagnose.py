@@ -16,6 +16,7 @@ from .._errors import DataError
 from ..io._results import result_of
 from . import _diagnose_draws as draws
 from ._evidence import TRUSTED_SPREAD, Evidence, evidence_of, group, is_deterministic, pool
+from ._steps import Steps
 
 _FEW_ANCESTORS = 20
 _FEW_DRAWS = 100
@@ -91,10 +92,11 @@ def _ancestors(fit: Result, stats: xr.Dataset) -> _Row:
         count = _fewest(stats["distinct_ancestors"])
     elif "ancestor" in history and history.sizes["time"] > 1:
         counts = []
-        for chain in history["ancestor"].transpose("chain", "time", "particle").to_numpy():
-            alive = np.arange(chain.shape[1])
-            for parents in chain[:0:-1]:
-                alive = np.unique(parents[alive])
+        for chain in range(history.sizes["chain"]):
+            parents = Steps(history["ancestor"].isel(chain=chain))
+            alive = np.arange(history.sizes["particle"])
+            for t in range(len(parents) - 1, 0, -1):
+                alive = np.unique(parents[t][alive])
             counts.append(len(alive))
         count = float(np.median(counts))
     else:

@@ -23,6 +23,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._compat import Result, groups_of
+from ._steps import Steps
 
 Array = NDArray[np.float64]
 
@@ -67,13 +68,13 @@ def genealogy_variance(
 
     Parameters
     ----------
-    log_weights, ancestors : ndarray, shape (time, particle)
+    log_weights, ancestors : ndarray or Steps, shape (time, particle)
     resampled : ndarray of bool, shape (time,)
     tilted : bool
         Resampling used other weights than those stored. The numbers of children then stand in for
         them, which errs on the high side.
     """
-    steps, particles = log_weights.shape
+    steps, particles = len(log_weights), len(log_weights[0])
     old, young = _Families(particles), _Families(particles)
     variance, first = 0.0, 0
     for last in [*np.flatnonzero(resampled[:-1]), steps - 1]:
@@ -108,11 +109,10 @@ def single_run(fit: Result, start: int = 0) -> SingleRun | None:
     if {"log_weight", "ancestor"} <= set(history) and history.sizes["time"] == ess.shape[1]:
         options = json.loads(fit.attrs.get("method_options", "{}"))
         tilted = fit.attrs.get("method") == "auxiliary" or bool(options.get("look_ahead"))
-        log_weights, ancestors = (
-            history[name].transpose("chain", "time", "particle").to_numpy()
-            for name in ("log_weight", "ancestor")
+        chains = (
+            (*(Steps(history[name].isel(chain=k)) for name in ("log_weight", "ancestor")), own)
+            for k, own in enumerate(resampled)
         )
-        chains = zip(log_weights, ancestors, resampled, strict=True)
         variance = np.mean([genealogy_variance(*chain, start, tilted) for chain in chains])
         if variance > 0:  # with very few particles, the covariances can outweigh the squares
             return SingleRun(float(np.sqrt(variance)), crude=False)

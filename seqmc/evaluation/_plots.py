@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..io._results import result_of
 from ._axes import choose, components, legend, literal, new_axes, time_axis
 from ._compare import compare
 from ._evidence import Z_95, Array, group, is_deterministic, pool, statistic
+from ._steps import Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,19 +73,20 @@ def plot_filtered(
     clouds = components(history[state], state, coords) if is_full else {}
     draws = history.get(state, groups.get("posterior", xr.Dataset()).get(state))
     is_discrete = draws is not None and draws.dtype.kind in "biu"
-    categories = np.unique(np.asarray(draws)) if is_discrete else np.empty(0)
+    categories = _categories(draws) if draws is not None and is_discrete else np.empty(0)
     is_categorical = 0 < len(categories) <= _MAX_CATEGORIES
     data = _observations(fit, observed, coords)
 
     ax = data_ax = new_axes(ax)
     time = time_axis(ax, filtering["time"])
-    weights = np.exp(_by_step(history["log_weight"])) if is_full else np.empty(0)
     entries: list[tuple[Any, str]] = []
     if is_categorical and len(clouds) == 1:
         ((label, cloud),) = clouds.items()
-        values = _by_step(cloud)
-        shares = [np.average(values == value, axis=1, weights=weights) for value in categories]
-        areas = ax.stackplot(time, shares, step="mid", alpha=0.55, linewidth=0)
+        shares = [
+            np.average(values == categories[:, None], axis=1, weights=weights)
+            for values, weights in _weighted(cloud, history)
+        ]
+        areas = ax.stackplot(time, np.transpose(shares), step="mid", alpha=0.55, linewidth=0)
         entries += [(area, f"{label} = {k}") for area, k in zip(areas, categories, strict=True)]
         ax.set(ylim=(0, 1), ylabel="filtered probability")
         ax.margins(x=0)
@@ -93,7 +95,7 @@ def plot_filtered(
             mean = by_chain.mean("chain").to_numpy()
             (line,) = ax.plot(time, mean, drawstyle="steps-mid" if is_discrete else "default")
             if label in clouds:
-                low, high = _quantiles(_by_step(clouds[label]), weights, prob)
+                low, high = _quantiles(_weighted(clouds[label], history), prob)
                 band_name = f"{100 * prob:g}% band"
             elif is_categorical:  # a normal band would say nothing true about a few categories
                 entries.append((line, f"{label}: mean"))
@@ -204,24 +206,26 @@ def plot_genealogy(
         )
     if chain not in range(history.sizes["chain"]):
         raise DataError(f"chain must be from 0 to {history.sizes['chain'] - 1}, and is {chain!r}.")
-    history = history.isel(chain=chain).transpose("time", "particle", ...)
+    history = history.isel(chain=chain)
     known = [str(name) for name in history if name not in ("log_weight", "ancestor")]
     state = choose(state, _states_first(fit, known), "state")
-    first = {str(dim): history[dim].to_numpy()[0] for dim in history[state].dims[2:]}
+    own_dims = [dim for dim in history[state].dims if dim not in ("time", "particle")]
+    first = {str(dim): history[dim].to_numpy()[0] for dim in own_dims}
     label, part = next(iter(components(history[state], state, {**first, **(coords or {})}).items()))
-    values, ancestors = np.asarray(part, float), history["ancestor"].to_numpy()
+    values, ancestors = Steps(part), Steps(history["ancestor"])
 
     ax = new_axes(ax)
     all_steps = stats["time"]
     time = time_axis(ax, all_steps)[all_steps.to_index().get_indexer(history["time"].to_index())]
-    alive = np.flatnonzero(history["log_weight"][-1].to_numpy() > -np.inf)
+    alive = np.flatnonzero(history["log_weight"].isel(time=-1).to_numpy() > -np.inf)
     edges = []
     for t in range(len(time) - 1, 0, -1):
-        parents = ancestors[t, alive]
-        heights = np.column_stack([values[t - 1, parents], values[t, alive]])
+        parents, ends = ancestors[t][alive], values[t][alive]
+        heights = np.column_stack([values[t - 1][parents], ends]).astype(float)
         edges.append(np.dstack(np.broadcast_arrays(time[t - 1 : t + 1], heights)))
         alive = np.unique(parents)
-    shown = values[:, :: max(1, values.size // _MAX_CLOUD)]
+    stride = max(1, part.size // _MAX_CLOUD)
+    shown = np.array([step[::stride].astype(float) for step in values])
     (cloud,) = ax.plot(
         np.repeat(time, shown.shape[1]), shown.ravel(), ".", color="0.8", markersize=2, zorder=1
     )
@@ -233,7 +237,7 @@ def plot_genealogy(
     ax.add_collection(paths)
     ax.autoscale_view()
     ax.set_ylabel(literal(label))
-    survivors = f"{len(alive):,} of {values.shape[1]:,} at the first step shown"
+    survivors = f"{len(alive):,} of {history.sizes['particle']:,} at the first step shown"
     legend(ax, [(paths, f"ancestors of the final particles ({survivors})"), (cloud, "particles")])
     return ax
 
@@ -327,18 +331,27 @@ def _observations(
     return components(data[name], name, shared)
 
 
-def _by_step(values: xr.DataArray) -> Array:
-    """Return all chains' particles side by side, with shape (time, chain * particle)."""
-    ordered = values.transpose("time", "chain", "particle").to_numpy()
-    return ordered.reshape(len(ordered), -1)
+def _categories(draws: xr.DataArray) -> Array:
+    """Return the values that an integer variable takes, or enough to show that they are many."""
+    found = np.empty(0, draws.dtype)
+    for step in Steps(draws) if "time" in draws.dims else [draws.to_numpy()]:
+        if len(found := np.union1d(found, step)) > _MAX_CATEGORIES:
+            break
+    return found
 
 
-def _quantiles(values: Array, weights: Array, prob: float) -> tuple[Array, Array]:
-    """Return the ends of the central interval of each row's weighted values."""
-    levels = np.array([0.5 - prob / 2, 0.5 + prob / 2])
-    ends = np.empty((len(values), 2))
-    for t, (row, row_weights) in enumerate(zip(values, weights, strict=True)):
-        order = np.argsort(row)
-        cumulative = np.cumsum(row_weights[order], dtype=float)
-        ends[t] = row[order[np.searchsorted(cumulative, levels * cumulative[-1])]]
-    return ends[:, 0], ends[:, 1]
+def _weighted(cloud: xr.DataArray, history: xr.Dataset) -> Iterator[tuple[Array, Array]]:
+    """Yield the values and weights of all chains' particles, step by step."""
+    log_weights = history["log_weight"]
+    for values, logs in zip(Steps(cloud), Steps(log_weights), strict=True):
+        yield values.ravel(), np.exp(logs).ravel()
+
+
+def _quantiles(steps: Iterator[tuple[Array, Array]], prob: float) -> Array:
+    """Return the ends of the central interval of each step's weighted values, shape (2, time)."""
+    levels, ends = np.array([0.5 - prob / 2, 0.5 + prob / 2]), []
+    for values, weights in steps:
+        order = np.argsort(values)
+        cumulative = np.cumsum(weights[order], dtype=float)
+        ends.append(values[order[np.searchsorted(cumulative, levels * cumulative[-1])]])
+    return np.array(ends, float).T

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from interrupts import until_done
@@ -13,6 +14,7 @@ import seqmc as sq
 from cases import CASES, autoregression
 from checks import assert_same
 from seqmc._compat import groups_of
+from seqmc.evaluation import _steps
 from seqmc.inference import _run_stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
@@ -62,6 +64,23 @@ def test_other_states(name, method, tmp_path):
         assert groups_of(stored)[group].equals(groups_of(expected)[group])
     if method == "bootstrap":  # Otherwise the linear states are fresh draws.
         assert_same(stored, expected)
+
+
+def test_it_is_diagnosed_and_plotted_a_few_steps_at_a_time(tmp_path, monkeypatch):
+    def readings(result):
+        band = sq.plot_filtered(result).collections[0].get_paths()[0].vertices
+        ax = sq.plot_genealogy(result, chain=1)
+        lines, cloud = ax.collections[0].get_segments(), ax.lines[0].get_xydata()
+        plt.close("all")
+        pit = sq.predictive_checks(autoregression(), result, random_seed=1)["y_pit"]
+        return band, lines, cloud, pit, sq.diagnose(result)["value"]
+
+    expected = readings(fit(history="full"))
+    monkeypatch.setattr(_steps, "BLOCK", 2000)
+    stored = fit(history=sq.History(store=tmp_path / "a.zarr"))
+    for found, wanted in zip(readings(stored), expected, strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    assert not any(each.variable._in_memory for each in stored.particles.data_vars.values())
 
 
 def test_it_resumes(tmp_path):
