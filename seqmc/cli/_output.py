@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..io._files import check_target
+from ..io._files import check_target, needing_room, sync
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,10 @@ def publish(directory: Path, names: Sequence[str], *, overwrite: bool) -> Iterat
     A job that stops before then can be run again, and leaves an earlier job's files as they were.
     """
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=directory) as name:
-        yield (staged := Path(name))
+        with needing_room(directory):
+            yield (staged := Path(name))
+            for path in filter(Path.is_file, staged.iterdir()):
+                sync(path)
         for name in names:
             check_target(directory / name, overwrite=overwrite)
         for name in names:

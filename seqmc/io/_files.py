@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -29,6 +30,27 @@ def check_target(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
+def needing_room(target: Path) -> Iterator[None]:
+    """Have the error of a full disk name `target`, and not a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        message = (
+            f"Cannot write {target}: {os.strerror(error.errno)}. What was there before is "
+            "unchanged. Make room, or write elsewhere."
+        )
+        raise OSError(error.errno, message) from error
+
+
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk. Some file systems only now report that they are full."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
 def atomic_write(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path, and move the file written there to `path` once it is whole.
 
@@ -38,9 +60,9 @@ def atomic_write(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     check_target(target, overwrite=overwrite)
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:12]}-{target.name[-40:]}")
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        with needing_room(target):
+            yield partial
+            sync(partial)
         # Another run may have made the file while this one was writing.
         check_target(target, overwrite=overwrite)
         partial.replace(target)

@@ -17,6 +17,7 @@ from .._compat import Result, groups_of, make_result
 from .._errors import DataError
 from .._memory import require
 from ._files import PathLike, atomic_write
+from ._netcdf import write_netcdf
 from ._stores import PARTICLES, RESULT, open_particles
 
 #: The newest format that this version reads.
@@ -52,6 +53,8 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
     ------
     FileExistsError
         If the file exists and `overwrite` is false.
+    OSError
+        If the disk is full. `fit` can then be saved elsewhere.
     DataError
         If `fit` is not a seqmc result, or holds something that netCDF cannot store.
     """
@@ -68,11 +71,8 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
         require((particles.nbytes, "a copy of this result", remedy), error=DataError)
     with atomic_write(path, overwrite=overwrite) as partial:
         try:
-            xr.Dataset(attrs=_encode_attrs(fit.attrs)).to_netcdf(partial, engine="h5netcdf")
-            for name, group in groups_of(fit).items():
-                _convert(group, encode=True).to_netcdf(
-                    partial, mode="a", group=name, engine="h5netcdf"
-                )
+            groups = {None: xr.Dataset(attrs=fit.attrs), **groups_of(fit)}
+            write_netcdf(partial, ((k, _convert(v, encode=True)) for k, v in groups.items()))
         except (TypeError, ValueError) as error:
             raise DataError(f"Cannot store this result in {path}: {error}") from error
 
