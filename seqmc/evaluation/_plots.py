@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _MAX_CATEGORIES = 8  # an integer state with more values than this is drawn as a count
 _MAX_CLOUD = 20_000  # particles drawn behind a genealogy
+_MAX_EDGES = 1000  # lines of descent drawn per step, beyond which they are a solid patch
 
 
 def plot_filtered(
@@ -176,6 +177,7 @@ def plot_genealogy(
     """Plot the ancestral paths of the final particles, over a sample of all particles.
 
     Where the paths have merged into a few, they no longer describe the state's uncertainty.
+    A step shows at most 1,000 of its lines; the legend counts them all.
 
     Parameters
     ----------
@@ -220,8 +222,9 @@ def plot_genealogy(
     alive = np.flatnonzero(history["log_weight"].isel(time=-1).to_numpy() > -np.inf)
     edges = []
     for t in range(len(time) - 1, 0, -1):
-        parents, ends = ancestors[t][alive], values[t][alive]
-        heights = np.column_stack([values[t - 1][parents], ends]).astype(float)
+        parents, drawn = ancestors[t][alive], slice(None, None, -(-len(alive) // _MAX_EDGES))
+        ends = values[t][alive[drawn]]
+        heights = np.column_stack([values[t - 1][parents[drawn]], ends]).astype(float)
         edges.append(np.dstack(np.broadcast_arrays(time[t - 1 : t + 1], heights)))
         alive = np.unique(parents)
     stride = max(1, part.size // _MAX_CLOUD)
