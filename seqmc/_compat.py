@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
@@ -23,10 +22,9 @@ def uses_datatree() -> bool:
 
 @cache
 def import_arviz() -> Any:
-    """Import ArviZ without the notice that version 0 prints about version 1."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+    """Import ArviZ, which is slow to load."""
+    import arviz
+
     return arviz
 
 
