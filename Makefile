@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 VERSION := $(shell "$(PYTHON)" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 CREATED := $(VENV)/.seqmc-python-$(VERSION)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.seqmc-base
 	$(BIN)/seqmc demo --out "$(OUT)"
@@ -22,6 +22,9 @@ lint: $(VENV)/.seqmc-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.seqmc-dev
+	$(BIN)/mkdocs build --strict $(ARGS)
 
 bench: $(VENV)/.seqmc-dev
 	$(BIN)/python -m benchmarks $(ARGS)
