@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from seqmc._errors import DataError, warn
+from seqmc._memory import require
 from seqmc.io._events import check_counts, per_run, read_experiment
 from seqmc.io._nifti_images import BLOCK, Scan, require_fmri
 from seqmc.io._nifti_masks import automatic_mask, given_mask
@@ -213,6 +214,9 @@ def read_runs(
     inside = automatic_mask(first, notes) if mask is None else given_mask(mask, first, notes)
 
     spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *volumes]))]
+    what = f"{inside.sum():,} voxels of {sum(volumes):,} volumes"
+    remedy = "Give a smaller mask, or fit the brain in parts."
+    require((4 * int(inside.sum()) * sum(volumes), what, remedy), error=DataError)
     series = np.empty((inside.sum(), sum(volumes)), dtype=np.float32)
     total, faults = np.zeros(first.grid), np.zeros((len(REASONS), len(series)), dtype=bool)
     for scan, span in zip(scans, spans, strict=True):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmc._errors import DataError, quoted, suggest
+from seqmc._memory import require
 
 #: A continuous recording is filtered to this band in Hz, and cut to these seconds around events.
 BAND, _EPOCH = (1.0, 40.0), (-0.3, 0.5)
@@ -90,11 +91,15 @@ def _read_any(path: Path) -> Any:
         if kind != "raw":
             return mne.read_evokeds(path)
     try:
-        return mne.io.read_raw(path, preload=True)
+        raw = mne.io.read_raw(path)
     except TypeError:  # EEGLAB keeps trials under the same extension.
         if path.suffix.lower() != ".set":
             raise
         return mne.read_epochs_eeglab(path)
+    if not raw.preload:
+        remedy = "Cut it into epochs with MNE, which need not load it whole, and give that file."
+        require((8 * len(raw.ch_names) * int(raw.n_times), str(path), remedy), error=DataError)
+    return raw.load_data()
 
 
 def _one_of(names: list[str], chosen: str | None, path: Path, kind: str, tags: bool = False) -> str:

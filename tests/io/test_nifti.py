@@ -271,3 +271,10 @@ def test_real_runs_agree_with_nilearn(data_dir):
     expected = [percent(apply_mask(path, folder / "mask.nii.gz").T) for path in bold]
     assert_allclose(runs.series, np.hstack(expected), atol=1e-4)
     assert np.isin(runs.voxels, read_runs(bold, events).voxels).mean() > 0.9
+
+
+def test_runs_larger_than_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("seqmc._memory._SMALL", 0)
+    monkeypatch.setattr("seqmc._memory.available", lambda: 4000)
+    with pytest.raises(DataError, match=r"no room for 60 voxels of 20 volumes.*smaller mask"):
+        read_runs(image(), EVENTS)
