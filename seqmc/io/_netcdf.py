@@ -76,7 +76,9 @@ class _Variables:
 def _write(file: _ForgivingFile, groups: Iterable[tuple[str | None, xr.Dataset]]) -> None:
     import h5netcdf
 
-    with file, h5netcdf.File(file, "w") as root:
+    # From HDF5 1.10 on the index of a variable's chunks has a checksum. A damaged one without it
+    # reads as missing values.
+    with file, h5netcdf.File(file, "w", libver=("v110", "v110")) as root:
         for name, group in groups:
             store = xr.backends.H5NetCDFStore(root, group=name, mode="w")
             group.dump_to_store(store, writer=_Variables(file))

@@ -71,8 +71,8 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
         require((particles.nbytes, "a copy of this result", remedy), error=DataError)
     with atomic_write(path, overwrite=overwrite) as partial:
         try:
-            groups = {None: xr.Dataset(attrs=fit.attrs), **groups_of(fit)}
-            write_netcdf(partial, ((k, _convert(v, encode=True)) for k, v in groups.items()))
+            groups = [(None, xr.Dataset(attrs=fit.attrs)), *groups_of(fit).items()]
+            write_netcdf(partial, ((k, _convert(v, encode=True)) for k, v in groups))
         except (TypeError, ValueError) as error:
             raise DataError(f"Cannot store this result in {path}: {error}") from error
 
