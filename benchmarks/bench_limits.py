@@ -15,7 +15,7 @@ TRIALS = [
     ("states with a dense transition, bootstrap and Kalman", "dense", 300, 10),
     ("rows of a CSV file with a date and 10 numbers", "table", 1_000_000, 1000),
     ("sources under 306 sensors, 100 ms", "sources", 20_000, 400),
-    ("seconds of a raw file, 306 channels at 1 kHz", "raw", 480, 20),
+    ("seconds of a raw file, 306 channels at 1 kHz", "raw", 300, 20),
     ("volumes of a 2 mm image, read through a mask of 230,000 voxels", "image", 1200, 20),
 ]
 

@@ -98,7 +98,8 @@ def _read_any(path: Path) -> Any:
         return mne.read_epochs_eeglab(path)
     if not raw.preload:
         remedy = "Cut it into epochs with MNE, which need not load it whole, and give that file."
-        require((8 * len(raw.ch_names) * int(raw.n_times), str(path), remedy), error=DataError)
+        size = 16 * len(raw.ch_names) * int(raw.n_times)  # MNE's filter makes a copy.
+        require((size, str(path), remedy), error=DataError)
     return raw.load_data()
 
 

@@ -78,5 +78,5 @@ def test_a_recording_larger_than_the_memory_is_refused(tmp_path, monkeypatch):
     recording().save(tmp_path / "a_raw.fif")
     monkeypatch.setattr("seqmc._memory._SMALL", 0)
     monkeypatch.setattr("seqmc._memory.available", lambda: 700_000)
-    with pytest.raises(sq.DataError, match=r"no room for .*a_raw.fif.*0.7 MiB.*epochs"):
+    with pytest.raises(sq.DataError, match=r"no room for .*a_raw.fif.*1.5 MiB.*epochs"):
         read_response(tmp_path / "a_raw.fif", condition="tone")
