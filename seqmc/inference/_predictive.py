@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from seqmc._compat import Result, groups_of, make_result, set_groups
-from seqmc._errors import DataError, ModelError, quoted
+from seqmc._errors import DataError, ModelError, quoted, warn
 from seqmc.inference._options import check_count, suggests_keywords
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem, bind, make_problem
@@ -39,7 +39,8 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     if not is_fit(fit):
         raise DataError(f"fit must be a result of sq.sample; got {type(fit).__name__}.")
     groups, fixed = groups_of(fit), json.loads(fit.attrs["fixed_params"])
-    problem = make_problem(model, groups["observed_data"], groups.get("constant_data"), fixed)
+    data, inputs = groups["observed_data"], groups.get("constant_data")
+    problem = make_problem(model, data, inputs, fixed, as_is=True)
     posterior, latent = groups["posterior"], problem.binding.latent.shapes
     for name, shape in latent.items():
         axes = 3 if name in problem.program.states else 2
@@ -51,7 +52,9 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     return problem
 
 
-def without_data(model: StateSpaceModel, steps: Any, inputs: Any, params: Any) -> Problem:
+def without_data(
+    model: StateSpaceModel, steps: Any, inputs: Any, params: Any, *, as_is: bool = False
+) -> Problem:
     """Pose a problem that has a time index and inputs, and nothing observed."""
     program, columns = _series.read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
@@ -59,12 +62,13 @@ def without_data(model: StateSpaceModel, steps: Any, inputs: Any, params: Any) -
     clock = {"steps": _series.Column(np.zeros(length), index, whole=True)}
     time = _series.common_time(clock | columns)
     fixed = read_params(program, params)
-    return Problem(
-        model, bind(program, fixed), _series.make_series(program, {}, columns, time), fixed
-    )
+    series = _series.make_series(program, {}, columns, time, as_is=as_is)
+    return Problem(model, bind(program, fixed), series, fixed)
 
 
 def _prior_draws(problem: Problem, draws: int, seed: int) -> tuple[Arrays, Arrays, Arrays]:
+    for note in problem.series.notes:
+        warn(note)
     values = run_forward(problem, draws, seed)
     binding = problem.binding
     parameters, states, data = (
@@ -91,7 +95,7 @@ def simulate(
     model : StateSpaceModel
         The model.
     steps : int or pandas.Index
-        The length of the series, or its time index.
+        The length of the series, or its time index. Gaps in it are treated as in `sample`.
     params : mapping of str to array_like, optional
         Parameters to fix. The others are drawn from their priors.
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
@@ -117,9 +121,11 @@ def simulate(
         labels.typed({k: np.array(v[0] if draws is None else v) for k, v in part.items()})
         for part in _prior_draws(problem, count, seed)
     )
+    # A dt that came from the index would be stale in any selection of the steps.
+    supplied = {name: problem.series.inputs[name] for name in problem.program.supplied}
     dataset = labels.dataset(
         ((*leading, "time"), data | states),
-        (("time",), labels.typed(problem.series.inputs)),
+        (("time",), labels.typed(supplied)),
         (leading, parameters),
         ((), labels.typed(problem.fixed)),
     )

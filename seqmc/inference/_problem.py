@@ -105,11 +105,15 @@ def bind(program: Program, fixed: Mapping[str, Any], gaps: frozenset[str] = froz
     return binding
 
 
-def make_problem(model: StateSpaceModel, data: Any, inputs: Any, params: Any) -> Problem:
-    """Check everything that a user passed, and put it together."""
+def make_problem(
+    model: StateSpaceModel, data: Any, inputs: Any, params: Any, *, as_is: bool = False
+) -> Problem:
+    """Check everything that a user passed, and put it together. ``as_is`` fills in no steps."""
     program, columns = _series.read_inputs(model, inputs)
     fixed = read_params(program, params)
-    series = _series.make_series(program, _series.read_observed(program, data), columns)
+    series = _series.make_series(
+        program, _series.read_observed(program, data), columns, as_is=as_is
+    )
     if all(np.isnan(values).all() for values in series.observed.values()):
         raise DataError(f"Every value of {quoted(series.observed)} is missing (NaN).")
     gaps = _missing.find_gaps(program.observation, series.observed)

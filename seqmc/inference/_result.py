@@ -186,6 +186,7 @@ def assemble(problem: Problem, found: Findings, seed: int) -> Result:
             (("chain", "time", "particle"), particles), steps=found.kept
         )
     attrs = describe(problem, seed) | found.attrs
-    attrs |= {"evidence": found.evidence, "warnings": json.dumps(found.warnings)}
+    warnings = [*problem.series.notes, *found.warnings]
+    attrs |= {"evidence": found.evidence, "warnings": json.dumps(warnings)}
     groups["posterior"].attrs = groups["sample_stats"].attrs = attrs
     return make_result(groups | data_groups(problem, labels), attrs)

@@ -79,7 +79,10 @@ def sample(
         The model.
     data : mapping of str to array_like, DataFrame or Dataset
         A series for each observed variable, with time on the first axis and NaN where a value is
-        missing. A model with one observed variable also takes a bare array or Series.
+        missing. A model with one observed variable also takes a bare array, a Series or
+        a table of one column. The index gives the times, which must be sorted and distinct. Steps
+        that a regular index skips are added as missing, with a warning, unless the model takes
+        ``dt``.
     method : str or method object, default "auto"
         A name such as ``"bootstrap"``, or an object such as ``sq.Bootstrap(ess_threshold=1)``.
         ``"auto"`` chooses from the model's structure; ``attrs["method"]`` records the choice.

@@ -25,9 +25,10 @@ from seqmc.inference._problem import Problem, bind
 from seqmc.inference._sample import make_request, report
 from seqmc.inference._sampler import Method, Request
 from seqmc.inference._seeds import Seed
+from seqmc.inference._stream_times import check_follows, check_spacing, time_since
 from seqmc.io._checkpoints import Tree, pack_times, read_checkpoint, unpack_times, write_checkpoint
 from seqmc.io._files import PathLike
-from seqmc.models import _missing, _series
+from seqmc.models import _missing, _series, _times
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._params import read_params
 from seqmc.models._series import Series
@@ -122,6 +123,7 @@ class Filter:
             pass  # The inputs come with the first update.
         self._times: list[Any] = []
         self._total = np.zeros(chains)
+        self._uneven = False
         self._run: Any = None
         self._seeded = random_seed is not None
 
@@ -150,7 +152,8 @@ class Filter:
         inputs : mapping of str to array_like, optional
             The inputs at this step.
         time : number, date or str, optional
-            A label for this step. By default, its index.
+            The time of this step. By default, its index. Unless the model takes ``dt``, a time
+            that skips steps is refused: update with NaN for each of them first.
 
         Returns
         -------
@@ -159,6 +162,10 @@ class Filter:
         """
         t, time = self.steps, self.steps if time is None else time
         step = self._read(data, inputs, time)
+        uneven = None if "dt" in step.program.inputs else check_spacing(self._times, time)
+        if uneven and not self._uneven:
+            warn(uneven)
+            self._uneven = True
         if self._run is None or step.binding is not self._run.problem.binding:
             self._restart(step)
         run = self._run
@@ -205,7 +212,7 @@ class Filter:
             raise DataError("The filter has no data yet. Call update first.")
         run, problem = self._run, self._run.problem
         stream = {
-            "inputs": problem.program.inputs,
+            "inputs": problem.program.supplied,
             "gaps": sorted(problem.binding.gaps),
             "data": run.data[: self.steps],
             "capacity": len(run.data),
@@ -279,39 +286,35 @@ class Filter:
         problem: Problem = self._run.problem
         columns = problem.binding.data.split(self._run.data[:steps].copy())
         clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
+        time = _series.common_time({"time": clock})
+        uneven = None if "dt" in problem.program.inputs else _times.unevenness(time)
         series = Series(
-            _series.common_time({"time": clock}),
+            time,
             {name: columns[name] for name in problem.series.observed},
             {name: columns[name] for name in problem.series.inputs},
+            (uneven,) if uneven else (),
         )
         return dataclasses.replace(problem, series=series)
 
-    def _check_time(self, time: Any) -> None:
-        if not self._times:
-            return
-        last = self._times[-1]
-        try:
-            ordered = time != last if isinstance(last, str) else time > last
-        except TypeError:
-            ordered = False
-        if not ordered:
-            raise DataError(f"The time {time} does not come after {last}, that of the last update.")
-
     def _read(self, data: Any, inputs: Any, time: Any) -> Problem:
         """Check one step's values. Its binding covers the earlier steps too."""
-        self._check_time(time)
+        check_follows(self._times, time)
         before = self._run.problem if self.steps else None
         given = {} if inputs is None else _one_step(inputs, self._model._arguments)
-        for name, spec in before.program.inputs.items() if before else ():
+        for name, spec in before.program.supplied.items() if before else ():
             if name not in given or given[name].shape[1:] != spec.shape:
                 raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
-            given[name] = given[name] if spec.discrete else given[name].astype(np.float64)
+            given[name] = (
+                given[name] if spec.discrete else _series.to_column(name, given[name]).values
+            )
         program, columns = _series.read_inputs(self._model, given)
-        if before and program.inputs.keys() != before.program.inputs.keys():
+        if before and program.supplied.keys() != before.program.supplied.keys():
             raise DataError("Every update must have the same inputs as the first.")
         observed = _series.read_observed(program, _one_step(data, program.observation.random))
         clock = pd.RangeIndex(self.steps, self.steps + 1)
         series = _series.make_series(program, observed, columns, clock)
+        if program.timed:
+            series.inputs["dt"][0] = time_since(self._times, time)
         gaps = _missing.find_gaps(program.observation, series.observed)
         gaps |= before.binding.gaps if before else frozenset()
         fixed = before.fixed if before else read_params(program, self._params)

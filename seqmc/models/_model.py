@@ -34,7 +34,9 @@ class StateSpaceModel:
 
     Arguments of the functions are bound by name: a parameter, a state (in ``transition``, its
     previous value), ``t`` (the index of the step being made, from 0), or else an input that the
-    caller supplies. Each function is run once, on symbolic arguments.
+    caller supplies. Unless it is one of these, ``dt`` is the time since the last step: in days for
+    dates, seconds for durations, or else the index's own unit, and 0 at the first step. Each
+    function is run once, on symbolic arguments.
 
     Parameters
     ----------
@@ -172,6 +174,11 @@ class StateSpaceModel:
     def _arguments(self) -> set[str]:
         return {name for each in self._functions.values() for name in arguments_of(each)}
 
+    @cached_property
+    def _required(self) -> set[str]:
+        """The arguments that some function has no default for."""
+        return {k for f in self._functions.values() for k, must in arguments_of(f).items() if must}
+
     def _taking(self, names: set[str]) -> StateSpaceModel:
         """Return the model with these among its inputs, where they are supplied."""
         extra = frozenset(names - self._arguments - {"t"})
@@ -188,14 +195,19 @@ class StateSpaceModel:
             used = {name: spec for name, spec in key if name in taken}
             if "t" in inputs:
                 raise ModelError("'t' is the index of the step, so no input can have that name.")
+            # A parameter or state called dt takes the place of this one in the trace.
+            timed = "dt" in self._required and "dt" not in used
+            used = dict(sorted({**used, "dt": Spec(())}.items())) if timed else used
             try:
-                self._programs[key] = trace(self._functions, self.coords or {}, used)
+                program = trace(self._functions, self.coords or {}, used)
             except UnknownArgumentError as error:
                 if spare := inputs.keys() - taken:
                     raise ModelError(
                         f"{error} No function takes {quoted(sorted(spare))}."
                     ) from None
                 raise
+            program.timed = timed and "dt" in program.inputs
+            self._programs[key] = program
         return self._programs[key]
 
     def _rows(self) -> list[_summary.Row]:

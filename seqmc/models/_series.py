@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc._errors import DataError, ModelError, quoted, suggest
+from seqmc.models import _times
 from seqmc.models._block import Variable
+from seqmc.models._headers import match_columns
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._trace import Program, Spec
+
+#: Gaps are filled up to this many steps in all, or this many times the rows if that is more.
+_MOST_FILLED, _MOST_GROWTH = 10_000, 10
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,15 @@ class Column:
 
 @dataclass(frozen=True)
 class Series:
-    """The data and inputs of a run. Time is the first axis of every array."""
+    """The data and inputs of a run. Time is the first axis of every array.
+
+    ``notes`` are warnings about the spacing of the times.
+    """
 
     time: pd.Index
     observed: dict[str, NDArray[np.float64]]
     inputs: dict[str, NDArray[np.float64]]
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
@@ -43,12 +52,13 @@ class Series:
             self.time[:steps],
             {name: values[:steps] for name, values in self.observed.items()},
             {name: values[:steps] for name, values in self.inputs.items()},
+            self.notes,
         )
 
 
 def label(time: pd.Index, step: int) -> str:
     """Name a step in a message, with its time if that is something else."""
-    stamp = str(time[step]).removesuffix(" 00:00:00")
+    stamp = _times.shown(time[step])
     return f"step {step}" if stamp == str(step) else f"step {step} (time {stamp})"
 
 
@@ -64,6 +74,8 @@ def to_column(name: str, values: Any) -> Column:
         if isinstance(values, pd.Series | pd.DataFrame):
             kinds = {dtype.kind for dtype in pd.DataFrame(values).dtypes}
         else:
+            if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+                values = np.ma.stack(values)
             values = values if np.ma.isMaskedArray(values) else np.asarray(values)
             kinds = {values.dtype.kind}
         if kinds & set("cmM"):
@@ -72,7 +84,7 @@ def to_column(name: str, values: Any) -> Column:
             array = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         else:
             if kinds == {"O"}:
-                values = np.where(pd.isna(values), np.nan, values)
+                values = np.where(pd.isna(values) | np.ma.getmaskarray(values), np.nan, values)
             array = np.ma.filled(values.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name!r} must be an array of real numbers, but {error}.") from error
@@ -87,8 +99,14 @@ def _is_named(data: Any) -> bool:
     return isinstance(data, Mapping | pd.DataFrame)
 
 
+def _renamed(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """Give columns the model's spelling of their names."""
+    matched = match_columns(names, table.columns)
+    return table.rename(columns={column: name for name, column in matched.items()})
+
+
 def read_inputs(model: StateSpaceModel, inputs: Any) -> tuple[Program, dict[str, Column]]:
-    """Trace a model for its inputs, and return those that it takes."""
+    """Trace a model for its inputs, and return those that it takes from the caller."""
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
     inputs = {} if inputs is None else inputs
@@ -97,6 +115,8 @@ def read_inputs(model: StateSpaceModel, inputs: Any) -> tuple[Program, dict[str,
             "inputs must be a mapping from names to arrays, a DataFrame or a Dataset; got "
             f"{type(inputs).__name__}."
         )
+    if isinstance(inputs, pd.DataFrame):
+        inputs = _renamed(inputs, model._required - {"t"})
     # A table may hold anything else too, such as the states and parameters of a simulation.
     table = not isinstance(inputs, dict)
     names = [k for k in inputs if not table or (k in model._arguments and np.ndim(inputs[k]))]
@@ -105,14 +125,15 @@ def read_inputs(model: StateSpaceModel, inputs: Any) -> tuple[Program, dict[str,
     for name in () if table else columns:
         if name in program.states or name in program.priors.variables:
             raise ModelError(f"inputs has {name!r}, which is a state or parameter. Rename it.")
-    return program, {name: columns[name] for name in program.inputs}
+    return program, {name: columns[name] for name in program.supplied}
 
 
 def _by_labels(values: Any, variable: Variable, coords: Mapping[str, Any]) -> Any:
     """Put labelled components in the order of the model's dims and coords."""
     if isinstance(values, pd.DataFrame) and len(variable.dims) == 1:
         labels = list(coords.get(variable.dims[0], ()))
-        return values[labels] if labels and set(labels) == set(values.columns) else values
+        matched = match_columns(labels, values.columns)
+        return values[[matched[k] for k in labels]] if 0 < len(labels) == len(matched) else values
     if isinstance(values, xr.DataArray) and set(variable.dims) < set(values.dims):
         values = values.transpose(..., *variable.dims)
         for dim in set(variable.dims) & set(coords) & set(values.indexes):
@@ -128,10 +149,14 @@ def _by_labels(values: Any, variable: Variable, coords: Mapping[str, Any]) -> An
 def read_observed(program: Program, data: Any) -> dict[str, Column]:
     """Pick the model's observed variables out of the data."""
     variables = program.observation.random
+    if isinstance(data, pd.DataFrame):
+        data = _renamed(data, variables)
     if len(variables) == 1:
         [(name, variable)] = variables.items()
         # A bare array, or a table with a column for each component, is the one variable.
-        wide = isinstance(data, pd.DataFrame) and name not in data and variable.shape != ()
+        wide = isinstance(data, pd.DataFrame) and name not in data
+        if wide and variable.shape == ():
+            wide = data.shape[1] == 1 and not match_columns(program.inputs, data.columns)
         if wide or not _is_named(data):
             data = {name: data}
     if not _is_named(data):
@@ -158,20 +183,6 @@ def read_observed(program: Program, data: Any) -> dict[str, Column]:
     }
 
 
-def _check_order(time: pd.Index) -> None:
-    if time.hasnans:
-        raise DataError(f"The time index is missing at row {int(np.argmax(time.isna()))}.")
-    if not time.is_unique:
-        row = int(np.argmax(time.duplicated()))
-        raise DataError(f"The time {time[row]} is repeated at row {row}. Give each time once.")
-    if time.dtype.kind in "iufmM" and not time.is_monotonic_increasing:
-        row = int(np.argmax(time[1:] < time[:-1])) + 1
-        raise DataError(
-            f"The times are not sorted: {time[row]} at row {row} follows {time[row - 1]}. Sort the "
-            "data by time."
-        )
-
-
 def common_time(columns: Mapping[str, Column], start: int = 0) -> pd.Index:
     """Return the index that the columns share; positions from ``start`` if none has one."""
     lengths = {name: len(column.values) for name, column in columns.items()}
@@ -189,16 +200,8 @@ def common_time(columns: Mapping[str, Column], start: int = 0) -> pd.Index:
             raise DataError(f"{first!r} and {name!r} have different time indexes. Align them.")
     if isinstance(time, pd.MultiIndex):
         raise DataError(f"{first!r} has a MultiIndex. The time index must have one level.")
-    if isinstance(time, pd.PeriodIndex):
-        time = time.to_timestamp()
-    elif time.inferred_type in ("date", "datetime"):
-        time = pd.DatetimeIndex(time)
-    if isinstance(time, pd.DatetimeIndex) and time.tz is not None:
-        # netCDF has no time zones, so such times are kept in UTC.
-        time = time.tz_convert(None)
-    if not isinstance(time.dtype, np.dtype):
-        time = pd.Index(time.to_numpy(), dtype=time.to_numpy().dtype)
-    _check_order(time)
+    time = _times.plain_index(time)
+    _times.check_order(time)
     return time.rename("time")
 
 
@@ -213,8 +216,10 @@ def make_series(
     observed: Mapping[str, Column],
     inputs: Mapping[str, Column],
     time: pd.Index | None = None,
+    *,
+    as_is: bool = False,
 ) -> Series:
-    """Check columns against the model and join them."""
+    """Check columns against the model and join them. Unless ``as_is``, heed the times' spacing."""
     time = common_time({**observed, **inputs}) if time is None else time
     arrays = {}
     for name, column in observed.items():
@@ -234,4 +239,38 @@ def make_series(
     for name, column in inputs.items():
         advice = "An input must be finite at every step."
         _refuse(name, column.values, ~np.isfinite(column.values), time, advice)
-    return Series(time, arrays, {name: column.values for name, column in inputs.items()})
+    known = {name: column.values for name, column in inputs.items()}
+    if program.timed:
+        return Series(time, arrays, known | {"dt": _times.elapsed(time)})
+    series = Series(time, arrays, known)
+    return series if as_is or "dt" in known else evenly_spaced(series)
+
+
+def evenly_spaced(series: Series) -> Series:
+    """Make the steps that a regular index skips into missing data, with a note that says so."""
+    if isinstance(series.time, pd.RangeIndex):
+        return series
+    grid = _times.find_grid(series.time)
+    if grid is None:
+        note = _times.unevenness(series.time)
+        return replace(series, notes=(note,)) if note else series
+    if not grid.skipped:
+        return series
+    found = f"The times skip {grid.skipped:,} step(s) of {grid.step}, first {grid.first_gap()}"
+    advice = "To take the rows as they are, give the model's transition() the argument dt, the "
+    advice += "time since the last step; or drop the time index, which closes the gaps up."
+    if series.inputs:
+        raise DataError(
+            f"{found}, where the input {next(iter(series.inputs))!r} is not known. Add those rows, "
+            f"with their inputs and with NaN for the data. {advice}"
+        )
+    steps = len(series) + grid.skipped
+    if steps > max(_MOST_FILLED, _MOST_GROWTH * len(series)):
+        raise DataError(f"{found}: too many to fill in for {len(series)} rows. {advice}")
+    observed = {}
+    for name, values in series.observed.items():
+        observed[name] = np.full((steps, *values.shape[1:]), np.nan)
+        observed[name][grid.positions] = values
+    return Series(
+        grid.filled(), observed, {}, (f"{found}. They were added as steps without data. {advice}",)
+    )

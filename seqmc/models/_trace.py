@@ -48,6 +48,13 @@ class Program:
     states: dict[str, Spec]
     coords: dict[str, Any]
     cache: dict[Any, Any] = field(default_factory=dict)
+    #: Whether the input ``dt`` comes from the time index, since the caller supplies none.
+    timed: bool = False
+
+    @property
+    def supplied(self) -> dict[str, Spec]:
+        """The inputs that the caller supplies."""
+        return {k: spec for k, spec in self.inputs.items() if k != "dt" or not self.timed}
 
     @property
     def state_layout(self) -> Layout:

@@ -17,7 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from seqmc._errors import DataError, ModelError
+from seqmc._errors import DataError, ModelError, warn
 from seqmc.models import _missing, _series, _transforms
 from seqmc.models import _unrolled_graphs as g
 from seqmc.models._block import Block
@@ -313,6 +313,8 @@ def unroll(source: StateSpaceModel, data: Any, params: Any, inputs: Any) -> pm.M
     program, columns = _series.read_inputs(source, inputs)
     fixed = read_params(program, params)
     series = _series.make_series(program, _series.read_observed(program, data), columns)
+    for note in series.notes:
+        warn(note)
     if len(series) < 2:
         raise DataError("to_pymc needs at least two steps of data.")
     gaps = _missing.find_gaps(program.observation, series.observed)

@@ -40,6 +40,7 @@ def test_each_path_keeps_its_own_parameters():
         (2 ** np.arange(8), [8, 9]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The times are unevenly spaced")
 def test_the_time_index_is_continued(index, expected):
     case = CASES["scalar"]()
     fit = sq.sample(
