@@ -71,6 +71,7 @@ from .io._events import read_experiment as read_experiment
 from .io._evoked import prepare_evoked as prepare_evoked
 from .io._results import load as load
 from .io._results import save as save
+from .io._series import read_series as read_series
 from .models._bold.experiment import Experiment as Experiment
 from .models._compiled import CompiledModel as CompiledModel
 from .models._constraint import Constraint as Constraint

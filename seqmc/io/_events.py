@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seqmc._errors import DataError, quoted, suggest, warn
-from seqmc.io._tables import Table, read_table
+from seqmc.io._tables import Table, read_table, text_column
 from seqmc.models._bold.experiment import Experiment
 
 #: Seconds given to an event without a duration: a unit of stimulus, the area of a unit impulse.
@@ -70,8 +70,9 @@ def _as_table(source: Any, name: str) -> Table:
     return Table(
         name=name,
         header=None if unnamed else tuple(map(str, source.columns)),
-        columns=tuple(tuple(map(text, cells)) for _, cells in source.items()),
-        places=tuple(f"row {label}" for label in source.index),
+        columns=tuple(text_column(map(text, cells)) for _, cells in source.items()),
+        lines=list(source.index),
+        unit="row",
     )
 
 
@@ -87,7 +88,7 @@ def _required(table: Table, name: str) -> int:
 
 def _columns(table: Table, notes: list[str]) -> pd.DataFrame:
     """Return the events as the table has them, indexed by their place in it."""
-    types = [UNNAMED] * len(table.places)
+    types = [UNNAMED] * len(table)
     weight: int | None
     if table.header is None:
         if len(table.columns) != 3:
@@ -116,7 +117,7 @@ def _columns(table: Table, notes: list[str]) -> pd.DataFrame:
         "amplitude": 1.0 if weight is None else table.numbers(weight),
         "trial_type": types,
     }
-    return pd.DataFrame(columns, index=list(table.places))
+    return pd.DataFrame(columns, index=[table.place(row) for row in range(len(table))])
 
 
 def _check_units(events: pd.DataFrame, name: str, volumes: int, tr: float) -> None:
@@ -248,6 +249,8 @@ def read_experiment(events: Any, volumes: int | Sequence[int], tr: float) -> Exp
             table = _as_table(each, label)
             names.append(table.name)
             notes += table.notes
+            for doubt in table.doubts:
+                warn(doubt)
             part = _columns(table, notes)
             if kind is not None:
                 part = part.assign(trial_type=str(kind))

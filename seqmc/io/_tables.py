@@ -1,4 +1,4 @@
-"""Text tables as people save them.
+"""Tables as people save them, in text or in a workbook.
 
 `read_table` finds the table among titles, comments and footers and keeps its cells as text, since
 only the caller knows which columns are numbers. No line that holds anything is dropped without a
@@ -7,28 +7,53 @@ note, and a line inside the table that does not belong there is an error.
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._errors import DataError
+from seqmc._memory import in_units, require
 from seqmc.io._files import PathLike
-from seqmc.io._tables_numbers import Notation, is_missing, is_number
+from seqmc.io._tables_ambiguity import UnsettledError
+from seqmc.io._tables_layout import Pattern, filled, find_header, is_comment
+from seqmc.io._tables_numbers import Notation, is_missing, is_number, shapes_of
 from seqmc.io._tables_text import Row, read_text, split_rows
+from seqmc.io._tables_workbook import sheet_rows
+from seqmc.models._headers import column_key
+
+#: The rows in which the header is sought, and the last rows among which footers are.
+_HEAD, _TAIL = 300, 300
+#: Cells that are handled at a time as Python's strings, which take four times the room of NumPy's.
+_CHUNK = 200_000
+#: The least memory that reading takes, in sizes of the file.
+_GROWTH = 4
+_SHORTEN = "Save only the columns and rows that you need, or read the file with pandas."
 
 
-def column_key(name: str) -> str:
-    """Return what is left of a column's name without case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+def text_column(cells: Iterable[str]) -> NDArray[Any]:
+    """Pack the cells of a column."""
+    return np.array(list(cells), dtype=np.dtypes.StringDType())
 
 
-@dataclass(frozen=True)
+def _chunks(cells: NDArray[Any]) -> Iterator[tuple[int, list[str]]]:
+    return ((at, cells[at : at + _CHUNK].tolist()) for at in range(0, len(cells), _CHUNK))
+
+
+def _examples(cells: NDArray[Any]) -> list[str]:
+    """Return a cell of each shape that a column has."""
+    found: dict[str, str] = {}
+    for _, chunk in _chunks(cells):
+        found.update(zip(shapes_of(chunk), chunk, strict=True))
+    return list(found.values())
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     """Columns of trimmed text.
 
@@ -38,19 +63,40 @@ class Table:
         The file, as messages call it.
     header : tuple of str or None
         The columns' names as written, if the file gives any.
-    columns : tuple of tuple of str
+    columns : tuple of ndarray of str
         The cells.
-    places : tuple of str
-        Where each row is, such as ``"line 3"``.
+    lines : sequence
+        Where each row is.
+    unit : str
+        What ``lines`` counts: ``"line"`` or ``"row"``.
     notes : tuple of str
         What was assumed or skipped.
+    doubts : tuple of str
+        The notes that deserve a warning.
+    blanks : tuple of int
+        The lines of rows that were skipped as blank, but may stand for missing values.
     """
 
     name: str
     header: tuple[str, ...] | None
-    columns: tuple[tuple[str, ...], ...]
-    places: tuple[str, ...]
+    columns: tuple[NDArray[Any], ...]
+    lines: Sequence[Any] | NDArray[Any]
+    unit: str = "line"
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    blanks: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        """Say where a row is, such as ``"line 3"``."""
+        return f"{self.unit} {self.lines[row]}"
+
+    def cell(self, row: int, column: int) -> str:
+        """Say where a cell is, with the file's name."""
+        label = repr(self.header[column]) if self.header and self.header[column] else column + 1
+        return f"{self.name}, {self.place(row)}, column {label}"
 
     def find(self, name: str) -> int | None:
         """Return the position of a column, whatever the case and spacing of its name."""
@@ -60,136 +106,217 @@ class Table:
             raise DataError(f"{self.name} has {len(found)} columns called {name!r}. Keep one.")
         return found[0] if found else None
 
-    def numbers(self, column: int) -> NDArray[np.float64]:
+    @cached_property
+    def _notation(self) -> Notation:
+        """The notation of all columns of numbers together."""
+        numeric = (c for c in self.columns if all(is_number(x) or is_missing(x) for x in c[:_HEAD]))
+        return Notation.of(cell for each in numeric for cell in _examples(each))
+
+    def numbers(self, column: int, decimal: str | None = None) -> NDArray[np.float64]:
         """Return a column's values, with NaN for the missing ones."""
         cells = self.columns[column]
-        notation = Notation.of(cells)
-        if not notation.decimal:
-            numeric = (c for c in self.columns if all(is_number(x) or is_missing(x) for x in c))
-            notation = Notation.of(cell for each in numeric for cell in each)
-        values = np.empty(len(cells))
-        for row, cell in enumerate(cells):
-            try:
-                values[row] = notation.read(cell)
-            except ValueError as error:
-                label = repr(self.header[column]) if self.header else column + 1
-                raise DataError(
-                    f"{self.name}, {self.places[row]}, column {label}: {error}"
-                ) from None
+        if decimal:
+            notation = Notation.given(decimal)
+        else:
+            examples = _examples(cells)
+            notation = Notation.of(examples)
+            if not notation.decimal and any("." in x or "," in x for x in examples):
+                notation = self._notation
+        values, readers = np.empty(len(cells)), {}
+        for start, chunk in _chunks(cells):
+            shapes = shapes_of(chunk)
+            for shape in dict.fromkeys(shapes):
+                if shape not in readers:
+                    row = shapes.index(shape)
+                    try:
+                        readers[shape] = notation.reader(chunk[row])
+                    except UnsettledError as error:
+                        raise error.at(self.cell(start + row, column)) from None
+            read = [readers[shape](cell) for shape, cell in zip(shapes, chunk, strict=True)]
+            values[start : start + len(read)] = read
         return values
 
 
-def _filled(row: Row) -> int:
-    """Return the length of a row without the empty cells at its end."""
-    return max(i for i, cell in enumerate(row.cells) if cell) + 1
+class _Builder:
+    """Takes the rows of a file in order, and keeps account of those that it skips."""
 
+    def __init__(self, name: str, separator: str | None) -> None:
+        self.name, self.separator = name, separator
+        self.unit = "line" if separator else "row"
+        self.skipped: list[Row] = []
+        self.blanks: list[tuple[int, int]] = []
+        self.short: list[int] = []
+        self.parts: list[list[NDArray[Any]]] = []
+        self.lines: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
 
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].split()[:1] == ["#"]
+    def without_blanks(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            if any(row.cells):
+                yield row
+            else:
+                self.blanks.append((row.line, len(row.cells)))
 
+    def without_comments(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            if is_comment(row):
+                self.skipped.append(row)
+            else:
+                yield row
 
-def _numeric_columns(rows: Sequence[Row]) -> set[int]:
-    """Return the columns that hold a number in most of the rows that hold any."""
-    found = [[i for i, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
-    counts = Counter(i for each in found for i in each)
-    most = max(counts.values(), default=0)
-    return {i for i, count in counts.items() if 2 * count > most}
+    def add(self, rows: list[Row], header: Row | None, width: int) -> None:
+        """Keep rows, having made sure that their cells cannot have slipped."""
+        for row in rows:
+            if len(row.cells) != width:
+                self._fit(row, header, width)
+        if rows:
+            self.parts.append([*map(text_column, zip(*(row.cells for row in rows), strict=True))])
+            self.lines.append(np.array([row.line for row in rows]))
 
-
-def _is_data(row: Row, numeric: set[int]) -> bool:
-    """Tell whether a row has a value, or says that it has none, in half the numeric columns."""
-    dated = row.cells[0][:1].isdigit()
-    cells = [row.cells[i] for i in numeric if i < len(row.cells)]
-    values = sum(is_number(cell) or (is_missing(cell) and (dated or cell != "")) for cell in cells)
-    return 2 * values >= len(numeric)
-
-
-def _is_footer(row: Row, numeric: set[int]) -> bool:
-    if 0 in numeric and column_key(row.cells[0]) in ("total", "totals", "sum"):
-        return True
-    # A damaged last row begins like the others, and must be reported rather than skipped.
-    damaged = is_number(re.split(r"[\s;,]", row.cells[0])[0])
-    return not damaged and not _is_data(row, numeric)
-
-
-def _find_header(
-    rows: list[Row], separator: str, expected: Collection[str]
-) -> tuple[Row | None, list[Row]]:
-    """Return the header, if there is one, and the rows below it or below the titles."""
-    keys = set(map(column_key, expected))
-    for index, row in enumerate(rows):
-        if keys and keys <= set(map(column_key, row.cells)):
-            # NumPy writes its header as a comment.
-            cells = row.cells[1:] if row.cells[0] == "#" else row.cells
-            return Row(row.line, cells), rows[index + 1 :]
-    rows = [row for row in rows if not _is_comment(row)]
-    numeric = _numeric_columns(rows)
-    if not numeric:
-        return (rows[0] if rows else None), rows[1:]
-    first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), 0)
-    # Titles have spaces but seldom a separator: a short row of names is a header that does not fit.
-    reach = max(numeric) if separator == " " else min(max(numeric), 1)
-    named = first > 0 and _filled(rows[first - 1]) > reach
-    return (rows[first - 1] if named else None), rows[first:]
-
-
-def _check_widths(
-    body: list[Row], header: Row | None, separator: str, name: str, notes: list[str]
-) -> int:
-    """Return the number of columns, having made sure that no row's cells may have slipped."""
-    if header:
-        width, model = len(header.cells), f"the header on line {header.line} has"
-    else:
-        width, model = Counter(len(row.cells) for row in body).most_common(1)[0][0], "most have"
-    advice = {
-        " ": "Write n/a for a missing value, and put quotes around text that has spaces.",
-        ",": "A decimal comma, or a comma in text, needs quotes around its cell.",
-    }.get(separator, "Look for a stray separator.")
-    for row in body:
-        if _filled(row) > width or (separator == " " and len(row.cells) < width):
+    def _fit(self, row: Row, header: Row | None, width: int) -> None:
+        if filled(row) > width or (self.separator == " " and len(row.cells) < width):
+            model = f"the header on {self.unit} {header.line} has" if header else "most have"
+            advice = {
+                " ": "Write n/a for a missing value, and put quotes around text that has spaces.",
+                ",": "A decimal comma, or a comma in text, needs quotes around its cell.",
+                None: "Name that column, or clear it.",
+            }.get(self.separator, "Look for a stray separator.")
             raise DataError(
-                f"{name}, line {row.line}: the row has {_filled(row)} cell(s), but {model} "
-                f"{width}. {advice}"
+                f"{self.name}, {self.unit} {row.line}: the row has {filled(row)} cell(s), but "
+                f"{model} {width}. {advice}"
             )
-    if short := [row.line for row in body if header and len(row.cells) < _filled(header)]:
-        notes.append(
-            f"{name}: {len(short)} row(s) end early, the first on line {short[0]}. Their last "
-            "cells count as missing."
+        if self.separator and len(row.cells) < (filled(header) if header else width):
+            self.short.append(row.line)
+        row.cells[:] = (row.cells + [""] * width)[:width]
+
+    def _listed(self, rows: list[Row]) -> str:
+        shown = [f"{row.line} ({' '.join(row.cells).strip()[:40]!r})" for row in rows[:3]]
+        more = f" and {len(rows) - 3} more" if len(rows) > 3 else ""
+        return f"{self.unit} {', '.join(shown)}{more}"
+
+    def table(self, header: Row | None, width: int, notes: list[str], unsure: list[Row]) -> Table:
+        """Join the rows. ``unsure`` are the skipped ones that may be data."""
+        doubts = []
+        if self.short:
+            doubts.append(
+                f"{self.name}: {len(self.short)} row(s) end early, the first on line "
+                f"{self.short[0]}. Their last cells count as missing."
+            )
+        if unsure:
+            doubts.append(
+                f"{self.name}: skipped, though it may be part of the table: {self._listed(unsure)}."
+            )
+        if rest := sorted(row for row in self.skipped if row not in unsure):
+            notes.append(f"{self.name}: skipped as title, comment or footer: {self._listed(rest)}.")
+        # Each piece is let go as it is joined, so that the cells are never held twice.
+        columns = [
+            np.concatenate([text_column([]), *(part.pop(0) for part in self.parts)])
+            for _ in range(width)
+        ]
+        names = header.cells if header else [""] * width
+        kept = [i for i in range(width) if names[i] or (columns[i] != "").any()]
+        lines = np.concatenate(self.lines)
+        first = header.line if header else lines[0]
+        # An empty line cannot be a row of several cells, unless a workbook has left it out.
+        least = 0 if len(kept) == 1 or not self.separator else 2
+        blanks = [k for k, n in self.blanks if len(lines) and first < k < lines[-1] and n >= least]
+        return Table(
+            name=self.name,
+            header=tuple(names[i] for i in kept) if header else None,
+            columns=tuple(columns[i] for i in kept),
+            lines=lines,
+            unit=self.unit,
+            notes=(*notes, *doubts),
+            doubts=tuple(doubts),
+            blanks=tuple(blanks),
         )
-    return width
 
 
-def read_table(path: PathLike, *, expected: Collection[str] = ()) -> Table:
-    """Read a table whose columns are separated by tabs, semicolons, commas or spaces.
+def _given_header(rows: list[Row], line: int, name: str) -> tuple[Row | None, list[Row]]:
+    if not line:
+        pattern = Pattern.of(rows)
+        return None, rows[next((i for i, row in enumerate(rows) if pattern.is_data(row)), 0) :]
+    for index, row in enumerate(rows):
+        if row.line == line:
+            return row, rows[index + 1 :]
+    raise DataError(f"{name} has nothing on line {line}, where the header should be.")
 
-    The header is the first row that has all the `expected` names. Failing that, it is the row
-    above the first row of numbers, unless that looks like a title.
-    """
-    name, notes = str(path), list[str]()
-    rows, separator = split_rows(read_text(Path(path), notes), name, notes)
-    header, body = _find_header(rows, separator, expected)
-    body = [row for row in body if not _is_comment(row)]
+
+def _assemble(
+    rows: Iterable[Row],
+    builder: _Builder,
+    expected: Collection[str],
+    line: int | None,
+    notes: list[str],
+) -> Table:
+    name, spaced = builder.name, builder.separator == " "
+    rows = builder.without_blanks(rows)
+    head = list(islice(rows, _HEAD + (line or 0)))
+    header, body = (
+        find_header(head, spaced, expected) if line is None else _given_header(head, line, name)
+    )
     if header is None and not body:
         raise DataError(f"{name} is empty.")
-    numeric = _numeric_columns(body)
-    while len(body) > 1 and _is_footer(body[-1], numeric):
-        body.pop()
-    width = _check_widths(body, header, separator, name, notes)
-
     used = {row.line for row in body} | {header.line if header else 0}
-    if skipped := [row for row in rows if row.line not in used]:
-        shown = [f"{row.line} ({' '.join(row.cells).strip()[:40]!r})" for row in skipped[:3]]
-        more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
-        notes.append(f"{name}: skipped as title, comment or footer: line {', '.join(shown)}{more}.")
-    names = header.cells if header else [""] * width
-    columns = [
-        tuple(row.cells[i] if i < len(row.cells) else "" for row in body) for i in range(width)
+    builder.skipped += [row for row in head if row.line not in used]
+    body = list(builder.without_comments(body))
+    pattern = Pattern.of(body)
+    width = len(header.cells) if header else pattern.width
+    if not builder.separator:  # A workbook leaves out the empty cells at the end of a row.
+        width = max(len(row.cells) for row in head)
+        header = header and Row(header.line, (header.cells + [""] * width)[:width])
+    unsure = []
+    if header and len(body) > 1 and pattern.is_units(body[0]):
+        unsure.append(body.pop(0))
+    elif not header:
+        # R's write.table gives no name to its first column.
+        titles = [row for row in builder.skipped[-1:] if len(row.cells) == width - 1 > 1]
+        unsure += [row for row in titles if pattern.is_names(row) and not is_comment(row)]
+
+    rows = builder.without_comments(rows)
+    while more := list(islice(rows, _CHUNK // width + 1)):
+        body += more
+        builder.add(body[:-_TAIL], header, width)
+        body = body[-_TAIL:]
+    while len(body) > 1 and pattern.valued and pattern.is_footer(body[-1]):
+        builder.skipped.append(body.pop())
+    builder.add(body, header, width)
+    unsure += [
+        row for row in builder.skipped if row not in unsure and pattern.may_be_data(row, spaced)
     ]
-    kept = [i for i in range(width) if names[i] or any(columns[i])]
-    return Table(
-        name=name,
-        header=tuple(names[i] for i in kept) if header else None,
-        columns=tuple(columns[i] for i in kept),
-        places=tuple(f"line {row.line}" for row in body),
-        notes=tuple(notes),
-    )
+    return builder.table(header, width, notes, sorted(unsure))
+
+
+def read_table(
+    path: PathLike,
+    *,
+    expected: Collection[str] = (),
+    header: int | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """Read a sheet of a workbook, or text with tabs, semicolons, commas, bars or spaces.
+
+    The header is on the line ``header``, where 0 means none; or it is the first row that has all
+    the `expected` names. Failing that, it is the row of names above the first row of values.
+    """
+    name, notes, file = str(path), list[str](), Path(path).expanduser()
+    try:
+        size = file.stat().st_size
+        require((_GROWTH * size, f"{name} ({in_units(size)})", _SHORTEN), error=DataError)
+        data = file.read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        if data.startswith(b"PK\x03\x04"):
+            rows, separator = sheet_rows(data, sheet, name, notes), None
+        elif sheet is not None:
+            raise DataError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
+        else:
+            rows, separator = split_rows(
+                read_text(data, name, notes, encoding), name, notes, separator
+            )
+        del data
+        return _assemble(rows, _Builder(name, separator), expected, header, notes)
+    except MemoryError:
+        raise DataError(f"There is no room in memory for {name}. {_SHORTEN}") from None

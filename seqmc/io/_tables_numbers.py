@@ -2,15 +2,36 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+
+from seqmc.io._tables_ambiguity import UnsettledError
 
 _MISSING = frozenset(
     {"", "n/a", "na", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "missing"}
-    | {".", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
+    | {
+        ".",
+        "-",
+        "--",
+        "..",
+        "...",
+        "n.a",
+        "n/d",
+        "nil",
+        "nat",
+        "#na",
+        "#nv",
+        "\\n",
+        "?",
+        "\N{EN DASH}",
+        "\N{EM DASH}",
+    }
 )
+_DIGITS = str.maketrans("0123456789", "1" * 10)
 _OTHER = {".": ",", ",": "."}
 #: What a number looks like under each decimal mark. The other mark may group thousands.
 _PATTERNS = {
@@ -27,19 +48,28 @@ def _plain(cell: str) -> str:
     """Replace typographic signs, spaces between thousands and full-width digits."""
     if cell.isascii():
         return cell
-    cell = re.sub(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))", "", cell)
+    cell = re.sub(r"(?<=\d)[\u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))", "", cell)
     cell = re.sub(r"[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
     return cell.replace("\N{MINUS SIGN}", "-")
+
+
+def _read(cell: str, mark: str) -> float:
+    return float(_plain(cell).replace(_OTHER[mark], "").replace(mark, "."))
+
+
+def shapes_of(cells: Sequence[str]) -> list[str]:
+    """Return cells with their digits made alike. Those of one shape are read in the same way."""
+    # A leading zero stays apart, since 0,123 cannot be thousands.
+    text = "\0" + "\0".join(cells)
+    for start in "\0-+\N{MINUS SIGN}":
+        text = text.replace(start + "0", start + "\1")
+    return text.translate(_DIGITS).split("\0")[1:]
 
 
 def _readings(cell: str) -> dict[str, float]:
     """Return a cell's value under each decimal mark with which it is a number."""
     cell = _plain(cell)
-    return {
-        mark: float(cell.replace(_OTHER[mark], "").replace(mark, "."))
-        for mark, pattern in _PATTERNS.items()
-        if pattern.fullmatch(cell)
-    }
+    return {mark: _read(cell, mark) for mark, form in _PATTERNS.items() if form.fullmatch(cell)}
 
 
 def is_number(cell: str) -> bool:
@@ -72,20 +102,34 @@ class Notation:
                     thousands.add(_OTHER[mark])
         return cls(frozenset(decimal), frozenset(thousands))
 
-    def read(self, cell: str) -> float:
-        """Return a cell's value, NaN if it is missing, or raise a ValueError that says why not."""
+    @classmethod
+    def given(cls, decimal: str) -> Notation:
+        """Return the notation with this decimal mark."""
+        return cls(frozenset(decimal), frozenset(_OTHER[decimal]))
+
+    def reader(self, cell: str) -> Callable[[str], float]:
+        """Return the function that reads cells of this one's shape, or say why there is none."""
         if is_missing(cell):
-            return float("nan")
+            return lambda _: math.nan
         readings = _readings(cell)
         if not readings:
-            raise ValueError(f"{cell!r} is not a number. Correct it, or write n/a.")
-        if len(set(readings.values())) == 1:
-            return next(iter(readings.values()))
-        mark = "," if "," in _plain(cell) else "."
-        decimal = mark in self.decimal or (mark == "." and not self.decimal)
-        if decimal != (mark in self.thousands):
-            return readings[mark if decimal else _OTHER[mark]]
-        raise ValueError(
-            f"{cell!r} may be {readings[mark]:g} or {readings[_OTHER[mark]]:g}. Save the file with "
-            "decimal points and without marks between thousands."
-        )
+            raise UnsettledError(
+                f"{cell[:60]!r} is not a number. Correct it, or write n/a.", "missing", cell[:60]
+            )
+        mark = next(iter(readings))
+        if len(set(readings.values())) > 1:
+            mark = "," if "," in _plain(cell) else "."
+            decimal = mark in self.decimal or (mark == "." and not self.decimal)
+            if decimal == (mark in self.thousands):
+                raise UnsettledError(
+                    f"{cell!r} may be {readings[mark]:g} or {readings[_OTHER[mark]]:g}: it is "
+                    "ambiguous. Save the file with decimal points and without marks between "
+                    "thousands.",
+                    "decimal",
+                    mark,
+                    _OTHER[mark],
+                )
+            mark = mark if decimal else _OTHER[mark]
+        if mark == "." and "," not in cell and _plain(cell) == cell:
+            return float
+        return partial(_read, mark=mark)

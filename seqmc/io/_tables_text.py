@@ -6,11 +6,14 @@ import codecs
 import csv
 import re
 import unicodedata
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 from seqmc._errors import DataError
+from seqmc.io._tables_ambiguity import UnsettledError
 from seqmc.io._tables_numbers import is_number
+from seqmc.io._tables_times import SPACED, is_time
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
 _MARKS = (
@@ -20,16 +23,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x1f\x8b": "a compressed file",
     b"{\\rtf": "a rich-text document",
 }
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
-_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0x200B, 0xFEFF])
+_INVISIBLE = "\x00\x1a\u200b\ufeff"
 _LINES_EXAMINED = 500
+#: Characters that are split into lines at a time.
+_BLOCK = 2**20
 
 
 class Row(NamedTuple):
@@ -39,41 +43,52 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_text(path: Path, notes: list[str]) -> str:
+def is_value(cell: str) -> bool:
+    """Tell whether a trimmed cell is a number, a date or a time of day."""
+    return is_number(cell) or is_time(cell)
+
+
+def read_text(data: bytes, name: str, notes: list[str], encoding: str | None = None) -> str:
     """Decode a file by its byte-order mark, else as UTF-8, with Windows-1252 for other bytes."""
-    try:
-        data = path.expanduser().read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
-    advice = "Save the table as CSV or tab-separated text."
+    advice = "Save the table as CSV, tab-separated text or xlsx."
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
-            raise DataError(f"{path} is {kind}, not a text table. {advice}")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+            raise DataError(f"{name} is {kind}, not a text table. {advice}")
+    given = encoding
+    encoding = given or next((code for mark, code in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    except UnicodeDecodeError:
-        raise DataError(f"{path} is cut short or is not a text file. {advice}") from None
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) / 20:
-        raise DataError(f"{path} is not a text file. {advice}")
+    except LookupError:
+        raise DataError(f"encoding must be one that Python knows; got {given!r}.") from None
+    except UnicodeError:
+        if given:
+            raise DataError(f"{name} is not in the encoding {given!r}.") from None
+        raise DataError(f"{name} is cut short or is not a text file. {advice}") from None
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:_BLOCK])) > len(text[:_BLOCK]) / 20:
+        raise DataError(f"{name} is not a text file. {advice}")
     if re.search(r"[\udc80-\udcff]", text):
         text = text.translate(_STRAY_BYTES)
         notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
+            f"{name} is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
             "names look wrong, save it as UTF-8."
         )
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    for invisible in _INVISIBLE:
+        text = text.replace(invisible, "")
+    return unicodedata.normalize("NFC", text)
 
 
 def _separates(line: str, separator: str) -> bool:
     cells = line.split(separator)
-    return len(cells) > 1 and any(is_number(cell.strip()) for cell in cells)
+    return len(cells) > 1 and any(is_value(cell.strip()) for cell in cells)
 
 
 def _commas_in_numbers(line: str) -> bool:
-    return all(is_number(word) for word in line.split() if "," in word)
+    """Tell whether a line's commas may all be within its numbers and dates."""
+    if "," in line and is_time(line.partition(",")[0].strip()):
+        return False
+    return all(is_value(word) for word in SPACED.sub("0", line).split() if "," in word)
 
 
 def _aligned_by_eye(lines: list[str]) -> bool:
@@ -89,16 +104,16 @@ def _find_separator(lines: list[str], name: str) -> str:
     """Return the mark that sets numbers apart on most lines; a space stands for any blanks."""
 
     def unquote(match: re.Match[str]) -> str:
-        return "0" if is_number(match[1].strip()) else "text"
+        return "0" if is_value(match[1].strip()) else "text"
 
-    lines = [re.sub(r'"([^"]*)"', unquote, line) for line in lines[:_LINES_EXAMINED]]
+    lines = [re.sub(r'"([^"]*)"', unquote, line) for line in lines]
     lines = [line for line in lines if line.strip() and not line.startswith("# ")]
-    data = [line for line in lines if any(map(is_number, re.split(r"[\s;,]", line)))]
+    data = [line for line in lines if any(map(is_value, re.split(r"[\s;,|]", line)))]
     if not data:
         return next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
     if _aligned_by_eye(data):
         return " "
-    for mark in "\t;":
+    for mark in "\t;|":
         if 2 * sum(_separates(line, mark) for line in data) >= len(data):
             return mark
     commas = [line for line in data if _separates(line, ",")]
@@ -107,35 +122,62 @@ def _find_separator(lines: list[str], name: str) -> str:
     if 2 * sum(len(line.split()) == 1 for line in commas) < len(data):
         return " "
     # Lines such as "1,5" are one number or two, and only a header can tell which.
-    first = lines.index(data[0])
+    first = lines.index(next(line for line in data if is_number(line.strip()) or line in commas))
     if first:
         return "," if "," in lines[first - 1] else " "
     if len(commas) < len(data):
         return " "
-    raise DataError(
+    raise UnsettledError(
         f"{name}: the comma in {commas[0].strip()!r} may separate columns or be part of a number. "
-        "Add a first line that names the columns."
+        "Add a first line that names the columns.",
+        "separator",
+        ",",
+        " ",
     )
 
 
-def split_rows(text: str, name: str, notes: list[str]) -> tuple[list[Row], str]:
-    """Return the rows that are not blank, and their separator."""
-    lines = [line.rstrip(" ") for line in re.split(r"\r\n|\r|\n", text)]
-    if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0], re.IGNORECASE):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _find_separator(lines, name)
-    if separator == " ":
-        lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
-    )
-    rows, start = [], 1
+def _lines(text: str) -> Iterator[str]:
+    """Yield the lines, without holding them all."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK)
+        end = len(text) if end < 0 else end
+        yield from text[start:end].split("\n")
+        start = end + 1
+
+
+def _with_single_spaces(lines: Iterable[str], head: list[str]) -> Iterator[str]:
+    """Yield lines with one space between cells, and quotes around dates and names that have any."""
+
+    def quoted_dates(line: str) -> str:
+        return line if '"' in line else SPACED.sub(r'"\g<0>"', line)
+
+    def is_words(line: str) -> bool:
+        return not any(map(is_value, line.split()))
+
+    data = [" ".join(line.split()) for line in head if not is_words(line)] or [""]
+    typical = data[len(data) // 2]
+    # A header with a name for each word keeps the date and the time of day apart.
+    counts = {len(line.removeprefix("#").split()) for line in head if is_words(line)}
+    joining = quoted_dates(typical) != typical and len(typical.split()) not in counts
+    width = len(re.findall(r'"[^"]*"|\S+', quoted_dates(typical) if joining else typical))
+    for number, line in enumerate(lines):
+        if number < len(head) and '"' not in line and line[:1] != "#" and is_words(line):
+            names = re.split(r"\s{2,}|\t", line.strip())
+            if len(names) == width < len(line.split()):
+                line = " ".join(f'"{name}"' for name in names)
+        line = " ".join(line.split())
+        yield quoted_dates(line) if joining else line
+
+
+def _rows(lines: Iterable[str], separator: str, name: str, notes: list[str]) -> Iterator[Row]:
+    # A table of one column has "" for a missing value, which is not a blank row.
+    ended = ("n/a\n" if line == '""' else line.rstrip(" ") + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
+    start = 1
     try:
         for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            if any(cells):
-                rows.append(Row(start, cells))
+            yield Row(start, [cell.strip() for cell in cells])
             if reader.line_num > start:
                 notes.append(f"{name}: quotes join lines {start} to {reader.line_num} in one row.")
             start = reader.line_num + 1
@@ -144,4 +186,18 @@ def split_rows(text: str, name: str, notes: list[str]) -> tuple[list[Row], str]:
             f"{name}, line {start}: the cells cannot be told apart ({error}). Look for a quotation "
             "mark that is not closed at the end of its cell."
         ) from None
-    return rows, separator
+
+
+def split_rows(
+    text: str, name: str, notes: list[str], separator: str | None = None
+) -> tuple[Iterator[Row], str]:
+    """Return the rows, blank ones too, and their separator."""
+    lines: Iterable[str] = _lines(text.replace("\r\n", "\n").replace("\r", "\n"))
+    head = [line.rstrip(" ") for line in islice(lines, _LINES_EXAMINED)] or [""]
+    if declared := re.fullmatch(r'"?sep=([^"])"?', head[0], re.IGNORECASE):
+        separator, head[0] = separator or declared[1], ""
+    separator = separator or _find_separator(head, name)
+    lines = chain(head, lines)
+    if separator == " ":
+        lines = _with_single_spaces(lines, head)
+    return _rows(lines, separator, name, notes), separator

@@ -55,7 +55,7 @@ def test_same_values(read, form, expected):
     assert len(table.columns) == 3
     assert_array_equal(table.numbers(table.find("onset")), [1.5, 1200.25, -3])
     assert_array_equal(table.numbers(table.find("duration")), [2, np.nan, 0.5])
-    assert table.columns[table.find("trial_type")] == ("café", "b", "01")
+    assert table.columns[table.find("trial_type")].tolist() == ["café", "b", "01"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,189 @@
+"""Telling a table's header and rows from the titles, units, comments and footers around them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from seqmc.io._tables_numbers import is_missing
+from seqmc.io._tables_text import Row, is_value
+from seqmc.io._tables_times import is_time, is_time_name
+from seqmc.models._headers import column_key
+
+_TOTALS = {"total", "totals", "grandtotal"}
+_SUMMARIES = _TOTALS | {"sum", "summe", "mean", "average", "count", "min", "max", "sd"}
+
+
+def filled(row: Row) -> int:
+    """Return the length of a row without the empty cells at its end."""
+    return max(i for i, cell in enumerate(row.cells) if cell) + 1
+
+
+def is_comment(row: Row) -> bool:
+    """Tell whether a row begins with a ``#`` that stands alone."""
+    return row.cells[0][:1] == "#" and row.cells[0].split()[0] == "#"
+
+
+def _uncommented(row: Row) -> Row:
+    """Return a header without its ``#``. NumPy writes it as a comment."""
+    first, *rest = row.cells
+    if first == "#":
+        return Row(row.line, rest)
+    return Row(row.line, [first.removeprefix("#").strip(), *rest])
+
+
+def _lead(row: Row) -> int:
+    return next(i for i, cell in enumerate(row.cells) if cell)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """What the rows of a table look like.
+
+    Attributes
+    ----------
+    valued : frozenset of int
+        The columns that hold a number or a date in most of the rows that hold any.
+    dated : frozenset of int
+        Those of them that hold dates.
+    width : int
+        The usual number of cells.
+    """
+
+    valued: frozenset[int]
+    dated: frozenset[int]
+    width: int
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> Pattern:
+        """Learn from rows, of which some may be titles."""
+        found = [[i for i, cell in enumerate(row.cells) if is_value(cell)] for row in rows]
+        counts = Counter(i for each in found for i in each)
+        most = max(counts.values(), default=0)
+        valued = frozenset(i for i, count in counts.items() if 2 * count > most)
+        data = [row for row, each in zip(rows, found, strict=True) if valued.intersection(each)]
+        dates = Counter(i for row in data[:50] for i, x in enumerate(row.cells) if is_time(x))
+        dated = frozenset(i for i in valued if 2 * dates[i] > len(data[:50]))
+        widths = Counter(len(row.cells) for row in reversed(data or rows))
+        return cls(valued, dated, max(widths, key=lambda n: (widths[n], n), default=0))
+
+    def _count(self, row: Row) -> tuple[int, int, int]:
+        """Count the values, the words for none, and the other text where values belong."""
+        cells = [row.cells[i] for i in self.valued if i < len(row.cells) and row.cells[i]]
+        values, missing = sum(map(is_value, cells)), sum(map(is_missing, cells))
+        return values, missing, len(cells) - values - missing
+
+    def is_sound(self, row: Row) -> bool:
+        """Tell whether a row is data beyond doubt."""
+        values, _, text = self._count(row)
+        return (
+            values > 0
+            and not text
+            and (len(row.cells) > max(self.valued) or 2 * values > len(self.valued))
+        )
+
+    def is_data(self, row: Row) -> bool:
+        """Tell whether a row is more like data, perhaps damaged, than like prose."""
+        values, missing, text = self._count(row)
+        return 2 * (values + missing) >= len(self.valued) or (values + missing > 0 and not text)
+
+    def is_names(self, row: Row) -> bool:
+        """Tell whether a row has words, and no value, where values belong."""
+        values, _, text = self._count(row)
+        return not values and text > 0 and any(map(column_key, row.cells))
+
+    def is_units(self, row: Row) -> bool:
+        """Tell whether the row below a header gives units, or is a rule."""
+        values, _, text = self._count(row)
+        return not values and (text > 0 or bool(self.dated))
+
+    def is_footer(self, row: Row) -> bool:
+        """Tell whether the last row is no part of the table."""
+        lead = _lead(row)
+        first = row.cells[lead]
+        if column_key(first) in (_SUMMARIES if lead in self.valued else _TOTALS):
+            return True
+        # A damaged last row begins like the others, and must be reported rather than skipped.
+        if is_value(first) or is_value(re.split(r"[\s;,]", first)[0]):
+            return False
+        if re.fullmatch(r"[\d\W]*\d[\d\W]*", first):
+            return False
+        prose = lead in self.valued and not is_missing(first)
+        if prose and (lead in self.dated or filled(row) > self.width):
+            return True
+        return not self.is_data(row)
+
+    def may_be_data(self, row: Row, spaced: bool) -> bool:
+        """Tell whether a row that was skipped is so like the others that the user should look."""
+        lead = _lead(row)
+        if is_comment(row) or not column_key("".join(row.cells)) or "```" in row.cells[lead]:
+            return False
+        if lead in self.valued and column_key(row.cells[lead]) in _SUMMARIES:
+            return False
+        if len(row.cells) != self.width:
+            return False
+        one_word = filled(row) == lead + 1 and len(row.cells[lead].split()) == 1
+        bare = one_word and (self.width == 1 or lead not in self.valued)
+        return bare or self._count(row)[0] > 0 or (not spaced and self.width > 1 and all(row.cells))
+
+
+def _is_numbered(row: Row) -> bool:
+    """Tell whether a row names columns by numbers, after the time's name or as pandas does."""
+    first, *rest = row.cells
+    return bool(rest) and (
+        is_time_name(first) or (not first and rest == [*map(str, range(len(rest)))])
+    )
+
+
+def _gives_units(row: Row, above: Row) -> bool:
+    """Tell whether, of two rows of words, the upper is the header and the lower its units."""
+    cells, names = ([cell for cell in each.cells if cell] for each in (row, above))
+    if len(names) < len(cells) or (len(above.cells) != len(row.cells) and len(cells) < 2):
+        return False
+    if all(cell[0] in "([" or is_missing(cell) for cell in cells):
+        return True
+    if len(above.cells) != len(row.cells):
+        return False
+    timed = [any(map(is_time_name, each)) for each in (names, cells)]
+    return timed[0] > timed[1] or (len(names) > len(cells) and timed[0] >= timed[1])
+
+
+def _header_above(rows: list[Row], pattern: Pattern, spaced: bool) -> int | None:
+    """Return the position of the header among rows that have no comments."""
+    first = next((i for i, row in enumerate(rows) if pattern.is_sound(row)), len(rows) - 1)
+    # Titles have spaces but seldom a separator: a short row of names is a header that does not fit.
+    reach = max(pattern.valued) if spaced else min(max(pattern.valued), 1)
+    below_names = first > 0 and pattern.is_names(rows[first - 1])
+    if not rows[first].cells[0] and _is_numbered(rows[first]) and not below_names:
+        return first
+    for i in reversed(range(first)):
+        if pattern.is_names(rows[i]) and filled(rows[i]) > reach:
+            upper = i > 0 and pattern.is_names(rows[i - 1]) and _gives_units(rows[i], rows[i - 1])
+            return i - upper
+        if len(rows[i].cells) == pattern.width and _is_numbered(rows[i]):
+            return i
+    return None
+
+
+def find_header(
+    rows: list[Row], spaced: bool, expected: Collection[str]
+) -> tuple[Row | None, list[Row]]:
+    """Return the header, if there is one, and the rows below it or below the titles."""
+    keys = set(map(column_key, expected))
+    for index, row in enumerate(rows if keys else ()):
+        if keys <= set(map(column_key, row.cells)):
+            return _uncommented(row), rows[index + 1 :]
+    plain = [row for row in rows if not is_comment(row)]
+    pattern = Pattern.of(plain)
+    if not pattern.valued:
+        return (plain[0] if plain else None), plain[1:]
+    if (found := _header_above(plain, pattern, spaced)) is not None:
+        return _uncommented(plain[found]), rows[rows.index(plain[found]) + 1 :]
+    start = rows.index(next(filter(pattern.is_data, plain), plain[0]))
+    if start and is_comment(rows[start - 1]):
+        header = _uncommented(rows[start - 1])
+        if len(header.cells) == pattern.width and pattern.is_names(header):
+            return header, rows[start:]
+    return None, rows[start:]
