@@ -16,7 +16,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from seqmc._errors import ModelError
 from seqmc.inference import _frame
@@ -51,8 +50,6 @@ Proposer = Callable[[Block, Values, Values], tuple[Values, Scalar, list[Store]]]
 
 #: Each proposal's step size is the adapted one times a log-normal with this spread.
 _JITTER = 0.5
-_ATOMS = ("Censored", "Hurdle", "DiracDelta")
-_CLIPS = ("Clip", "Maximum", "Minimum")
 
 
 @dataclass(frozen=True)
@@ -67,30 +64,10 @@ class Kernels:
     spreads: tuple[int, ...] = ()
 
 
-def _has_atoms(tensors: Any, blockers: Any, custom: bool = False) -> bool:
-    for tensor in ancestors(tensors, blockers):
-        if tensor.owner is None or tensor in blockers:
-            continue
-        op = tensor.owner.op
-        kind = " ".join(each.__name__ for each in type(op).__mro__)
-        scalar = type(getattr(op, "scalar_op", None)).__name__
-        if any(word in kind for word in _ATOMS) or (custom and scalar.endswith(_CLIPS)):
-            return True
-        if "CustomSymbolicDist" in kind:
-            inner = list(ancestors(op.inner_outputs))
-            draws = {v for v in inner if v.owner and hasattr(v.owner.op, "ndim_supp")}
-            fixed = [v for v in inner if draws.isdisjoint(ancestors([v]))]
-            if _has_atoms(op.inner_outputs, fixed, True):
-                return True
-    return False
-
-
 def require_density(block: Block, names: Any = None) -> None:
     """Refuse variables whose density cannot stand in an acceptance ratio."""
     for name in block.random if names is None else names:
-        variable = block.variables[name]
-        others = [each.tensor for each in block.variables.values() if each is not variable]
-        if not variable.discrete and _has_atoms([variable.tensor], others):
+        if block.has_point_masses(name):
             raise ModelError(
                 f"{name!r} in {block.name}() mixes point masses with a density, which "
                 "Metropolis-Hastings moves cannot compare. Draw continuous and discrete variables "
@@ -236,12 +213,11 @@ def start_parameters(binding: Binding, proposer: Proposer) -> list[Store]:
     return stores + _finish(binding.free, NEW_THETA, new, ratio + hastings)
 
 
-def _family(variable: Variable) -> str | None:
-    """Name a random variable's location-scale family, if its noise can be held."""
-    name = getattr(variable.tensor.owner.op, "name", None) if variable.random else None
-    if name == "multivariate_normal" and len(variable.shape) == 1:
-        return str(name)
-    return name if name in ("normal", "studentt", "laplace", "logistic") else None
+def is_location_scale(variable: Variable) -> bool:
+    """Tell whether a variable is of a location-scale family whose noise can be held."""
+    if variable.family == "multivariate_normal":
+        return len(variable.shape) == 1
+    return variable.family in ("normal", "studentt", "laplace", "logistic")
 
 
 def _location_scale(block: Block, name: str, scope: Values, values: Values) -> tuple[Any, Any]:
@@ -259,10 +235,10 @@ def _follow(binding: Binding, first: bool, hold_noise: bool) -> list[Store]:
     stretches: list[Any] = []
 
     def revise(variable: Variable, value: Tensor) -> Tensor:
-        if hold_noise and (family := _family(variable)):
+        if hold_noise and is_location_scale(variable):
             a, b = _location_scale(block, variable.name, old_scope, old)
             c, d = _location_scale(block, variable.name, new_scope, old | new)
-            if family == "multivariate_normal":
+            if variable.family == "multivariate_normal":
                 b, d = linalg.cholesky(b), linalg.cholesky(d)
                 value = c + d @ linalg.solve_triangular(b, value - a)
                 stretch = np.diagonal(d) / np.diagonal(b)
@@ -332,7 +308,7 @@ def built_in_moves(binding: Binding) -> list[Kernels]:
     if used := rows(priors):
         start = (kernel("parameters", start_parameters, walk), None)
         moves.append(Kernels("parameter_walk", True, start, followers(binding, True), used))
-        if any(_family(each) for _, block in steps for each in block.random.values()):
+        if any(is_location_scale(each) for _, block in steps for each in block.random.values()):
             follow = followers(binding, True, hold_noise=True)
             moves.append(Kernels("parameter_noncentered", True, start, follow, used))
     if used := rows(priors, True):

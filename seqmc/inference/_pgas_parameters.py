@@ -71,7 +71,7 @@ class ParameterUpdates:
         for block in blocks:
             m.require_density(block)
         self.kernels: dict[str, Any] = {"centered": m.followers(binding, True)}
-        if any(m._family(each) for block in blocks for each in block.random.values()):
+        if any(m.is_location_scale(each) for block in blocks for each in block.random.values()):
             self.kernels["noncentered"] = m.followers(binding, True, hold_noise=True)
 
         self.space, self.chains, stride = space, chains, padded(chains)

@@ -7,12 +7,9 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-from pytensor.graph.traversal import ancestors
-
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc.inference._bootstrap import step_scope
 from seqmc.inference._problem import Binding
-from seqmc.inference._proposals_derived import family
 from seqmc.models._block import Block, Variable
 from seqmc.models._compiler import graph, stable
 from seqmc.models._compiler.graph import Scalar, Tensor, apply, select
@@ -46,11 +43,6 @@ def fill_missing(binding: Binding, block: Block, scope: Values) -> tuple[Scalar,
     return missing, scope | {k: graph.elementwise(select, missing, 1.0, y) for k, y in data.items()}
 
 
-def _has_atoms(block: Block, name: str) -> bool:
-    kinds = (type(v.owner.op).__name__ for v in ancestors([block.conditional(name)]) if v.owner)
-    return any(word in kind for kind in kinds for word in ("Censored", "Hurdle", "DiracDelta"))
-
-
 def _check(proposal: Block, model: Block) -> None:
     ours, theirs = f"{proposal.name}()", f"{model.name}()"
     for name, variable in proposal.variables.items():
@@ -82,7 +74,7 @@ def _check(proposal: Block, model: Block) -> None:
                 f"{theirs}, so the proposal misses its support. Use a {kinds[target.discrete]} "
                 "distribution."
             )
-        elif not target.discrete and (_has_atoms(proposal, name) or _has_atoms(model, name)):
+        elif proposal.has_point_masses(name) or model.has_point_masses(name):
             raise ModelError(
                 f"{name!r} has point masses in {ours} or {theirs}, so their densities cannot be "
                 "compared. Leave it out of the proposal, or propose the variable before censoring."
@@ -141,7 +133,7 @@ class Declared:
     def _misses(self, scope: Values, filled: Values, log_likelihood: Scalar) -> Scalar:
         """Tell whether the proposal rules out a draw from the model that the data allow."""
         model, proposal = self._model, self._proposal
-        if all(family(proposal, name) in _UNBOUNDED for name in proposal.random):
+        if all(each.family in _UNBOUNDED for each in proposal.random.values()):
             return 0.0
         probe = model.draw(scope)
         rival = self._binding.log_likelihood(scope | probe)

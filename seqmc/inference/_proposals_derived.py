@@ -17,7 +17,6 @@ from seqmc.inference._problem import Binding
 from seqmc.inference._proposals_noise import Laplace, condition, movable
 from seqmc.models import _missing
 from seqmc.models._affine import NotAffineError, affine
-from seqmc.models._block import Block
 from seqmc.models._compiler import graph, stable
 from seqmc.models._compiler.graph import Node, Scalar, apply, select
 from seqmc.models._layout import Layout, Values
@@ -38,11 +37,6 @@ class Derived(NamedTuple):
     log_weight: Scalar
     #: The log predictive density if the kind is "optimal"; else an estimate, which may have draws.
     log_predictive: Scalar
-
-
-def family(block: Block, name: str) -> str | None:
-    """Name a random variable's distribution."""
-    return getattr(block.variables[name].tensor.owner.op, "name", None)
 
 
 def _flat(values: Values) -> list[Any]:
@@ -77,7 +71,7 @@ class _Step:
     def gaussian(self, values: Values) -> Derived | None:
         """Condition as much of the noise on the data as they are affine in."""
         block, observed = self.binding.program.observation, self.binding.observed
-        if any(family(block, k) not in ("normal", "multivariate_normal") for k in block.random):
+        if any(v.family not in ("normal", "multivariate_normal") for v in block.random.values()):
             return None
         simulated = graph.tensor(observed.scalars(block.draw(values)))
         before = set(graph.walk(_flat(values)))
@@ -111,7 +105,7 @@ class _Step:
 
     def _supports(self, name: str) -> list[range] | None:
         """Return the values of each component of a variable, if they are finite and constant."""
-        variable, kind = self.block.variables[name], family(self.block, name)
+        variable, kind = self.block.variables[name], self.block.variables[name].family
         size = math.prod(variable.shape)
         if kind == "bernoulli":
             return [range(2)] * size

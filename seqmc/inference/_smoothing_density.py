@@ -7,11 +7,6 @@ weighted particles to stand for the model's own filtering distribution.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
-
-from pytensor.graph.traversal import ancestors
-
 from seqmc._errors import ModelError, quoted
 from seqmc.inference import _frame
 from seqmc.inference._plan import Plan
@@ -23,29 +18,6 @@ from seqmc.models._layout import Store
 
 #: The slot that says which particle of CURRENT each draw has.
 CHILDREN = _frame.OWN
-
-_ATOMS = ("Censored", "Hurdle", "DiracDelta")
-_CLAMPS = ("Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum")
-
-
-def _operations(outputs: Iterable[Any]) -> list[Any]:
-    return [each.owner for each in ancestors(list(outputs)) if each.owner]
-
-
-def _has_atoms(outputs: Iterable[Any]) -> bool:
-    """Look for a distribution with point masses, or a clamped draw, inner graphs included."""
-    for node in _operations(outputs):
-        if any(word in type(node.op).__name__ for word in _ATOMS):
-            return True
-        clamps = type(getattr(node.op, "scalar_op", None)).__name__ in _CLAMPS
-        if clamps and any(hasattr(each.op, "ndim_supp") for each in _operations(node.inputs)):
-            return True
-        name = type(node.op).__name__
-        if ("Custom" in name or "Mixture" in name) and _has_atoms(
-            getattr(node.op, "inner_outputs", ())
-        ):
-            return True
-    return False
 
 
 def _stores(binding: Binding) -> list[Store]:
@@ -61,7 +33,7 @@ def _stores(binding: Binding) -> list[Store]:
     scope = binding.row() | parent | binding.parameters()
     values, earlier = block.draw(scope, child), set(states.scalars(parent))
     for name in states.shapes:
-        variable, nodes = block.variables[name], graph.walk(values[name].flat)
+        nodes = graph.walk(values[name].flat)
         if earlier.intersection(nodes):
             raise ModelError(
                 f"the state {name!r} is computed from the previous step, so the transition has no "
@@ -69,7 +41,7 @@ def _stores(binding: Binding) -> list[Store]:
             )
         if any(map(graph.is_draw, nodes)):
             raise ModelError(f"the state {name!r} is computed from an unnamed random variable")
-        if variable.random and not variable.discrete and _has_atoms([block.conditional(name)]):
+        if block.has_point_masses(name):
             raise ModelError(f"the state {name!r} has point masses, so it has no density")
     return [
         (_frame.WEIGHT, 0, block.log_density(scope, child)),

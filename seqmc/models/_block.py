@@ -18,6 +18,28 @@ from seqmc.models._compiler.graph import Scalar, Tensor
 from seqmc.models._compiler.lowering import Lowering
 from seqmc.models._layout import Layout, Values
 
+_ATOMS = ("Censored", "Hurdle", "DiracDelta")
+_CLIPS = ("Clip", "Maximum", "Minimum")
+
+
+def _has_atoms(tensors: Any, blockers: Any, custom: bool = False) -> bool:
+    """Look for a distribution with point masses, or for a clipped draw inside a custom one."""
+    for tensor in ancestors(tensors, blockers):
+        if tensor.owner is None or tensor in blockers:
+            continue
+        op = tensor.owner.op
+        kind = " ".join(each.__name__ for each in type(op).__mro__)
+        scalar = type(getattr(op, "scalar_op", None)).__name__
+        if any(word in kind for word in _ATOMS) or (custom and scalar.endswith(_CLIPS)):
+            return True
+        if "CustomSymbolicDist" in kind:
+            inner = list(ancestors(op.inner_outputs))
+            draws = {v for v in inner if v.owner and hasattr(v.owner.op, "ndim_supp")}
+            fixed = [v for v in inner if draws.isdisjoint(ancestors([v]))]
+            if _has_atoms(op.inner_outputs, fixed, True):
+                return True
+    return False
+
 
 @dataclass(frozen=True, eq=False)
 class Variable:
@@ -34,6 +56,11 @@ class Variable:
     def discrete(self) -> bool:
         """Whether its values are whole numbers."""
         return bool(np.dtype(self.tensor.dtype).kind in "biu")
+
+    @property
+    def family(self) -> str | None:
+        """PyTensor's name for its distribution, such as ``"normal"``, if it has one."""
+        return getattr(self.tensor.owner.op, "name", None) if self.random else None
 
 
 @dataclass(eq=False)
@@ -92,6 +119,12 @@ class Block:
         """Name the block's other variables that one depends on, directly or not."""
         above = set(ancestors([self.variables[name].tensor]))
         return {key for key, each in self.variables.items() if each.tensor in above} - {name}
+
+    def has_point_masses(self, name: str) -> bool:
+        """Tell whether a continuous variable has any, so that no ratio of its densities holds."""
+        variable = self.variables[name]
+        others = [each.tensor for each in self.variables.values() if each is not variable]
+        return variable.random and not variable.discrete and _has_atoms([variable.tensor], others)
 
     def conditional(self, name: str) -> Any:
         """Return a variable's PyTensor graph with placeholders for its parents."""

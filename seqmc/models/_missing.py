@@ -27,13 +27,9 @@ def has_children(block: Block, name: str) -> bool:
     return any(name in block.parents(other) for other in block.random)
 
 
-def _family(block: Block, name: str) -> str | None:
-    return getattr(block.variables[name].tensor.owner.op, "name", None)
-
-
 def has_marginals(block: Block, name: str) -> bool:
     """Tell whether single components of a multivariate observation may be missing."""
-    elliptical = _family(block, name) in ("multivariate_normal", "multivariate_studentt")
+    elliptical = block.variables[name].family in ("multivariate_normal", "multivariate_studentt")
     return elliptical and not has_children(block, name)
 
 

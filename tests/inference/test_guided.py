@@ -215,6 +215,19 @@ def test_bad_functions_are_named(options, message):
         fit(autoregression(), series(), sq.Auxiliary(**options))
 
 
+@pytest.mark.parametrize(
+    "dist",
+    [
+        lambda x, size: pm.math.clip(pm.Normal.dist(x, size=size), 0, 9),
+        lambda x, size: pm.Censored.dist(pm.Normal.dist(x, size=size), 0, None),
+    ],
+)
+def test_point_masses_inside_a_custom_distribution_are_found(dist):
+    model = autoregression().replace(transition=lambda x: pm.CustomDist("x", x, dist=dist))
+    with pytest.raises(sq.ModelError, match="point masses"):
+        fit(model, series(), sq.Guided(proposal=lambda x: pm.Normal("x", x, 2)))
+
+
 def test_a_proposal_may_leave_out_what_the_data_rule_out():
     model = autoregression().replace(observation=lambda x: pm.Uniform("y", x - 1, x + 1))
     method = sq.Guided(initial_proposal=lambda y: pm.Uniform("x", y - 1, y + 1))
