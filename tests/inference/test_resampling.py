@@ -89,6 +89,20 @@ def test_invariants(n, spread, dead, seed):
     assert (counts["residual"] >= np.floor(expected - 1e-9)).all()
 
 
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(
+    n=st.integers(1, 3 * BLOCK),
+    offset=st.sampled_from([0, -1e6, 900]),
+    seed=st.integers(0, 2**32),
+)
+def test_equal_weights_lose_no_particle_and_a_lone_one_takes_all(n, offset, seed):
+    for scheme in ("systematic", "stratified", "residual"):
+        assert (next(children(np.full(n, float(offset)), scheme, [seed])) == 1).all(), scheme
+    lone = np.where(np.arange(n) == seed % n, offset, -np.inf)
+    for scheme in SCHEMES:
+        assert next(children(lone, scheme, [seed]))[seed % n] == n, scheme
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_expected_children_are_proportional_to_weight(scheme):
     weights = np.array([0.02, 0.33, 0.0, 0.11, 0.07, 0.29, 0.18])
