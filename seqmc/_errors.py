@@ -6,7 +6,7 @@ import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -58,6 +58,14 @@ def suggest(name: object, known: Iterable[str]) -> str:
 def quoted(names: Iterable[object]) -> str:
     """Return names as they are listed in messages."""
     return ", ".join(repr(name) for name in names) or "none"
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse anything but one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(
+            f"{name} must be one of {quoted(choices)}; got {value!r}.{suggest(value, choices)}"
+        )
 
 
 @contextlib.contextmanager

@@ -36,6 +36,10 @@ __all__ = [
 _Array = NDArray[np.float64]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def _points(name: str, values: ArrayLike) -> _Array:
     points = np.asarray(values, float)
     if not points.size:

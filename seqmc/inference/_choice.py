@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from seqmc._errors import ModelError
+from seqmc._errors import ModelError, check_choice
 from seqmc.inference._auxiliary import Auxiliary
 from seqmc.inference._bootstrap import Bootstrap, Importance
 from seqmc.inference._constrained import Constrained
@@ -13,7 +13,6 @@ from seqmc.inference._inner import best_filter
 from seqmc.inference._kalman import Kalman, is_linear_gaussian
 from seqmc.inference._marginalized import Marginalized
 from seqmc.inference._nonlinear_kalman import EKF, UKF
-from seqmc.inference._options import check_choice
 from seqmc.inference._pgas import PGAS
 from seqmc.inference._pmmh import PMMH
 from seqmc.inference._problem import Problem

@@ -22,12 +22,12 @@ from typing import Any
 
 import numpy as np
 
-from seqmc._errors import ModelError, quoted
+from seqmc._errors import ModelError, check_choice, quoted
 from seqmc.inference import _constrained_step as step
 from seqmc.inference import _frame
 from seqmc.inference._constraint_kernels import DRAFT, FLAGS, Step, judge
 from seqmc.inference._constraints import Region
-from seqmc.inference._options import check_choice, check_count
+from seqmc.inference._options import check_count
 from seqmc.inference._plan import Arrays, Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._result import Findings

@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from seqmc._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, check_choice, quoted, suggest
 from seqmc.inference import _frame as f
-from seqmc.inference._options import check_choice
 from seqmc.inference._plan import Arrays, Piece, Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._run import Run

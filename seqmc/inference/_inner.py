@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import ModelError
+from seqmc._errors import ModelError, check_choice
 from seqmc._memory import require
 from seqmc.inference import _frame, _history
 from seqmc.inference._auxiliary import Auxiliary
@@ -24,7 +24,6 @@ from seqmc.inference._bootstrap import Bootstrap
 from seqmc.inference._guided import Guided
 from seqmc.inference._marginalized import Marginalized
 from seqmc.inference._marginalized_structure import step_size
-from seqmc.inference._options import check_choice
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem, bind
 from seqmc.inference._proposals_derived import derive

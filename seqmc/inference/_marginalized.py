@@ -227,6 +227,8 @@ class Marginalized(ParticleMethod):
     ess_threshold : float, default 0.5
         Resample when the effective sample size is below this fraction of the particles: 1 for
         every step, 0 for never.
+    smoother : {"auto", "ancestry"}, default "auto"
+        Both follow the particles' ancestry. Other smoothers are refused.
     """
 
     _name = "marginalized"

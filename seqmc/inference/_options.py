@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import inspect
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from seqmc._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, suggest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,14 +20,6 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"{name} must be an integer of at least {least}; got {value!r}.")
     return int(value)
-
-
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse anything but one of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ModelError(
-            f"{name} must be one of {quoted(choices)}; got {value!r}.{suggest(value, choices)}"
-        )
 
 
 def check_between(name: str, value: Any, low: float, high: float) -> None:

@@ -27,13 +27,13 @@ from typing import Any
 
 import numpy as np
 
-from seqmc._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, check_choice, quoted, suggest
 from seqmc._jit import array_at, call_kernel, jit
 from seqmc.inference import _frame as f
 from seqmc.inference._bootstrap import bootstrap_pieces
 from seqmc.inference._dense import add_outer, cholesky
 from seqmc.inference._jitter import Jitter
-from seqmc.inference._options import check_between, check_choice
+from seqmc.inference._options import check_between
 from seqmc.inference._pieces import NumbaPiece, frame_at, rows_at
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Binding, Problem

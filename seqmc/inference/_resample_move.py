@@ -257,6 +257,8 @@ class ResampleMove(ParticleMethod):
         How ancestors are chosen.
     ess_threshold : float, default 0.5
         Resample when the effective sample size is below this fraction of the particles.
+    smoother : {"auto", "ancestry"}, default "auto"
+        Both follow the particles' ancestry. Other smoothers are refused.
     """
 
     _name = "resample_move"

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._compat import Result
-from seqmc._errors import ModelError
+from seqmc._errors import ModelError, check_choice
 from seqmc._memory import require
 from seqmc.inference import _faults, _history
 from seqmc.inference._checkpoint import Checkpoint
 from seqmc.inference._driver import progress_bar
-from seqmc.inference._options import check_between, check_choice
+from seqmc.inference._options import check_between
 from seqmc.inference._plan import Arrays, Generators, Plan, per_filter
 from seqmc.inference._problem import Problem
 from seqmc.inference._resampling import SCHEMES

@@ -143,6 +143,11 @@ class SQMC(ParticleMethod):
     ----------
     smoother : {"auto", "backward", "ancestry"} or FixedLag, default "auto"
         As for `Bootstrap`.
+
+    Attributes
+    ----------
+    resampling, ess_threshold
+        Fixed at ``"systematic"`` and 1.
     """
 
     _name = "sqmc"

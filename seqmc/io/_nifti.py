@@ -65,12 +65,7 @@ class Runs:
             f"{len(self.experiment.volumes)} run(s)>"
         )
 
-    @property
-    def mask_image(self) -> Any:
-        """An image that is 1 at the usable voxels and 0 elsewhere."""
-        return self.image(np.ones(len(self.voxels)), fill=0)
-
-    def image(self, values: ArrayLike, fill: float = np.nan) -> Any:
+    def image(self, values: ArrayLike) -> Any:
         """Put values of shape (voxels,) or (voxels, k) on the input's grid, as float32."""
         import nibabel as nib
 
@@ -80,7 +75,7 @@ class Runs:
                 f"values must have a row for each of the {len(self.voxels)} voxels; got the shape "
                 f"{values.shape}."
             )
-        data = np.full(like.shape + values.shape[1:], fill, dtype=np.float32)
+        data = np.full(like.shape + values.shape[1:], np.nan, dtype=np.float32)
         data[np.unravel_index(self.voxels, like.shape)] = values
         return nib.Nifti1Image(data, like.affine, like.header)
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._errors import ModelError, quoted, suggest
+from .._errors import ModelError
 
 
 def finite_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
@@ -39,11 +37,3 @@ def vector(
     if positive and (array <= 0).any():
         raise ModelError(f"{name} must be positive, but is {value!r}.")
     return np.full(size, array)
-
-
-def check_choice(name: str, value: str, options: Sequence[str]) -> None:
-    """Refuse an argument that is none of its options."""
-    if value not in options:
-        raise ModelError(
-            f"{name} must be one of {quoted(options)}, but is {value!r}.{suggest(value, options)}"
-        )

@@ -13,8 +13,8 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from .._errors import ModelError
-from ._arguments import check_choice, number, vector
+from .._errors import ModelError, check_choice
+from ._arguments import number, vector
 from ._model import StateSpaceModel
 
 _TAILS = ("gaussian", "student")

@@ -222,7 +222,7 @@ def test_automatic_mask_on_one_slice_counts_bad_voxels(monkeypatch):
     inside[[2, 2, 3, 4, 5], [2, 4, 3, 4, 5]] = False
     runs = read_runs(image(data), EVENTS)
     assert runs.left_out == {"NaN or infinite": 2, "constant": 2, "not positive": 1}
-    assert_array_equal(runs.mask_image.get_fdata(), inside)
+    assert_array_equal(runs.voxels, np.flatnonzero(inside))
     assert_allclose(runs.series, percent(data[inside]), atol=1e-5)
     assert_array_equal(np.isfinite(runs.image(runs.series[:, 0]).get_fdata()), inside)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from seqmc.models._dipoles.neighbours import _tree
+from seqmc.models._dipoles.neighbours import source_tree
 from seqmc.models._dipoles.recording import Recording
 
 #: About the drop in chi-square that pays for a dipole's birth, place and moments.
@@ -31,7 +31,7 @@ def misfit(recording: Recording, track: pd.DataFrame) -> float:
     field = recording._noise.standardise(field)
     gain = recording._noise.filters[-1, 0]
     count = min(_NEIGHBOURS + 1, len(recording.positions))
-    near = _tree(recording)[0].query(recording.positions[source], k=range(2, count + 1))[1]
+    near = source_tree(recording)[0].query(recording.positions[source], k=range(2, count + 1))[1]
     left = []
     for leadfield in recording.leadfield[near] * gain:
         fitted = np.linalg.lstsq(leadfield.T, field.T, rcond=1e-6)[0].T @ leadfield

@@ -14,7 +14,7 @@ from seqmc._errors import DataError, ModelError
 from seqmc.evaluation._evidence import Array, group, statistic
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles
-from seqmc.models._dipoles.neighbours import _tree
+from seqmc.models._dipoles.neighbours import source_tree
 from seqmc.models._dipoles.recording import Recording
 
 _GROUPS = {"smoothed": "posterior", "filtered": "filtered"}
@@ -119,7 +119,7 @@ class Draws:
         if not self.on_grid or len(positions) < 2:
             return 0.0
         sample = positions[:: max(1, len(positions) // 200)]
-        return float(np.median(_tree(self.recording)[0].query(sample, k=2)[0][:, 1]))
+        return float(np.median(source_tree(self.recording)[0].query(sample, k=2)[0][:, 1]))
 
     def weight(self, t: int) -> Array:
         """Return the weight of each draw."""
@@ -128,7 +128,7 @@ class Draws:
     def sources(self, t: int) -> NDArray[np.int64]:
         """Return each dipole's source, or the nearest one, as (draw, slot); -1 if unused."""
         place = self.place[:, :, t].reshape(-1, *self.place.shape[3:])
-        return np.asarray(place if self.on_grid else _tree(self.recording)[0].query(place)[1])
+        return np.asarray(place if self.on_grid else source_tree(self.recording)[0].query(place)[1])
 
     def cloud(self, t: int) -> Cloud:
         """Return the dipoles at a step."""

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import seqmc
-from seqmc._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, check_choice, quoted, suggest
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
 from seqmc.inference._choice import check_method
 from seqmc.inference._cluster import check_client
-from seqmc.inference._options import check_choice
 from seqmc.inference._resuming import check_checkpoint
 from seqmc.inference._sample import make_request, sample
 from seqmc.inference._sampler import Method

@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._compat import Result
-from seqmc._errors import DataError, ModelError
+from seqmc._errors import DataError, ModelError, check_choice
 from seqmc.inference._bold.detrending import SplineDetrender, differences
-from seqmc.inference._options import check_between, check_choice, check_count
+from seqmc.inference._options import check_between, check_count
 from seqmc.inference._plan import Arrays
 from seqmc.inference._problem import Problem, make_problem
 from seqmc.inference._regularized import Regularized
@@ -270,18 +270,3 @@ def score_block(
             bounds = np.quantile(values, [0.05, 0.95], axis=0)
             scores[f"{name}_lower"][row], scores[f"{name}_upper"][row] = bounds
     return scores
-
-
-def predict(
-    options: DraftFilter,
-    experiment: Experiment,
-    balloon_options: Mapping[str, Any],
-    series: NDArray[Any],
-    voxels: NDArray[Any],
-    seed: int,
-) -> NDArray[np.float64]:
-    """Return the mean response (voxels, time) of the final particles of `score_block`."""
-    responses = np.full(np.shape(series), np.nan)
-    for row, draws in _Pipeline(options, experiment, balloon_options).voxels(series, voxels, seed):
-        responses[row] = draws["response"].mean(axis=0)
-    return responses

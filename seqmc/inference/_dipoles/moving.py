@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 from seqmc._compat import Result
-from seqmc._errors import DataError, ModelError, quoted
+from seqmc._errors import DataError, ModelError, check_choice, quoted
 from seqmc.inference._constrained import Constrained
 from seqmc.inference._dipoles.moving_plan import MovingPlan
 from seqmc.inference._dipoles.scales import integrate_scales
-from seqmc.inference._options import check_between, check_choice, check_count
+from seqmc.inference._options import check_between, check_count
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._result import Findings
@@ -72,6 +72,8 @@ class MovingDipoleSampler(ParticleMethod):
         Draws per chain and step in the result's ``filtered`` group; 0 for none.
     resampling, ess_threshold
         As for `Bootstrap`.
+    smoother : {"auto", "ancestry"}, default "auto"
+        Both follow the particles' ancestry. Other smoothers are refused.
     """
 
     _name = "moving_dipole_sampler"

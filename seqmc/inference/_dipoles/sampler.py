@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from seqmc._compat import Result
-from seqmc._errors import DataError, ModelError, quoted
+from seqmc._errors import DataError, ModelError, check_choice, quoted
 from seqmc.inference._dipoles import workspace as ws
 from seqmc.inference._dipoles.plan import GridPlan
 from seqmc.inference._dipoles.scales import integrate_scales
-from seqmc.inference._options import check_choice, check_count
+from seqmc.inference._options import check_count
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Problem
 from seqmc.inference._result import Findings
@@ -54,6 +54,8 @@ class DipoleSampler(ParticleMethod):
         Draws per chain and step in the result's ``filtered`` group; 0 for none.
     resampling, ess_threshold
         As for `Bootstrap`.
+    smoother : {"auto", "ancestry"}, default "auto"
+        Both follow the particles' ancestry. Other smoothers are refused.
     """
 
     _name = "dipole_sampler"

@@ -68,7 +68,8 @@ def no_response(experiment: Experiment) -> BoldModel:
     Returns
     -------
     StateSpaceModel
-        For a series ``y`` in percent signal change, with the runs end to end.
+        For a series ``y`` in percent signal change, with the runs end to end. Its ``experiment``
+        is the one given.
     """
     _check(experiment, 0.0)
     return assemble("none", experiment, {}, lambda: None, [], [], lambda p, anew: 0.0 * anew)
@@ -163,7 +164,8 @@ def balloon(
     Returns
     -------
     StateSpaceModel
-        For a series ``y`` in percent signal change, with the runs end to end.
+        For a series ``y`` in percent signal change, with the runs end to end. Its ``experiment``
+        is the one given.
     """
     options = {name: value for name, value in locals().items() if name != "experiment"}
     _check(

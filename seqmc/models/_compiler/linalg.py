@@ -191,11 +191,6 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     return solve_triangular(a, columns, lower).reshape(np.shape(b))
 
 
-def inv(a: Tensor) -> Tensor:
-    """Return the inverse of a matrix."""
-    return solve(a, np.eye(len(a)))
-
-
 def pivots(a: Tensor) -> list[Any]:
     """Return scalars whose product is the determinant."""
     a = _square(a)

@@ -190,7 +190,7 @@ def static_dipoles(
     -------
     StateSpaceModel
         With the parameters ``moment_scale`` and ``noise_scale``, whose central values are in its
-        ``params``.
+        ``params``. Its ``recording`` is the one given.
     """
     return _build("static dipoles", None, False, **locals())
 

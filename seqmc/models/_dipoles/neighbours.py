@@ -23,7 +23,8 @@ class Jumps:
     probabilities: NDArray[np.float64]
 
 
-def _tree(recording: Recording) -> tuple[KDTree, float]:
+def source_tree(recording: Recording) -> tuple[KDTree, float]:
+    """Return a search tree of the sources, and the radius of a neighbourhood."""
     if "tree" not in recording._cache:
         tree = KDTree(recording.positions)
         sample = recording.positions[:: max(1, len(recording.positions) // 500)]
@@ -40,7 +41,7 @@ def neighbours_of(recording: Recording) -> tuple[NDArray[np.int64], NDArray[np.i
     The relation is symmetric, and no source is its own neighbour.
     """
     if "neighbours" not in recording._cache:
-        tree, radius = _tree(recording)
+        tree, radius = source_tree(recording)
         pairs = tree.query_pairs(radius, output_type="ndarray")
         one, other = np.concatenate([pairs, pairs[:, ::-1]]).T
         starts = np.concatenate([[0], np.cumsum(np.bincount(one, minlength=tree.n))])
@@ -51,7 +52,7 @@ def neighbours_of(recording: Recording) -> tuple[NDArray[np.int64], NDArray[np.i
 
 def jumps_of(recording: Recording, sd: float) -> Jumps:
     """Return a walk with weights ``exp(-d**2 / (2 sd**2))``, within two sd or among neighbours."""
-    tree, radius = _tree(recording)
+    tree, radius = source_tree(recording)
     radius = max(radius, 2.0002 * sd)
     most = min(int(tree.query_ball_point(tree.data, radius, return_length=True).max()), _MOST_JUMPS)
     distances, targets = tree.query(tree.data, k=range(1, most + 1), distance_upper_bound=radius)

@@ -25,11 +25,6 @@ class Noise:
 
     filters: NDArray[np.float64]
 
-    @classmethod
-    def white(cls, components: int) -> Noise:
-        """Return unit noise with no correlation in time."""
-        return cls(np.ones((1, 1, components)))
-
     @property
     def order(self) -> int:
         """How many earlier steps a step's noise depends on."""

@@ -41,7 +41,7 @@ def build(dipoles, *, steps=1, chains=2, draws=100, evidence=None, gains=(1, 1, 
         moment_scale=1e-8,
         whitener=np.eye(12),
         notes=("A note.",),
-        _noise=Noise.white(12),
+        _noise=Noise(np.ones((1, 1, 12))),
     )
     dims, time = ("chain", "draw", "time", "dipole", "axis"), {"time": recording.times}
     group = xr.Dataset({"source": (dims[:4], sources), "moment": (dims, moments)}, time)

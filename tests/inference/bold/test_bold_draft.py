@@ -75,7 +75,9 @@ def test_weights_are_the_stated_density_of_the_errors(voxel, drift, weighting, d
 def test_a_clear_response_is_recovered(voxel, drift):
     series = np.tile(voxel.series, (5, 1))
     options = sq.DraftFilter(drift=drift)
-    responses = draft.predict(options, voxel.experiment, COARSE, series, range(5), 5)
+    voxels = draft._Pipeline(options, voxel.experiment, COARSE).voxels(series, range(5), 5)
+    responses = np.array([draws["response"].mean(axis=0) for _, draws in voxels])
+    assert len(responses) == 5
     errors = (responses - voxel.response).std(axis=1)
     assert np.median(errors) < voxel.params["noise_sd"]
 

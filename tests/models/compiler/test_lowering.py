@@ -258,7 +258,11 @@ def on_numbers(function, a):
     return result, evaluate(result.flat, leaves, 1, None).reshape(result.shape)
 
 
-@pytest.mark.parametrize("function", [linalg.cholesky, linalg.cholesky_psd, linalg.inv])
+def inverse(a):
+    return linalg.solve(a, np.eye(len(a)))
+
+
+@pytest.mark.parametrize("function", [linalg.cholesky, linalg.cholesky_psd, inverse])
 def test_structural_zeros_stay_constant(function):
     result, _ = on_numbers(function, np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 3]]))
     assert [*result[2, :2], *result[:2, 2]] == [0.0] * 4
@@ -270,6 +274,6 @@ def test_singular_and_indefinite_matrices():
     np.testing.assert_allclose(factor @ factor.T, singular, atol=1e-12)
     assert np.isnan(on_numbers(linalg.cholesky_psd, indefinite)[1]).any()
     assert np.isnan(on_numbers(linalg.cholesky, np.ones((2, 2)))[1]).any()
-    assert np.isnan(on_numbers(linalg.inv, np.ones((2, 2)))[1]).all()
+    assert np.isnan(on_numbers(inverse, np.ones((2, 2)))[1]).all()
     assert on_numbers(linalg.det, np.ones((3, 3)))[1] == 0
     assert on_numbers(linalg.det, np.array([[0.0, 2], [3, 1]]))[1] == -6
