@@ -75,10 +75,13 @@ def independent(size, folder):
     linear(size, lambda x: 0.9 * x, "bootstrap")
 
 
-def dense(size, folder):
+def dense(size, folder, method="bootstrap"):
     matrix = 0.5 * RNG.normal(size=(size, size)) / np.sqrt(size)
-    for method in ("bootstrap", "kalman"):
-        linear(size, lambda x: matrix @ x, method)
+    linear(size, lambda x: matrix @ x, method)
+
+
+def kalman(size, folder):
+    dense(size, folder, "kalman")
 
 
 def make_table(size, folder):

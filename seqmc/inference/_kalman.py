@@ -87,9 +87,12 @@ def exact_form(binding: Binding, block: Block, made: Layout, scope: Values) -> t
             affine(value.flat, [*point, *gaussian_noises(value.flat)])  # type: ignore[list-item]
         except NotAffineError as error:
             if name in made.shapes:
+                cause, verdict = formula(error.node, labels), "is not"
+                if cause.startswith("a large "):
+                    verdict = "is too large to be recognised as"
                 raise ModelError(
-                    f"{describe(block, name)} in {block.name}() is not linear in the states with "
-                    f"Gaussian noise, because of {formula(error.node, labels)}"
+                    f"{describe(block, name)} in {block.name}() {verdict} linear in the states "
+                    f"with Gaussian noise, because of {cause}"
                 ) from None
     outputs = made.scalars(values)
     matrix, offset = affine(outputs, [*point, *gaussian_noises(outputs)])  # type: ignore[list-item]

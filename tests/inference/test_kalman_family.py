@@ -242,3 +242,13 @@ def test_reusing_a_settled_gain_changes_nothing(noise):
     for found, moments in ((fit.filtering, exact.filtered), (fit.smoothing, exact.smoothed)):
         assert_allclose(found["x_mean"][0], moments["x"].mean, atol=1e-10)
         assert_allclose(found["x_sd"][0], moments["x"].sd, rtol=1e-9)
+
+
+def test_a_transition_too_large_to_read_is_not_called_nonlinear():
+    model = sq.StateSpaceModel(
+        initial=lambda: pm.Normal("x", 0, 1, shape=101),
+        transition=lambda x: pm.Normal("x", np.full((101, 101), 0.005) @ x, 1),
+        observation=lambda x: pm.Normal("y", x[0], 1),
+    )
+    with pytest.raises(sq.ModelError, match="too large to be recognised as linear"):
+        sq.sample(model, np.zeros(3), method="kalman")
