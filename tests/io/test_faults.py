@@ -2,6 +2,8 @@
 
 import json
 import os
+import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from handmade import handmade
 
@@ -92,3 +95,22 @@ def test_a_damaged_index_of_chunks_is_not_read_as_missing_values(tmp_path):
     path.write_bytes(whole.replace(address, b"\xff" * 8))  # HDF5's "never written"
     with pytest.raises(sq.DataError, match="damaged"):
         sq.load(path)
+
+
+def test_load_runs_no_code_from_a_file(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    (tmp_path / "pickled.nc").write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(sq.DataError, match="not a netCDF"):
+        sq.load(tmp_path / "pickled.nc")
+
+    sq.save(handmade(time=pd.date_range("2020", periods=5)), path := tmp_path / "fit.nc")
+    code = f"__import__('os').mkdir({str(tmp_path / 'ran')!r})"
+    for place, name in [("filtering/time", "seqmc_dtype"), ("/", "seqmc_json_attrs")]:
+        with h5py.File(changed := shutil.copy(path, tmp_path / "changed.nc"), "r+") as file:
+            file[place].attrs[name] = code
+        with pytest.raises(sq.DataError, match="damaged"):
+            sq.load(changed)
+    assert not (tmp_path / "ran").exists()
