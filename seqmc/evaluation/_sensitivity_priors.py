@@ -17,7 +17,7 @@ from ..inference._predictive import problem_of
 from ..models import _transforms
 from ..models._batch import BatchFunction
 from ..models._block import Block
-from ..models._compiler import graph
+from ..models._compiler import graph, traversal
 from ..models._layout import Values
 from ..models._model import StateSpaceModel
 from ..models._trace import trace_block
@@ -121,7 +121,7 @@ class FittedPrior:
         def draw(given: Values) -> Values:
             values = other.draw({}, given)
             for name in names:
-                if any(node.op == "undrawable" for node in graph.walk(values[name].flat)):
+                if any(node.op == "undrawable" for node in traversal.walk(values[name].flat)):
                     raise ModelError(
                         f"The new prior of {name!r} cannot be drawn from, so it may be improper, "
                         "which would leave the evidence undefined. Give a proper prior."

@@ -34,7 +34,7 @@ from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._proposals_declared import fill_missing, trace_with_data
 from seqmc.inference._proposals_derived import derive
 from seqmc.inference._run import Run
-from seqmc.models._compiler import graph, interpreter, stable
+from seqmc.models._compiler import interpreter, stable, traversal
 from seqmc.models._compiler.graph import Scalar, apply, select
 
 #: The share of parents that an approximate look-ahead leaves to the weights alone.
@@ -68,7 +68,7 @@ def _predictive(binding: Binding) -> Scalar:
     """Return the log predictive density, or an estimate of it up to a constant."""
     derived = derive(binding, False)
     estimate = derived.log_predictive
-    nodes = graph.walk([estimate])
+    nodes = traversal.walk([estimate])
     repeated = {draw for node in nodes if node.op == "retry" for draw in node.attr}
     draws = [node for node in nodes if node.op in ("normal", "uniform") and node not in repeated]
     if draws:
@@ -82,7 +82,7 @@ def _predictive(binding: Binding) -> Scalar:
             }
             for row in np.transpose(levels)
         ]
-        estimate = stable.logsumexp([graph.substitute([estimate], each)[0] for each in points])
+        estimate = stable.logsumexp([traversal.substitute([estimate], each)[0] for each in points])
     # What makes it NaN is left for the proposal to meet, where the error can name the cause.
     neutral = 0.0 if derived.kind == "optimal" else -math.inf
     return select(apply("lt", estimate, math.inf), estimate, neutral)

@@ -23,7 +23,7 @@ from seqmc.inference import _frame
 from seqmc.inference._bootstrap import step_scope
 from seqmc.inference._constraints import LIMITS, Row
 from seqmc.inference._problem import Binding
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer, Node, Scalar, apply, select
 from seqmc.models._layout import Layout, Store
 
@@ -84,13 +84,13 @@ def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
         return select(apply("eq", node, first), d[0], d[1])
     # Only the direction and the rate of convergence depend on this, so a difference will do.
     step = select(apply("eq", unknown, 0.0), 1e-9, 1e-6 * apply("abs", unknown))
-    ahead, behind = (graph.substitute([node], {unknown: unknown + h})[0] for h in (step, -step))
+    ahead, behind = (traversal.substitute([node], {unknown: unknown + h})[0] for h in (step, -step))
     return apply("div", ahead - behind, 2 * step)
 
 
 def _derivative(value: Scalar, unknown: Node) -> Scalar:
     slopes: dict[Scalar, Scalar] = {unknown: 1.0}
-    for node in graph.walk([value]):
+    for node in traversal.walk([value]):
         if any(arg in slopes for arg in node.args):
             operands = [slopes.get(arg, 0.0) for arg in node.args]
             slopes[node] = 1.0 if node.op == "call" else _slope(node, operands, unknown)
@@ -101,9 +101,9 @@ def _newton(
     row: Row, at: dict[Node, Scalar], multiplier: Scalar
 ) -> tuple[dict[Node, Scalar], Scalar, Scalar]:
     """Step towards one condition. Return the point, the multiplier, and whether it mattered."""
-    used = set(graph.walk([row.value]))
+    used = set(traversal.walk([row.value]))
     unknowns = [z for z in at if z in used]
-    value, *slopes = graph.substitute(
+    value, *slopes = traversal.substitute(
         [row.value, *(_derivative(row.value, z) for z in unknowns)], at
     )
     gradient = dict(zip(unknowns, slopes, strict=True))
@@ -116,7 +116,7 @@ def _newton(
     push: Scalar = 0.0
     for share in reversed(_SHARES):
         trial = {z: at[z] - share * full * g for z, g in gradient.items()}
-        reached = graph.substitute([row.value], at | trial)
+        reached = traversal.substitute([row.value], at | trial)
         push = select(graph.is_nan(_poison([*reached, *trial.values()])), push, share * full)
     taken = apply("ne", push, 0.0)
     point = {z: select(taken, at[z] - push * g, at[z]) for z, g in gradient.items()}
@@ -141,7 +141,7 @@ class Step:
         swaps: dict[Node, Scalar] = dict(
             zip(stored, binding.latent.scalars(self.after), strict=True)  # type: ignore[arg-type]
         )
-        self.rows = [Row(*graph.substitute(row[:3], swaps), row.label) for row in rows]  # type: ignore[call-arg,arg-type]
+        self.rows = [Row(*traversal.substitute(row[:3], swaps), row.label) for row in rows]  # type: ignore[call-arg,arg-type]
 
     def draw(self) -> list[Store]:
         """Draw a draft from the model."""
@@ -192,7 +192,7 @@ class Step:
         fault: Scalar = 0.0
         for index, row in enumerate(self.rows):
             # Limits that cross for some values of a free parameter only rule those values out.
-            nodes = graph.walk([row.lower, row.upper])
+            nodes = traversal.walk([row.lower, row.upper])
             if all(node.attr[0].shared for node in nodes if node.op == "load"):
                 fault = select(apply("le", row.lower, row.upper), fault, index + 1)
         return [

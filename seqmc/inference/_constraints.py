@@ -14,7 +14,7 @@ from seqmc._errors import ModelError, quoted, suggest
 from seqmc.inference import _frame
 from seqmc.inference._problem import Binding
 from seqmc.models._block import Block
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer, Node, Scalar, Tensor
 from seqmc.models._compiler.lowering import Lowering
 from seqmc.models._constraint import Constraint, check_order, read_limits
@@ -60,7 +60,7 @@ def _trace(label: str, function: Any, binding: Binding, scope: Values) -> Tensor
             "and give its limits as lower and upper."
         )
     value = Lowering({tensor: scope[name] for name, tensor in arguments.items()})[output]
-    if any(graph.is_draw(node) for node in graph.walk(value.flat)):
+    if any(graph.is_draw(node) for node in traversal.walk(value.flat)):
         raise ModelError(f"The function for {label} is random. Declare that noise as a state.")
     return value
 
@@ -115,7 +115,7 @@ class Region:
         for index, each in enumerate(constraints):
             label = f"constraints[{index}]"
             value = _trace(label, each.function, binding, self._known | states)
-            if not set(graph.walk(value.flat)) & set(binding.states.scalars(states)):
+            if not set(traversal.walk(value.flat)) & set(binding.states.scalars(states)):
                 raise ModelError(f"{label} depends on no state. The states are {quoted(states)}.")
             self._add(label, value, (each.lower, each.upper))
 
@@ -180,7 +180,7 @@ class Region:
         """Refuse conditions that moving a particle cannot meet."""
         program, states = self.binding.program, self.binding.states.load(_frame.CHILD)
         for row in self.rows:
-            nodes: set[Node] = set(graph.walk([row.value]))
+            nodes: set[Node] = set(traversal.walk([row.value]))
             used = [name for name, value in states.items() if nodes & set(value.flat)]
             discrete = [name for name in used if program.is_discrete(name)]
             # A discrete state may switch a projection, but its mean is no value of it.

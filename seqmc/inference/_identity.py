@@ -20,7 +20,7 @@ from seqmc._errors import DataError, warn
 from seqmc.inference._bootstrap import bootstrap_step
 from seqmc.inference._problem import Problem, bind
 from seqmc.io._checkpoints import Tree
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._trace import BUILDING
 
@@ -78,7 +78,7 @@ def _model_digest(problem: Problem) -> str:
     binding = bind(problem.program, problem.fixed)
     with BUILDING:
         outputs = [store[2] for first in (True, False) for store in bootstrap_step(binding, first)]
-    place = {node: index for index, node in enumerate(graph.walk(outputs))}
+    place = {node: index for index, node in enumerate(traversal.walk(outputs))}
 
     def attribute(node: graph.Node) -> Any:
         if node.op == "retry":

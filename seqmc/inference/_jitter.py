@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from seqmc.inference._problem import Binding
 from seqmc.models._block import Block, Variable
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Tensor
 from seqmc.models._layout import Layout, Values
 from seqmc.models._transforms import from_unconstrained, is_circular, to_unconstrained
@@ -21,7 +21,9 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 def _is_known(value: Tensor) -> bool:
-    return not any(node.op == "symbol" or graph.is_draw(node) for node in graph.walk(value.flat))
+    return not any(
+        node.op == "symbol" or graph.is_draw(node) for node in traversal.walk(value.flat)
+    )
 
 
 class Jitter:

@@ -22,7 +22,7 @@ from seqmc.inference._sampler import Method, Request
 from seqmc.models._affine import NotAffineError, affine, formula, gaussian_noises
 from seqmc.models._batch import compile_for
 from seqmc.models._block import Block
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer, Node, Tensor
 from seqmc.models._compiler.kernel import LANES
 from seqmc.models._layout import Layout, Values
@@ -37,7 +37,7 @@ def scope_at_point(binding: Binding) -> Values:
 
 
 def _varies(matrix: Tensor) -> bool:
-    loads = (node for node in graph.walk(matrix.flat) if node.op == "load")
+    loads = (node for node in traversal.walk(matrix.flat) if node.op == "load")
     return any(node.attr[0] != _frame.PARAMETERS for node in loads)
 
 
@@ -80,7 +80,7 @@ def exact_form(binding: Binding, block: Block, made: Layout, scope: Values) -> t
         for s, text in zip(v.flat, Layout({k: v.shape}).labels(), strict=True)
     }
     for name, value in values.items():
-        nodes = graph.walk(value.flat)
+        nodes = traversal.walk(value.flat)
         try:
             if any(graph.is_draw(node) and node.op != "normal" for node in nodes):
                 raise ModelError(f"{describe(block, name)} in {block.name}() is not Gaussian")

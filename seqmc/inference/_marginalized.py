@@ -44,7 +44,7 @@ from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod
 from seqmc.models._batch import compile_for
-from seqmc.models._compiler import codegen, graph, interpreter
+from seqmc.models._compiler import codegen, graph, interpreter, traversal
 from seqmc.models._compiler.kernel import Kernel, compile_kernel
 from seqmc.models._summary import describe
 
@@ -69,7 +69,7 @@ class _StepPiece:
 
     @cached_property
     def _nodes(self) -> list[graph.Node]:
-        return graph.walk(value for _, _, value in self.step.stores)
+        return traversal.walk(value for _, _, value in self.step.stores)
 
     @cached_property
     def random(self) -> bool:

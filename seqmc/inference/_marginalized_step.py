@@ -20,7 +20,7 @@ from seqmc.inference._marginalized_structure import Definition, Relation, Struct
 from seqmc.inference._problem import Binding, weighted
 from seqmc.models import _missing
 from seqmc.models._block import Block
-from seqmc.models._compiler import graph, linalg
+from seqmc.models._compiler import graph, linalg, traversal
 from seqmc.models._compiler.graph import Buffer, Tensor, apply, select
 from seqmc.models._layout import Layout, Values
 
@@ -103,8 +103,8 @@ class Step:
     def _evaluate(self, *formulas: Tensor) -> list[Tensor]:
         """Put this particle's values into formulas. Draws that they share stay shared."""
         flat = [scalar for each in formulas for scalar in each.flat]
-        draws = [node for node in graph.walk(flat) if graph.is_draw(node)]
-        scalars = graph.substitute([*flat, *draws], self._known)
+        draws = [node for node in traversal.walk(flat) if graph.is_draw(node)]
+        scalars = traversal.substitute([*flat, *draws], self._known)
         self._known.update(zip(draws, scalars[len(flat) :], strict=True))
         values = iter(scalars)
         return [graph.tensor([next(values) for _ in each.flat], each.shape) for each in formulas]

@@ -22,7 +22,7 @@ from seqmc._errors import ModelError, quoted, suggest
 from seqmc.inference._problem import Binding
 from seqmc.models._affine import NotAffineError, affine, formula, gaussian_noises
 from seqmc.models._block import Block, Variable
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Node, Tensor
 from seqmc.models._layout import Layout, Values
 from seqmc.models._missing import has_children
@@ -101,11 +101,11 @@ def _cut(block: Block, scope: Values, states: Any) -> list[Definition]:
     uses = Counter(noise for value in formulas.values() for noise in gaussian_noises(value.flat))
     definitions = []
     for name, value in formulas.items():
-        nodes = graph.walk(value.flat)
+        nodes = traversal.walk(value.flat)
         noises = [node for node in nodes if uses[node] == 1]
         if any(node.op == "undrawable" for node in nodes):
             # Only its density shows what such a variable depends on.
-            nodes += graph.walk(block.log_density_terms(name, scope, values).flat)
+            nodes += traversal.walk(block.log_density_terms(name, scope, values).flat)
         definitions.append(Definition(name, values[name], value, noises, nodes))
     return definitions
 
@@ -147,7 +147,7 @@ class _Analysis:
         where = f"{describe(block, each.name)} in {block.name}()"
 
         def behind(scalars: Iterable[Any]) -> _Names:
-            return frozenset(k for node in graph.walk(scalars) for k in owners.get(node, ()))
+            return frozenset(k for node in traversal.walk(scalars) for k in owners.get(node, ()))
 
         draws = {node for node in each.nodes if graph.is_draw(node)}
         try:

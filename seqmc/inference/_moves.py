@@ -21,7 +21,7 @@ from seqmc._errors import ModelError
 from seqmc.inference import _frame
 from seqmc.inference._problem import Binding
 from seqmc.models._block import Block, Variable
-from seqmc.models._compiler import graph, linalg
+from seqmc.models._compiler import graph, linalg, traversal
 from seqmc.models._compiler.graph import Buffer, Scalar, Tensor
 from seqmc.models._compiler.kernel import Kernel
 from seqmc.models._layout import Layout, Store, Values
@@ -81,9 +81,9 @@ def _complete(block: Block, scope: Values, given: Values) -> Values:
 
 
 def _require_named(block: Block, values: Values, *sources: Values) -> Values:
-    known = set(graph.walk(s for each in sources for t in each.values() for s in t.flat))
+    known = set(traversal.walk(s for each in sources for t in each.values() for s in t.flat))
     for name, value in values.items():
-        if any(graph.is_draw(node) and node not in known for node in graph.walk(value.flat)):
+        if any(graph.is_draw(node) and node not in known for node in traversal.walk(value.flat)):
             raise ModelError(
                 f"{name!r} in {block.name}() depends on an unnamed random variable (a .dist()), so "
                 "a path has no density to move by. Give that variable a name, or use "
@@ -274,7 +274,7 @@ def reach(binding: Binding) -> int:
     before: list[Any] = binding.states.scalars(scope)
     after, changed = binding.states.scalars(held), before
     for steps in range(1, len(before) + 2):
-        affected = graph.dependents(after, changed)
+        affected = traversal.dependents(after, changed)
         changed = [old for old, new in zip(before, after, strict=True) if new in affected]
         if not changed:
             return steps

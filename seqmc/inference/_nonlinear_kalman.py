@@ -28,7 +28,7 @@ from seqmc.models import _derivatives
 from seqmc.models._affine import gaussian_noises
 from seqmc.models._batch import compile_for
 from seqmc.models._block import Block
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer
 from seqmc.models._compiler.kernel import padded
 from seqmc.models._layout import Layout
@@ -45,9 +45,9 @@ def _visible_rows(binding: Binding, noisy: bool) -> set[int]:
     outputs = binding.observed.scalars(program.observation.draw(scope))
     if not noisy:
         zeros = dict.fromkeys(gaussian_noises(moved + outputs), 0.0)
-        moved, outputs = graph.substitute(moved, zeros), graph.substitute(outputs, zeros)
+        moved, outputs = traversal.substitute(moved, zeros), traversal.substitute(outputs, zeros)
     found: set[int] = set()
-    while new := {rows[node] for node in graph.walk(outputs) if node in rows} - found:
+    while new := {rows[node] for node in traversal.walk(outputs) if node in rows} - found:
         found |= new
         outputs = [moved[row] for row in new]
     return found
@@ -138,7 +138,7 @@ class _SigmaPoints:
         self.spread = float(method.alpha**2 * (n + method.kappa))
         self.excess = float(method.beta - method.alpha**2)
         loads = {noise: graph.load(_POINTS, self.inputs + j) for j, noise in enumerate(noises)}
-        self.scalars = graph.substitute(outputs, loads)
+        self.scalars = traversal.substitute(outputs, loads)
         stores = [(_frame.CHILD, row, scalar) for row, scalar in enumerate(self.scalars)]
         self.kernel = compile_for(binding.program, stores)
 

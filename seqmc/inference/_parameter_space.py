@@ -21,7 +21,7 @@ from seqmc.inference._problem import Binding, Problem
 from seqmc.models import _transforms
 from seqmc.models._batch import BatchFunction
 from seqmc.models._block import Variable
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Scalar, Tensor
 from seqmc.models._layout import Layout, Values
 from seqmc.models._summary import describe
@@ -35,7 +35,7 @@ def why_improper(binding: Binding) -> str | None:
     """Say why the free parameters have no evidence, if they cannot be drawn from their priors."""
     priors, drawn = binding.program.priors, binding.parameters()
     for name in binding.free.shapes:
-        for node in graph.walk(drawn[name].flat):
+        for node in traversal.walk(drawn[name].flat):
             if node.op == "undrawable":
                 return (
                     f"The prior {describe(priors, name)} cannot be drawn from ({node.attr}) An "

@@ -17,7 +17,7 @@ from seqmc.inference._problem import Binding
 from seqmc.inference._proposals_noise import Laplace, condition, movable
 from seqmc.models import _missing
 from seqmc.models._affine import NotAffineError, affine
-from seqmc.models._compiler import graph, stable
+from seqmc.models._compiler import graph, stable, traversal
 from seqmc.models._compiler.graph import Node, Scalar, apply, select
 from seqmc.models._layout import Layout, Values
 
@@ -45,7 +45,7 @@ def _flat(values: Values) -> list[Any]:
 
 def _replaced(values: Values, replacements: Mapping[Node, Any]) -> Values:
     layout = Layout({name: each.shape for name, each in values.items()})
-    return layout.split(graph.tensor(graph.substitute(_flat(values), replacements)))
+    return layout.split(graph.tensor(traversal.substitute(_flat(values), replacements)))
 
 
 class _Step:
@@ -54,10 +54,10 @@ class _Step:
     def __init__(self, binding: Binding, first: bool) -> None:
         self.binding = binding
         self.block, self.scope = step_scope(binding, first)
-        self.known = set(graph.walk(_flat(self.scope)))
+        self.known = set(traversal.walk(_flat(self.scope)))
 
     def _draws(self, outputs: Iterable[Any]) -> list[Node]:
-        return [n for n in graph.walk(outputs) if graph.is_draw(n) and n not in self.known]
+        return [n for n in traversal.walk(outputs) if graph.is_draw(n) and n not in self.known]
 
     def _kind(self, log_weight: Scalar, otherwise: str) -> str:
         return otherwise if self._draws([log_weight]) else "optimal"
@@ -74,11 +74,11 @@ class _Step:
         if any(v.family not in ("normal", "multivariate_normal") for v in block.random.values()):
             return None
         simulated = graph.tensor(observed.scalars(block.draw(values)))
-        before = set(graph.walk(_flat(values)))
+        before = set(traversal.walk(_flat(values)))
         errors = [node for node in self._draws(simulated) if node not in before]
         if any(node.op != "normal" for node in errors):
             return None
-        seen = set(graph.walk(simulated))
+        seen = set(traversal.walk(simulated))
         candidates = [node for node in movable(_flat(values), self.known) if node in seen]
         if len(simulated) * len(candidates) ** 2 > _BUDGET:
             return None
@@ -140,10 +140,10 @@ class _Step:
         log_prior = self.block.log_density(self.scope, given, names)
         score = select(apply("eq", log_prior, -math.inf), -math.inf, log_prior + rest.log_weight)
         unknowns, options = _flat(given), list(product(*supports))
-        if len(options) * len(graph.dependents([score], unknowns)) > _BUDGET:
+        if len(options) * len(traversal.dependents([score], unknowns)) > _BUDGET:
             return None
         pairs = [
-            graph.substitute([log_prior, score], dict(zip(unknowns, option, strict=True)))
+            traversal.substitute([log_prior, score], dict(zip(unknowns, option, strict=True)))
             for option in options
         ]
         log_predictive = stable.logsumexp([score for _, score in pairs])
@@ -167,18 +167,18 @@ class _Step:
         """Fit a Gaussian to the noise that the likelihood depends on."""
         block, gaps = self.binding.program.observation, self.binding.gaps
         terms = _flat(_missing.log_likelihood_terms(block, values, values, gaps))
-        shared = set(graph.walk(terms)) & set(graph.walk(_flat(values)))
+        shared = set(traversal.walk(terms)) & set(traversal.walk(_flat(values)))
         noise = [node for node in movable([*_flat(values), *terms], self.known) if node in shared]
         cost = len(noise) ** 2
         for term in terms:
-            used = set(graph.walk([term])).intersection(noise)
-            cost += 3 * (1 + len(used) + len(used) ** 2) * len(graph.dependents([term], used))
+            used = set(traversal.walk([term])).intersection(noise)
+            cost += 3 * (1 + len(used) + len(used) ** 2) * len(traversal.dependents([term], used))
         if not noise or cost > _BUDGET:
             return None
         fit = Laplace(terms, noise)
         new = fit.draw()
         replacements = dict(zip(noise, new.values, strict=True))
-        log_likelihood = graph.substitute([graph.total(terms)], replacements)[0]
+        log_likelihood = traversal.substitute([graph.total(terms)], replacements)[0]
         log_weight = log_likelihood + new.log_factor
         return Derived("laplace", _replaced(values, replacements), log_weight, fit.log_predictive)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmc.models._affine import affine
-from seqmc.models._compiler import graph, linalg, stable
+from seqmc.models._compiler import graph, linalg, stable, traversal
 from seqmc.models._compiler.graph import Node, Scalar, Tensor, apply, select
 
 #: The share of particles that keep the model's noise. A weight is at most likelihood / this.
@@ -34,8 +34,8 @@ class NewNoise(NamedTuple):
 
 def movable(outputs: Iterable[Any], known: set[Node]) -> list[Node]:
     """List the normal draws that are not ``known`` and that no other draw or fold depends on."""
-    nodes = graph.walk(outputs)
-    held = set(graph.walk(arg for node in nodes if graph.is_draw(node) for arg in node.args))
+    nodes = traversal.walk(outputs)
+    held = set(traversal.walk(arg for node in nodes if graph.is_draw(node) for arg in node.args))
     held |= {
         arg for node in nodes if node.op == "abs" for arg in node.args if isinstance(arg, Node)
     }
@@ -124,7 +124,7 @@ class Laplace:
         self.log_predictive = select(usable, height - _log_determinant(factor), start)
 
     def _at(self, term: Scalar, point: Tensor) -> Any:
-        return graph.substitute([term], dict(zip(self._noise, point, strict=True)))[0]
+        return traversal.substitute([term], dict(zip(self._noise, point, strict=True)))[0]
 
     def _height(self, point: Tensor) -> Any:
         return self._at(graph.total(self._terms), point) - _half_square(point)
@@ -133,7 +133,7 @@ class Laplace:
         gradient, precision = -point, np.eye(len(point)).astype(object)
         shifts = spacing * np.eye(len(point))
         for term in self._terms:
-            under = set(graph.walk([term]))
+            under = set(traversal.walk([term]))
             used = [i for i, each in enumerate(self._noise) if each in under]
             centre = self._at(term, point)
             up = {i: self._at(term, point + shifts[i]) for i in used}

@@ -11,7 +11,7 @@ from seqmc._errors import ModelError, quoted
 from seqmc.inference import _frame
 from seqmc.inference._plan import Plan
 from seqmc.inference._problem import Binding
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer
 from seqmc.models._compiler.kernel import Kernel
 from seqmc.models._layout import Store
@@ -33,7 +33,7 @@ def _stores(binding: Binding) -> list[Store]:
     scope = binding.row() | parent | binding.parameters()
     values, earlier = block.draw(scope, child), set(states.scalars(parent))
     for name in states.shapes:
-        nodes = graph.walk(values[name].flat)
+        nodes = traversal.walk(values[name].flat)
         if earlier.intersection(nodes):
             raise ModelError(
                 f"the state {name!r} is computed from the previous step, so the transition has no "

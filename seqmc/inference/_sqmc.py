@@ -29,7 +29,7 @@ from seqmc.inference._problem import Binding, Problem
 from seqmc.inference._run import Run
 from seqmc.inference._sampler import ParticleMethod
 from seqmc.inference._seeds import derive, uniform
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Buffer
 from seqmc.models._layout import Store
 
@@ -102,14 +102,14 @@ def _with_points(binding: Binding, first: bool) -> tuple[list[Store], int]:
     """Return a step of the bootstrap filter that reads the points, and how many rows it reads."""
     stores = bootstrap_step(binding, first)
     values = [value for _, _, value in stores]
-    nodes = graph.walk(values)
+    nodes = traversal.walk(values)
     repeated = {draw for node in nodes if node.op == "retry" for draw in node.attr}
     draws = [each for each in nodes if each.op in ("uniform", "normal") and each not in repeated]
     points: dict[Any, Any] = {}
     for row, draw in enumerate(draws[:_MOST_DRAWS]):
         point = graph.load(Buffer(_POINTS), row)
         points[draw] = graph.special("ndtri", point) if draw.op == "normal" else point
-    values = graph.substitute(values, points)
+    values = traversal.substitute(values, points)
     return [(*store[:2], value) for store, value in zip(stores, values, strict=True)], len(points)
 
 

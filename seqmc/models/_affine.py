@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Node, Scalar, Tensor
 
 #: Coefficients by unknown. The key None holds the offset.
@@ -61,7 +61,7 @@ def affine(outputs: Iterable[Any], unknowns: Sequence[Node]) -> tuple[Tensor, Te
     """
     outputs = list(outputs)
     forms: dict[Any, _Form] = {unknown: {unknown: 1.0} for unknown in unknowns}
-    for node in graph.walk(outputs):
+    for node in traversal.walk(outputs):
         if node not in forms and any(arg in forms for arg in node.args):
             forms[node] = _form(node, forms)
     rows = [forms.get(output) or {None: output} for output in outputs]
@@ -73,7 +73,7 @@ def affine(outputs: Iterable[Any], unknowns: Sequence[Node]) -> tuple[Tensor, Te
 
 def gaussian_noises(outputs: Iterable[Any]) -> list[Node]:
     """List the standard normal draws under the outputs."""
-    return [node for node in graph.walk(outputs) if node.op == "normal"]
+    return [node for node in traversal.walk(outputs) if node.op == "normal"]
 
 
 def formula(scalar: Scalar, labels: dict[Any, str] | None = None, depth: int = 4) -> str:

@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Scalar, Tensor
 from seqmc.models._compiler.lowering import Lowering
 from seqmc.models._layout import Layout, Values
@@ -158,8 +158,8 @@ class Block:
             terms = self.lowering_at(scope, values)[self.log_density_graph(name)]
         except NotImplementedError as error:
             raise self._no_density(name, str(error)) from error
-        known = set(graph.walk(s for t in (*scope.values(), *values.values()) for s in t.flat))
-        if any(graph.is_draw(node) and node not in known for node in graph.walk(terms.flat)):
+        known = set(traversal.walk(s for t in (*scope.values(), *values.values()) for s in t.flat))
+        if any(graph.is_draw(node) and node not in known for node in traversal.walk(terms.flat)):
             raise self._no_density(name, "it depends on an unnamed random variable (a .dist())")
         return terms
 

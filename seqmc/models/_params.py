@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc.models._batch import BatchFunction
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import traversal
 from seqmc.models._layout import Values
 from seqmc.models._summary import describe
 from seqmc.models._trace import Program
@@ -30,7 +30,7 @@ def _check_support(program: Program, fixed: Mapping[str, NDArray[np.float64]]) -
                 terms = priors.log_density_terms(name, {}, values)
             except ModelError:
                 continue  # A prior with no density has no support to check against.
-            if not any(node.op == "undrawable" for node in graph.walk(terms.flat)):
+            if not any(node.op == "undrawable" for node in traversal.walk(terms.flat)):
                 densities[name] = terms
         return densities
 

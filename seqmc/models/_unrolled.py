@@ -21,7 +21,7 @@ from seqmc._errors import DataError, ModelError, warn
 from seqmc.models import _missing, _series, _transforms
 from seqmc.models import _unrolled_graphs as g
 from seqmc.models._block import Block
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._layout import Layout
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._params import read_params
@@ -301,7 +301,7 @@ def _require_named(block: Block) -> None:
     for name, value in values.items():
         if name in block.random:
             block.log_density_terms(name, scope, values)
-        elif any(graph.is_draw(node) for node in graph.walk(value.flat)):
+        elif any(graph.is_draw(node) for node in traversal.walk(value.flat)):
             raise ModelError(
                 f"{name!r} in {block.name}() depends on an unnamed random variable (a .dist()), so "
                 "PyMC would have no density for it. Give that variable a name."

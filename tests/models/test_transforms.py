@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import traversal
 from seqmc.models._layout import Layout
 from seqmc.models._trace import Spec, trace_block
 from seqmc.models._transforms import from_unconstrained, to_unconstrained, unconstrained_shape
@@ -72,7 +72,9 @@ def test_round_trip_and_jacobian(case):
     back = to_unconstrained(block, "x", SCOPE, PARENTS | {"x": value})
 
     def at(outputs, u):
-        return np.array(graph.substitute(outputs, dict(zip(unknown.flat, u, strict=True))), float)
+        return np.array(
+            traversal.substitute(outputs, dict(zip(unknown.flat, u, strict=True))), float
+        )
 
     for u in np.random.default_rng(1).uniform(-2, 2, (3, unknown.size)):
         assert obeys(at(value.flat, u).reshape(value.shape))

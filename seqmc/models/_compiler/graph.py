@@ -25,7 +25,7 @@ a key of ``FUNCTIONS``  its operands
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -177,7 +177,8 @@ class Opaque:
 _interned: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 
 
-def _scalars(args: Iterable[Any]) -> tuple[Scalar, ...]:
+def as_scalars(args: Iterable[Any]) -> tuple[Scalar, ...]:
+    """Keep nodes, and turn any other number into a float."""
     return tuple(arg if isinstance(arg, Node) else float(arg) for arg in args)
 
 
@@ -246,7 +247,7 @@ def _simplify(op: str, args: tuple[Scalar, ...]) -> Scalar | None:
 
 def apply(op: str, *operands: Any) -> Scalar:
     """Apply one of ``FUNCTIONS`` to scalars."""
-    args = _scalars(operands)
+    args = as_scalars(operands)
     if not any(isinstance(arg, Node) for arg in args):
         with np.errstate(all="ignore"):
             return float(FUNCTIONS[op](*args))
@@ -271,7 +272,7 @@ def is_nan(value: Any) -> Scalar:
 
 def special(name: str, *operands: Any) -> Scalar:
     """Apply the function of that name in ``scipy.special``."""
-    args = _scalars(operands)
+    args = as_scalars(operands)
     if any(isinstance(arg, Node) for arg in args):
         return _intern("special", args, name)
     import scipy.special
@@ -281,7 +282,7 @@ def special(name: str, *operands: Any) -> Scalar:
 
 def check(value: Any, condition: Any, requirement: str) -> Scalar:
     """Return ``value`` where ``condition`` holds and NaN elsewhere, remembering why."""
-    args = _scalars((value, condition))
+    args = as_scalars((value, condition))
     if not isinstance(args[1], Node) and args[1] != 0:
         return args[0]
     return _intern("check", args, requirement)
@@ -316,12 +317,12 @@ def normal() -> Node:
 
 def variate(name: str, *parameters: Any) -> Node:
     """Make a new draw from a key of ``variates.VARIATES``; it is NaN for invalid parameters."""
-    return Node("variate", _scalars(parameters), name)
+    return Node("variate", as_scalars(parameters), name)
 
 
 def retry(value: Any, condition: Any, draws: Iterable[Node]) -> Node:
     """Repeat ``draws``, which nothing else may use, until ``condition`` holds; return ``value``."""
-    return Node("retry", _scalars((value, condition)), tuple(draws))
+    return Node("retry", as_scalars((value, condition)), tuple(draws))
 
 
 def undrawable(reason: str) -> Node:
@@ -331,7 +332,7 @@ def undrawable(reason: str) -> Node:
 
 def call(opaque: Opaque, operands: Iterable[Any], results: int) -> list[Node]:
     """Apply an opaque operation and return its results."""
-    node = Node("call", _scalars(operands), opaque)
+    node = Node("call", as_scalars(operands), opaque)
     return [_intern("item", (node,), index) for index in range(results)]
 
 
@@ -344,7 +345,7 @@ def is_draw(node: Node) -> bool:
 
 def tensor(scalars: Iterable[Any], shape: tuple[int, ...] = (-1,)) -> Tensor:
     """Arrange scalars as a tensor."""
-    return np.fromiter(_scalars(scalars), dtype=object).reshape(shape)
+    return np.fromiter(as_scalars(scalars), dtype=object).reshape(shape)
 
 
 def elementwise(function: Callable[..., Any], *tensors: Any) -> Tensor:
@@ -359,52 +360,3 @@ def total(scalars: Iterable[Any]) -> Scalar:
     for scalar in scalars:
         result = apply("add", result, scalar)
     return result
-
-
-def walk(outputs: Iterable[Any]) -> list[Node]:
-    """List the nodes that outputs need, operands first, in an order that the graph alone fixes."""
-    order: list[Node] = []
-    seen: set[Node] = set()
-    stack = [(node, False) for node in reversed(list(outputs)) if isinstance(node, Node)]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args) if isinstance(arg, Node))
-    return order
-
-
-def dependents(outputs: Iterable[Any], sources: Iterable[Node]) -> set[Node]:
-    """Return ``sources`` and the nodes under ``outputs`` that depend on them."""
-    found = set(sources)
-    for node in walk(outputs):
-        if any(arg in found for arg in node.args):
-            found.add(node)
-    return found
-
-
-def _rebuild(node: Node, args: tuple[Scalar, ...], new: Mapping[Any, Any]) -> Scalar:
-    if node.op in FUNCTIONS:
-        return apply(node.op, *args)
-    if node.op == "special":
-        return special(node.attr, *args)
-    if node.op == "check":
-        return check(args[0], args[1], node.attr)
-    if node.op == "table":
-        return table(node.attr, args[0])
-    if node.op == "retry":
-        return Node("retry", args, tuple(new.get(draw, draw) for draw in node.attr))
-    return Node(node.op, args, node.attr)
-
-
-def substitute(outputs: Iterable[Any], replacements: Mapping[Node, Any]) -> list[Scalar]:
-    """Rebuild outputs with some nodes replaced. A draw whose operands change is a new draw."""
-    scalars = _scalars(outputs)
-    new: dict[Any, Scalar] = dict(zip(replacements, _scalars(replacements.values()), strict=True))
-    for node in walk(scalars):
-        if node not in replacements and any(arg in new for arg in node.args):
-            new[node] = _rebuild(node, tuple(new.get(arg, arg) for arg in node.args), new)
-    return [new.get(scalar, scalar) for scalar in scalars]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler import graph, opaque, ragged
+from seqmc.models._compiler import graph, opaque, ragged, traversal
 from seqmc.models._compiler.draws import positive
 from seqmc.models._compiler.graph import Node, apply, check
 from seqmc.models._compiler.stable import clip
@@ -71,13 +71,13 @@ def _truncated(lowering: Any, node: Any, inputs: list[Any]) -> list[Any]:
         return [graph.elementwise(_by_inversion, x, lower, upper, low, high), *rngs]
 
     base = op.base_rv_op.make_node(*op.inner_inputs[:-2]).default_output()
-    outside = set(graph.walk(nodes_of(inputs)))
+    outside = set(traversal.walk(nodes_of(inputs)))
 
     def propose() -> Any:
         return as_objects(lowering.inline(op.inner_inputs, inputs, [base])[0])
 
     def draws_of(x: Any) -> list[Node]:
-        return [each for each in graph.walk([x]) if graph.is_draw(each) and each not in outside]
+        return [each for each in traversal.walk([x]) if graph.is_draw(each) and each not in outside]
 
     proposals, used, results = propose(), set[Node](), []
     bounds = [np.broadcast_to(as_objects(each), proposals.shape).flat for each in (lower, upper)]
@@ -156,7 +156,7 @@ def scan(lowering: Any, node: Any, inputs: Sequence[Any], rng: Any) -> list[Any]
 
 def _hidden_if_large(inputs: Sequence[Any], outputs: list[Any]) -> list[Any]:
     results = nodes_of(outputs)
-    added = set(graph.walk(results)).difference(graph.walk(nodes_of(inputs)))
+    added = set(traversal.walk(results)).difference(traversal.walk(nodes_of(inputs)))
     # A call has a node for each result too, so it saves nothing on a loop with a light body.
     if len(added) <= max(MAX_NODES, 5 * len(results)):
         return outputs

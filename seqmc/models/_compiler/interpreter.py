@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import graph, variates
+from seqmc.models._compiler import graph, traversal, variates
 from seqmc.models._compiler.graph import FUNCTIONS, LOGICAL, MAX_RETRIES, Node, Scalar
 from seqmc.models._compiler.schedule import Schedule, attempt, schedule
 
@@ -171,7 +171,7 @@ def failed_checks(outputs: Iterable[Scalar], leaves: Leaves, n: int, rng: Any) -
     values: dict[Node, Any] = {}
     blames: dict[Node, _Blame] = {}
     with np.errstate(all="ignore"):
-        for node in graph.walk(nodes):
+        for node in traversal.walk(nodes):
             loop = attempt(node) if node.op == "retry" else None
             values[node] = _compute(node, loop, values, leaves, n, rng)
             inherited = [blames[arg] if isinstance(arg, Node) else {} for arg in node.args]

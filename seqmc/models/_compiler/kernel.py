@@ -19,8 +19,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from seqmc._errors import ModelError
 from seqmc.models._compiler import codegen, ir
-from seqmc.models._compiler.graph import Buffer, Node, Scalar, walk
+from seqmc.models._compiler.graph import Buffer, Node, Scalar
 from seqmc.models._compiler.interpreter import Program
+from seqmc.models._compiler.traversal import walk
 
 LANES = ir.LANES
 

@@ -26,6 +26,7 @@ from seqmc.models._compiler import (
     ragged,
     scalar_ops,
     tensor_ops,
+    traversal,
 )
 from seqmc.models._compiler.graph import Tensor
 from seqmc.models._compiler.python_ops import takes_rng
@@ -153,7 +154,7 @@ class Lowering:
         argument = inner._value(node.inputs[0])
         if isinstance(argument, Ragged):
             return folded
-        scalars = graph.substitute(self.apply(node, [argument])[0].flat, numbers)
+        scalars = traversal.substitute(self.apply(node, [argument])[0].flat, numbers)
         result = settle(graph.tensor(scalars, folded.shape))
         return folded if is_symbolic(result) else result
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.graph import Node, Opaque, Tensor
 from seqmc.models._compiler.interpreter import Program
 from seqmc.models._compiler.values import is_symbolic, nodes_of, regroup
@@ -73,12 +73,12 @@ def batched(name: str, function: Callable[..., Any], inputs: Sequence[Tensor], s
 def interpreted(name: str, inputs: Sequence[Any], outputs: Sequence[Tensor]) -> list[Tensor]:
     """Hide all that lies between inputs and outputs in one call, which NumPy runs."""
     symbols = {node: graph.symbol() for node in nodes_of(inputs)}
-    scalars = graph.substitute((each for x in outputs for each in x.flat), symbols)
+    scalars = traversal.substitute((each for x in outputs for each in x.flat), symbols)
     program = Program(scalars)
 
     def run(rng: np.random.Generator, rows: Tensor) -> Tensor:
         return program(dict(zip(symbols.values(), rows, strict=True)), rows.shape[1], rng)
 
-    random = any(map(graph.is_draw, graph.walk(scalars)))
+    random = any(map(graph.is_draw, traversal.walk(scalars)))
     items = graph.call(Opaque(name, run, random), symbols, len(scalars))
     return regroup(items, [x.shape for x in outputs])

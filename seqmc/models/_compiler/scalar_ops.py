@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler import graph, stable
+from seqmc.models._compiler import graph, stable, traversal
 from seqmc.models._compiler.graph import Node, Tensor, apply, select, special
 from seqmc.models._compiler.values import find, is_symbolic, rule
 
@@ -177,7 +177,7 @@ def _on_arrays(function: Function, arrays: Sequence[Tensor]) -> Tensor:
     known: dict[Any, Any] = {graph.symbol(): array for array in arrays}
     result = function(*known)
     with np.errstate(all="ignore"):
-        for node in graph.walk([result]):
+        for node in traversal.walk([result]):
             if node not in known:
                 run = graph.FUNCTIONS.get(node.op) or getattr(scipy.special, node.attr)
                 known[node] = np.asarray(run(*(known.get(a, a) for a in node.args)), dtype=float)

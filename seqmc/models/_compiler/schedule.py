@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
-from seqmc.models._compiler.graph import Node, Scalar, dependents
+from seqmc.models._compiler.graph import Node, Scalar
+from seqmc.models._compiler.traversal import dependents
 
 
 @dataclass

@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from seqmc.models._compiler.graph import Node, Tensor, is_constant, tensor, walk
+from seqmc.models._compiler.graph import Node, Tensor, is_constant, tensor
+from seqmc.models._compiler.traversal import walk
 
 #: One op that would need more nodes than this is left to NumPy.
 MAX_NODES = 20_000

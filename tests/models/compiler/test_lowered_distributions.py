@@ -20,7 +20,7 @@ from distribution_cases import (
 from pytensor.compile.mode import Mode
 from scipy import stats
 
-from seqmc.models._compiler import graph
+from seqmc.models._compiler import graph, traversal
 from seqmc.models._compiler.interpreter import evaluate, failed_checks
 from seqmc.models._compiler.lowering import Lowering
 
@@ -82,7 +82,7 @@ class Lowered:
 
 
 def calls(tensor):
-    return [node.attr.name for node in graph.walk(tensor.flat) if node.op == "call"]
+    return [node.attr.name for node in traversal.walk(tensor.flat) if node.op == "call"]
 
 
 def test_car_logp():
@@ -176,9 +176,9 @@ def test_invalid_parameters_give_nan(name):
 )
 def test_gaussian_draws_are_affine_in_normals(name):
     drawn = Lowered(*CASES[name]).drawn
-    sources = [node for node in graph.walk(drawn.flat) if graph.is_draw(node)]
+    sources = [node for node in traversal.walk(drawn.flat) if graph.is_draw(node)]
     assert {node.op for node in sources} == {"normal"}
-    random = graph.dependents(drawn.flat, sources)
+    random = traversal.dependents(drawn.flat, sources)
     for node in random.difference(sources):
         assert node.op in ("add", "sub", "neg", "mul", "div")
         assert node.op != "mul" or not random.issuperset(node.args)

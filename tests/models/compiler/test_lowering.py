@@ -12,7 +12,7 @@ from pytensor.scan.utils import until
 from scipy import special
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import graph, linalg
+from seqmc.models._compiler import graph, linalg, traversal
 from seqmc.models._compiler.interpreter import evaluate
 from seqmc.models._compiler.lowering import Lowering
 
@@ -142,7 +142,7 @@ def run(expression, points):
     for x, values in points.items():
         leaves.update(zip(givens[x].flat, values.reshape(n, -1).T, strict=True))
     rows = evaluate(result.flat, leaves, n, np.random.default_rng(0))
-    return rows.T.reshape((n, *result.shape)), {node.op for node in graph.walk(result.flat)}
+    return rows.T.reshape((n, *result.shape)), {node.op for node in traversal.walk(result.flat)}
 
 
 @pytest.mark.parametrize("name", NATIVE | THROUGH_PYTHON)
@@ -202,7 +202,7 @@ def test_computed_index_out_of_range_is_nan(expression):
 def test_one_variable_is_one_draw_and_bind_cuts_the_graph():
     x = pm.Normal.dist()
     difference, lowering = x - x, Lowering({})
-    assert sum(map(graph.is_draw, graph.walk(lowering[difference].flat))) == 1
+    assert sum(map(graph.is_draw, traversal.walk(lowering[difference].flat))) == 1
     lowering.bind(x, 2.0)
     assert lowering[difference].item() == 0
 
