@@ -77,6 +77,11 @@ class Importance(Bootstrap):
 
     Its evidence is unbiased and its particles are independent, but its weights degenerate quickly,
     so it suits only short series.
+
+    Parameters
+    ----------
+    smoother : str or FixedLag, default "auto"
+        As for `Bootstrap`.
     """
 
     _name = "importance"

@@ -76,7 +76,13 @@ class Sampler(ParticleMethod):
     _name = "Sampler"
 
     def initial(self, step: Step) -> tuple[Mapping[str, ArrayLike], ArrayLike]:
-        """Return the first particles and their log weights, ``log p(x, y) - log q(x)``."""
+        """Return the first particles and their log weights, ``log p(x, y) - log q(x)``.
+
+        Parameters
+        ----------
+        step : Step
+            The first step.
+        """
         particles = step.model.draw_priors(step.given, size=step.size, random_seed=step.rng)
         given = particles | step.given
         particles |= step.model.draw_initial(given, size=step.size, random_seed=step.rng)
@@ -85,18 +91,41 @@ class Sampler(ParticleMethod):
     def propose(self, step: Step, previous: Arrays) -> tuple[Mapping[str, ArrayLike], ArrayLike]:
         """Return new states and log incremental weights, ``log p(x, y | previous) - log q(x)``.
 
-        ``previous`` is already resampled. Free parameters that are left out are carried over.
+        Free parameters that are left out are carried over.
+
+        Parameters
+        ----------
+        step : Step
+            The step being made.
+        previous : dict of str to ndarray
+            The particles of the step before, already resampled.
         """
         given = step.given | previous
         states = step.model.draw_transition(given, size=step.size, random_seed=step.rng)
         return states, step.model.logp_observation(step.data, given | states)
 
     def look_ahead(self, step: Step, previous: Arrays) -> ArrayLike:
-        """Return finite log factors by which to tilt resampling. The loop corrects for them."""
+        """Return finite log factors by which to tilt resampling. The loop corrects for them.
+
+        Parameters
+        ----------
+        step : Step
+            The step being made.
+        previous : dict of str to ndarray
+            The particles of the step before, not yet resampled.
+        """
         return 0.0
 
     def move(self, step: Step, particles: Arrays) -> Mapping[str, ArrayLike]:
-        """Return changed values for just-resampled particles; ``step`` is the one they are at."""
+        """Return changed values for particles that have just been resampled.
+
+        Parameters
+        ----------
+        step : Step
+            The step that the particles are at.
+        particles : dict of str to ndarray
+            The resampled particles.
+        """
         return {}
 
     def _plan(self, problem: Problem) -> Plan:

@@ -93,17 +93,54 @@ class CompiledModel:
     def draw_transition(
         self, given: Arrays, *, size: int | None = None, random_seed: Seed = None
     ) -> Draws:
-        """Draw the states one step after those in ``given``; otherwise as `draw_initial`."""
+        """Draw the states one step later.
+
+        Parameters
+        ----------
+        given : mapping of str to array_like
+            The previous states, parameters, inputs and ``t``.
+        size, random_seed
+            As for `draw_initial`.
+
+        Returns
+        -------
+        dict of str to ndarray
+            The draws by name.
+        """
         return self._draw(self._program.transition, given, size, random_seed)
 
     def draw_observation(
         self, given: Arrays, *, size: int | None = None, random_seed: Seed = None
     ) -> Draws:
-        """Draw the data at the states in ``given``; otherwise as `draw_initial`."""
+        """Draw the data at given states.
+
+        Parameters
+        ----------
+        given : mapping of str to array_like
+            The states, parameters, inputs and ``t``.
+        size, random_seed
+            As for `draw_initial`.
+
+        Returns
+        -------
+        dict of str to ndarray
+            The draws by name.
+        """
         return self._draw(self._program.observation, given, size, random_seed)
 
     def logp_priors(self, values: Arrays) -> NDArray[np.float64]:
-        """Return the log prior density of the parameters in ``values``."""
+        """Return the log prior density of the parameters.
+
+        Parameters
+        ----------
+        values : mapping of str to array_like
+            A value for each random variable of ``priors``.
+
+        Returns
+        -------
+        ndarray
+            The joint log-density, with the leading axes of the arguments.
+        """
         return self._logp(self._program.priors, values, {})
 
     def logp_initial(self, values: Arrays, given: Arrays | None = None) -> NDArray[np.float64]:
@@ -124,11 +161,37 @@ class CompiledModel:
         return self._logp(self._program.initial, values, {"t": 0, **(given or {})})
 
     def logp_transition(self, values: Arrays, given: Arrays) -> NDArray[np.float64]:
-        """Return the log-density of moving from the states in ``given`` to those in ``values``."""
+        """Return the log-density of a step.
+
+        Parameters
+        ----------
+        values : mapping of str to array_like
+            A new value for each random variable of ``transition``.
+        given : mapping of str to array_like
+            The previous states, parameters, inputs and ``t``.
+
+        Returns
+        -------
+        ndarray
+            The joint log-density, with the leading axes of the arguments.
+        """
         return self._logp(self._program.transition, values, given)
 
     def logp_observation(self, values: Arrays, given: Arrays) -> NDArray[np.float64]:
-        """Return the log-likelihood of the data in ``values``, where NaN is missing."""
+        """Return the log-likelihood of one step's data.
+
+        Parameters
+        ----------
+        values : mapping of str to array_like
+            The data, with NaN where missing.
+        given : mapping of str to array_like
+            The states, parameters, inputs and ``t``.
+
+        Returns
+        -------
+        ndarray
+            The joint log-density, with the leading axes of the arguments.
+        """
         block = self._program.observation
         data = self._pick(block, values, block.layout().shapes)
         gaps = _missing.find_gaps(block, data)

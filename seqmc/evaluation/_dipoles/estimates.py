@@ -162,7 +162,12 @@ class DipoleEstimates:
         return export.to_evoked(self.recording, self.times, left, "residual")
 
     def at(self, time: float) -> pd.DataFrame:
-        """Return the rows of `table` at the step nearest to a time in seconds.
+        """Return the rows of `table` at the step nearest to a time.
+
+        Parameters
+        ----------
+        time : float
+            In seconds.
 
         Raises
         ------
@@ -233,7 +238,7 @@ def _doubts(agreement: pd.DataFrame, counts: Array, draws: Draws, pooled: Array)
         doubts.append(
             f"The chains disagree on the number or place of the dipoles at {len(disputed)} of "
             f"{len(agreement)} steps, between {1e3 * disputed[0]:.0f} and {1e3 * disputed[-1]:.0f} "
-            "ms; see .agreement. Use more particles or a shorter window."
+            "ms. Use more particles or a shorter window."
         )
     if draws.on_grid and draws.slots > 1 and (full := (pooled[:, -1] > 0.5).sum()):
         doubts.append(

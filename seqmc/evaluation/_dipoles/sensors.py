@@ -93,14 +93,23 @@ class SimulatedHead:
         return self._solve(self.positions)
 
     def contains(self, positions: ArrayLike) -> NDArray[np.bool_]:
-        """Return which positions, of shape (n, 3), are at least 5 mm inside the skull."""
+        """Return which positions are at least 5 mm inside the skull.
+
+        Parameters
+        ----------
+        positions : array_like, shape (n, 3)
+            In metres, in head coordinates.
+        """
         offsets = np.atleast_2d(np.asarray(positions, float)) - CENTRE
         return np.asarray(np.linalg.norm(offsets, axis=1) <= self._skull(offsets) - _MARGIN)
 
     def fields(self, positions: ArrayLike) -> NDArray[np.float64]:
         """Return the fields of unit moments along x, y and z, with shape (n, 3, channels).
 
-        The positions, of shape (n, 3), may be anywhere that `contains` allows.
+        Parameters
+        ----------
+        positions : array_like, shape (n, 3)
+            In metres, in head coordinates; anywhere that `contains` allows.
         """
         points = np.atleast_2d(np.asarray(positions, float))
         outside = points[~self.contains(points)]

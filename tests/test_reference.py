@@ -1,0 +1,81 @@
+"""Every public name is in the API reference, with a docstring that covers its parameters."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import seqmc as sq
+
+ROOT = Path(__file__).resolve().parents[1]
+PUBLIC = {name: getattr(sq, name) for name in sq.__all__}
+for prefix, module in list(PUBLIC.items()):
+    if inspect.ismodule(module):
+        del PUBLIC[prefix]
+        PUBLIC |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+
+
+def section(docstring, title):
+    found = re.search(rf"(?ms)^{title}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", docstring)
+    return found[1] if found else ""
+
+
+def faults(name, value):
+    """Yield what a numpydoc docstring lacks, and what those of a class's own members lack."""
+    docstring = inspect.getdoc(value)
+    if not docstring or docstring.startswith(f"{name.rpartition('.')[2]}("):  # a dataclass's
+        yield f"{name} has no docstring"
+        return
+    if inspect.isclass(value):
+        for member, each in inspect.getmembers(value):
+            source = getattr(each, "fget", None) or getattr(each, "func", each)
+            is_ours = inspect.isroutine(source) and "seqmc" in str(
+                getattr(source, "__module__", "")
+            )
+            if is_ours and not member.startswith("_"):
+                yield from faults(f"{name}.{member}", each)
+        # Users get such objects from a function, and never make them.
+        is_given = "Get one from" in docstring or section(docstring, "Attributes")
+        if issubclass(value, Exception) or (is_given and not section(docstring, "Parameters")):
+            return
+    if callable(value):
+        signature = inspect.signature(value)
+        heads = re.findall(r"^(\S.*?)(?: :.*)?$", section(docstring, "Parameters"), re.MULTILINE)
+        documented = {word for head in heads for word in re.findall(r"\w+", head)}
+        taken = {each for each in signature.parameters if each != "self" and each[0] != "_"}
+        yield from (f"{name} does not describe {each}" for each in sorted(taken - documented))
+        if not any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+            yield from (f"{name} does not take {each}" for each in sorted(documented - taken))
+        gives = inspect.isroutine(value) and signature.return_annotation not in (None, "None")
+        if gives and not section(docstring, "Returns") and not docstring.startswith("Return"):
+            yield f"{name} does not say what it returns"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring(name):
+    assert list(faults(name, PUBLIC[name])) == []
+
+
+def test_a_poor_docstring_is_noticed():
+    def poor(a, b) -> int:
+        """Add.
+
+        Parameters
+        ----------
+        a, c : int
+            Terms.
+        """
+
+    assert list(faults("f", poor)) == [
+        "f does not describe b",
+        "f does not take c",
+        "f does not say what it returns",
+    ]
+
+
+def test_the_reference_has_each_public_name_once():
+    pages = runpy.run_path(str(ROOT / "tools" / "site_pages.py"))["reference"]()
+    shown = re.findall(r"heading: sq\.(\S+)", "".join(text for _, text in pages.values()))
+    assert sorted(shown) == sorted(PUBLIC)
