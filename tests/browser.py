@@ -55,6 +55,7 @@ def read_page(path):
         page.on("console", lambda message: errors.append(f"the console says: {message.text}"))
         page.on("pageerror", lambda error: errors.append(f"an error: {error}"))
         page.goto(address)
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         faults = page.evaluate(IMAGES) + page.evaluate(SCRIPTS)
         for width in WIDTHS:
             page.set_viewport_size({"width": width, "height": 800})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_COMPONENTS = 10  # the colours in matplotlib's cycle
+_LEGEND_WIDTH, _HANDLE_WIDTH = 112, 8  # in characters
 
 
 def new_axes(ax: Axes | None) -> Axes:
@@ -28,18 +30,22 @@ def new_axes(ax: Axes | None) -> Axes:
 
 
 def literal(text: object) -> str:
-    """Return a label that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Return a label that matplotlib can draw, and will not read as mathematics."""
+    # A file's name can hold control characters, and bytes that are no text at all.
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
+    return line.replace("$", r"\$")
 
 
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
     """Draw a legend above the axes, where it hides nothing."""
+    labels = [textwrap.wrap(str(label), 48) for _, label in entries]
+    longest = max((len(line) for lines in labels for line in lines), default=0)
     ax.legend(
         [handle for handle, _ in entries],
-        [literal(label) for _, label in entries],
+        ["\n".join(map(literal, lines)) for lines in labels],
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=min(len(entries), 4),
+        ncols=min(len(entries), 4, _LEGEND_WIDTH // (longest + _HANDLE_WIDTH)),
         borderaxespad=0.2,
         frameon=False,
         fontsize="small",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
@@ -28,21 +28,24 @@ if TYPE_CHECKING:
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; background: #fff;
-       max-width: 54rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.7rem; line-height: 1.25; }
 h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #d8dde2; }
 h2.part { font-size: 1.5rem; margin-top: 3rem; border-bottom: 3px solid #1c2126; }
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .95rem; }
-th, td { padding: .3rem .8rem; border-bottom: 1px solid #d8dde2; text-align: left; }
-.diagnostics td:nth-child(-n+3) { white-space: nowrap; }
+th, td { padding: .3rem .6rem; border-bottom: 1px solid #d8dde2; text-align: left; }
 .number { text-align: right; }
+.long { overflow-wrap: anywhere; min-width: 10rem; }
+.flagged { background: #fff7e3; }
+summary { cursor: pointer; margin: .4rem 0; }
 .warnings { background: #fff7e3; border-left: 4px solid #d99a00; padding: .6rem 1rem .6rem 2rem; }
 figure { margin: 1.5rem 0; }
 img { max-width: 100%; }
 figcaption, footer { color: #535d66; font-size: .9rem; }
 footer { margin-top: 3rem; }
 """
+_LONG_WORD = 30  # characters; a longer one may break, lest it push the other columns out of sight
 
 
 class Report:
@@ -87,23 +90,36 @@ class Report:
         if items := "".join(_element("li", message) for message in messages):
             self._blocks.append(f'<ul class="warnings">{items}</ul>')
 
-    def table(self, table: pd.DataFrame, *, text_columns: int = 1, style: str = "") -> None:
-        """Add a table without its index. Columns after the first `text_columns` align right."""
+    def table(
+        self, table: pd.DataFrame, *, text_columns: int = 1, flagged: Container[int] = ()
+    ) -> None:
+        """Add a table without its index, and highlight the rows at the `flagged` positions.
 
-        def row(tag: str, cells: Iterable[object]) -> str:
-            return "<tr>{}</tr>".format(
-                "".join(
-                    _element(tag, cell, "" if k < text_columns else ' class="number"')
-                    for k, cell in enumerate(cells)
-                )
-            )
+        Columns after the first `text_columns` align right.
+        """
 
-        classes = escape(f"table {style}".strip())
-        body = "\n".join(row("td", cells) for cells in table.itertuples(index=False))
+        def cell(tag: str, column: int, text: object) -> str:
+            if any(len(word) > _LONG_WORD for word in str(text).split()):
+                return _element(tag, text, ' class="long"')
+            return _element(tag, text, "" if column < text_columns else ' class="number"')
+
+        def row(tag: str, texts: Iterable[object], is_flagged: bool = False) -> str:
+            start = '<tr class="flagged">' if is_flagged else "<tr>"
+            return start + "".join(cell(tag, *each) for each in enumerate(texts)) + "</tr>"
+
+        rows = enumerate(table.itertuples(index=False))
+        body = "\n".join(row("td", texts, k in flagged) for k, texts in rows)
         self._blocks.append(
-            f'<div class="{classes}"><table><thead>{row("th", table.columns)}</thead>\n'
+            f'<div class="table"><table><thead>{row("th", table.columns)}</thead>\n'
             f"<tbody>{body}</tbody></table></div>"
         )
+
+    @contextmanager
+    def folded(self, summary: str, *, is_open: bool) -> Iterator[None]:
+        """Put what is added meanwhile under a line that opens and closes it."""
+        self._blocks.append(f"<details{' open' * is_open}>{_element('summary', summary)}")
+        yield
+        self._blocks.append("</details>")
 
     @contextmanager
     def figure(self, caption: str, size: tuple[float, float] = (8.5, 3.4)) -> Iterator[Figure]:
@@ -148,7 +164,10 @@ def is_report_of(path: Path, command: str) -> bool:
 
 def add_comparison(report: Report, fits: Mapping[str, Result], learning: Any = None) -> None:
     """Add the table of `compare`, its warnings and the running Bayes factor."""
-    cells, notes = format_comparison(compare(fits, learning=learning))
+    from matplotlib.colors import to_hex
+
+    table = compare(fits, learning=learning)
+    cells, notes = format_comparison(table)
     report.table(cells)
     report.warnings(notes)
     report.paragraph(
@@ -170,7 +189,9 @@ def add_comparison(report: Report, fits: Mapping[str, Result], learning: Any = N
             "The log Bayes factor against the best model as the data arrive, with 95% Monte Carlo "
             "bands. A line falls where its model predicted worse."
         ) as figure:
-            plot_bayes_factor(fits, ax=figure.subplots())
+            ax = figure.subplots()
+            ax.set_prop_cycle(color=[to_hex(_colour(fits, name)) for name in table.index[1:]])
+            plot_bayes_factor(fits, ax=ax)
 
 
 def add_runs(report: Report, fits: Mapping[str, Result]) -> None:
@@ -195,12 +216,14 @@ def add_runs(report: Report, fits: Mapping[str, Result]) -> None:
 
 
 def add_diagnostics(report: Report, fits: Mapping[str, Result]) -> None:
-    """Add the checks of `diagnose` that apply to each fit."""
+    """Add the checks of `diagnose` that apply to each fit, folded away unless one warns."""
     for name, fit in fits.items():
         table = diagnose(fit).query("status != 'skipped'")
         cells = ["unknown" if np.isnan(x) else _rounded(x) for x in table["value"]]
-        table = table.assign(value=cells).rename(columns={"check": f"check of {name}"})
-        report.table(table, text_columns=4, style="diagnostics")
+        flagged = np.flatnonzero(table["status"] == "warning").tolist()
+        summary = f"{name}: {len(flagged) or 'none'} of {len(table)} checks gave a warning"
+        with report.folded(summary, is_open=bool(flagged)):
+            report.table(table.assign(value=cells), text_columns=4, flagged=flagged)
 
 
 def add_parameters(report: Report, fits: Mapping[str, Result]) -> None:
@@ -225,13 +248,17 @@ def add_parameters(report: Report, fits: Mapping[str, Result]) -> None:
         for ax, (parameter, by_model) in zip(panels, draws.items(), strict=True):
             entries = []
             for name, values in by_model.items():
-                colour = f"C{list(fits).index(name)}"
+                colour = _colour(fits, name)
                 heights, edges = np.histogram(values, 25, density=True)
                 entries.append(
                     (ax.stairs(heights, edges, fill=True, alpha=0.45, color=colour), name)
                 )
             ax.set(xlabel=literal(parameter), ylabel="density")
             legend(ax, entries)
+
+
+def _colour(fits: Mapping[str, Result], name: str) -> str:
+    return f"C{list(fits).index(name)}"
 
 
 def _rounded(value: float) -> str:

@@ -6,6 +6,7 @@ import pytest
 
 import seqmc as sq
 from bold_runs import ACTIVE, AFFINE, KINDS, SHAPE, write_runs
+from browser import check_report
 from seqmc.cli import main
 from seqmc.evaluation._bold import fit as fitting
 from seqmc.evaluation._bold import report
@@ -57,6 +58,7 @@ def test_writes_maps_after_a_stop_and_overwrites_only_when_asked(tmp_path, monke
 
     assert main(command) == 2
     assert "--overwrite" in capfd.readouterr().err
+    check_report(Path("out/report.html"), "3 of 57 voxels", *KINDS)
 
 
 def test_the_draft_leaves_no_earlier_bayes_factor(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from scipy import signal, stats
 
 import seqmc as sq
+from browser import check_report
 from seqmc.cli import main
 from seqmc.evaluation import _demo as demo
 
@@ -51,6 +52,7 @@ def test_demo_agrees_with_quadrature_and_runs_twice(tmp_path, capsys):
 
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out == printed
+    check_report(tmp_path / "report.html", demo.NILE_TITLE, demo.MEG_TITLE)
 
 
 def test_demo_spares_a_report_that_it_did_not_write(tmp_path):

@@ -7,11 +7,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import seqmc as sq
+from browser import check_report
 from seqmc.cli import main
 
 HEADER = "time_s,dipole,x_mm,y_mm,z_mm,amplitude_nAm,probability"
 PLACE = (0.05, 0.002, 0.078)
-NAME = "<b>tone</b>"
+NAME = "../<b>tone</b>"
 GIVEN = ["--fwd", "head-fwd.fif", "--cov", "noise-cov.fif", "--seed", "1", "--particles", "300"]
 
 
@@ -67,6 +68,7 @@ def test_finds_the_source_and_overwrites_only_when_asked(tmp_path, capfd):
     assert "--overwrite" in capfd.readouterr().err
     assert main([*command, "--overwrite", "--model", "random-walk", "--meg"]) == 0
     assert "random-walk" in capfd.readouterr().out
+    check_report(out / "report.html", NAME, "random-walk")
 
 
 @pytest.mark.filterwarnings("always")

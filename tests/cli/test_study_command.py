@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import seqmc as sq
+from browser import check_report
 from seqmc._compat import groups_of
 from seqmc.cli import main
 from seqmc.evaluation._studies.catalogue import STUDIES, find
@@ -73,6 +74,7 @@ def test_quick_form(name, real_data, tmp_path, capfd):
     np.testing.assert_allclose(stored["summary"]["default"], summary["default"])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count('<h2 class="part">') == len(parts)
+    check_report(tmp_path / "report.html", "Do not quote")
 
 
 @pytest.mark.parametrize(
