@@ -75,7 +75,19 @@ def test_a_poor_docstring_is_noticed():
     ]
 
 
-def test_the_reference_has_each_public_name_once():
-    pages = runpy.run_path(str(ROOT / "tools" / "site_pages.py"))["reference"]()
+@pytest.fixture(scope="module")
+def site():
+    pytest.importorskip("mkdocstrings", reason="the extra 'docs' is not installed")
+    return runpy.run_path(str(ROOT / "tools" / "site_pages.py"))
+
+
+def test_names_that_share_an_entry_are_parted(site):
+    head, tail = "Do.\n\nParameters\n----------\n", "\nReturns\n-------\nx, y\n    Two."
+    parted = site["ungroup"](f"{head}a, b : int\n    Terms.\n{tail}")
+    assert parted == f"{head}a : int\n    Terms.\nb : int\n    Terms.\n{tail}"
+
+
+def test_the_reference_has_each_public_name_once(site):
+    pages = site["reference"]()
     shown = re.findall(r"heading: sq\.(\S+)", "".join(text for _, text in pages.values()))
     assert sorted(shown) == sorted(PUBLIC)

@@ -7,6 +7,7 @@ import ast
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -69,6 +70,28 @@ def _entry(names):
     return f"::: {target}\n    options:\n      heading: sq.{shown}\n      toc_label: {shown}\n"
 
 
+def ungroup(docstring):
+    """Give an entry of its own to each name of an entry such as ``mean, sd : float``."""
+
+    def split(entry):
+        return "".join(name + entry[2] for name in entry[1].split(", "))
+
+    def within(section):
+        return re.sub(r"(?m)^(\w+(?:, \**\w+)+)((?: :.*)?\n(?:    .*\n)+)", split, section[0])
+
+    section = r"(?ms)^Parameters\n-+\n.*?(?=^\w[\w ]*\n---|\Z)"
+    return re.sub(section, within, docstring + "\n").removesuffix("\n")
+
+
+class Ungroup(griffe.Extension):
+    """Griffe would show the first name's type and default for all the names of an entry."""
+
+    def on_instance(self, *, obj, **_):
+        """Rewrite a docstring before it is parsed."""
+        if obj.docstring:
+            obj.docstring.value = ungroup(obj.docstring.value)
+
+
 def on_config(config):
     """Add the reference to the navigation."""
     config.nav.append({"API reference": [{title: uri} for uri, (title, _) in reference().items()]})
@@ -82,3 +105,8 @@ def on_files(files, config):
         files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
     for uri, (_, text) in reference().items():
         files.append(File.generated(config, uri, content=text))
+
+
+def on_page_content(html, **_):
+    """Drop the marks with which docstrings, being reStructuredText, open a block of equations."""
+    return html.replace("<p>::</p>", "").replace("::</p>", ":</p>")

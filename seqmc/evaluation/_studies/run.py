@@ -48,8 +48,8 @@ def run_study(
 
     Parameters
     ----------
-    name : {"campi", "pascarella", "sorrentino", "ebinger", "bold", "robustness"}
-        The study.
+    name : str
+        The study: "campi", "pascarella", "sorrentino", "ebinger", "bold" or "robustness".
     parts : str or sequence of str, optional
         The experiments to run. By default all for which there are data.
     quick : bool, default False

@@ -189,7 +189,7 @@ def moving_dipoles(
         The mean and sd of the first positions, in metres. Each broadcasts to (count, 3). By
         default the brain's centre, and 0.4 of its radius.
     moment_scale, moment_time, moment_diffusion
-        As for `static_dipoles`.
+        As for `static_dipoles`, though the default `moment_time` is shorter.
 
     Returns
     -------
