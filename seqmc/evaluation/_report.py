@@ -37,6 +37,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: .3rem .6rem; border-bottom: 1px solid #d8dde2; text-align: left; }
 .number { text-align: right; }
 .long { overflow-wrap: anywhere; min-width: 10rem; }
+details td:nth-child(2) { white-space: nowrap; }
 .flagged { background: #fff7e3; }
 summary { cursor: pointer; margin: .4rem 0; }
 .warnings { background: #fff7e3; border-left: 4px solid #d99a00; padding: .6rem 1rem .6rem 2rem; }
@@ -99,7 +100,8 @@ class Report:
         """
 
         def cell(tag: str, column: int, text: object) -> str:
-            if any(len(word) > _LONG_WORD for word in str(text).split()):
+            text = str(text).replace("± ", "±\N{NO-BREAK SPACE}")
+            if any(len(word) > _LONG_WORD for word in text.split()):
                 return _element(tag, text, ' class="long"')
             return _element(tag, text, "" if column < text_columns else ' class="number"')
 
