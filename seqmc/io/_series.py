@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -156,6 +157,14 @@ class SeriesFile:
         whole = np.abs(values).max() <= 2**53 and not (values % 1).any()
         return values.astype(np.int64) if whole else values
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        if not self.clock:
+            return pd.RangeIndex(len(self.table))
+        name, index = self.names[self.clock[0]], self._clock.read(self.clock)
+        check_times(index, self.table, self._reading.sort)
+        return index.rename("time" if len(self.clock) > 1 or name.startswith("column_") else name)
+
     def doubts(self) -> list[str]:
         """Return what the user should check in the file."""
         table, found = self.table, list(self.table.doubts)
@@ -166,6 +175,11 @@ class SeriesFile:
                 "write NA in them."
             )
         first = [cells[0] for cells in table.columns]
+        if table.header and not self.clock and "-" in first and set(first) <= {"-", ""}:
+            found.append(
+                f"{table.name}: the dashes on {table.place(0)} were read as a step without data. "
+                "If they stand for units, remove them."
+            )
         counted = first == [str(i) for i in range(len(first))] and len(table) > 1
         guessed = not table.header and self._reading.header is None
         if counted and guessed and not table.columns[0][1].lstrip("-").isdecimal():
@@ -187,16 +201,8 @@ class SeriesFile:
                     f"{self.table.name} has {count} columns called {self.names[column]!r}. Rename "
                     "all but one."
                 )
-        index: pd.Index = pd.RangeIndex(len(self.table))
-        if self.clock:
-            name = self.names[self.clock[0]]
-            index = self._clock.read(self.clock)
-            index = index.rename(
-                name if len(self.clock) == 1 and not name.startswith("column_") else "time"
-            )
-            check_times(index, self.table, self._reading.sort)
         values = {name: self._values(column, numeric) for name, column in columns.items()}
-        frame = pd.DataFrame(values, index, copy=False)
+        frame = pd.DataFrame(values, self._index, copy=False)
         return frame.sort_index() if self._reading.sort else frame
 
 

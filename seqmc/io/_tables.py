@@ -280,9 +280,8 @@ def _assemble(
     while len(body) > 1 and pattern.valued and pattern.is_footer(body[-1]):
         builder.skipped.append(body.pop())
     builder.add(body, header, width)
-    unsure += [
-        row for row in builder.skipped if row not in unsure and pattern.may_be_data(row, spaced)
-    ]
+    guessed = (row for row in builder.skipped if row.line > (line or 0) and row not in unsure)
+    unsure += [row for row in guessed if pattern.may_be_data(row, spaced)]
     return builder.table(header, width, notes, sorted(unsure))
 
 

@@ -31,6 +31,4 @@ def offering(spell: Callable[[str, Any], str]) -> Iterator[None]:
         yield
     except UnsettledError as error:
         choices = " or ".join(spell(error.option, value) for value in error.values)
-        raise DataError(
-            f"{error} To read it as it is, give {choices}." if choices else str(error)
-        ) from None
+        raise DataError(f"{error} Or give {choices}." if choices else str(error)) from None

@@ -12,6 +12,8 @@ from seqmc.io._tables_text import Row, is_value
 from seqmc.io._tables_times import is_time, is_time_name
 from seqmc.models._headers import column_key
 
+#: The most rows of names and values that may stand above a header.
+_DETAILS = 50
 _TOTALS = {"total", "totals", "grandtotal"}
 _SUMMARIES = _TOTALS | {"sum", "summe", "mean", "average", "count", "min", "max", "sd"}
 
@@ -45,7 +47,7 @@ class Pattern:
     Attributes
     ----------
     valued : frozenset of int
-        The columns that hold a number or a date in most of the rows that hold any.
+        The columns that mostly hold numbers or dates, or words for missing ones.
     dated : frozenset of int
         Those of them that hold dates.
     width : int
@@ -62,7 +64,8 @@ class Pattern:
         found = [[i for i, cell in enumerate(row.cells) if is_value(cell)] for row in rows]
         counts = Counter(i for each in found for i in each)
         most = max(counts.values(), default=0)
-        valued = frozenset(i for i, count in counts.items() if 2 * count > most)
+        lacking = Counter(i for row in rows for i, x in enumerate(row.cells) if x and is_missing(x))
+        valued = frozenset(i for i, count in counts.items() if 2 * (count + lacking[i]) > most)
         data = [row for row, each in zip(rows, found, strict=True) if valued.intersection(each)]
         dates = Counter(i for row in data[:50] for i, x in enumerate(row.cells) if is_time(x))
         dated = frozenset(i for i in valued if 2 * dates[i] > len(data[:50]))
@@ -164,6 +167,13 @@ def _header_above(rows: list[Row], pattern: Pattern, spaced: bool) -> int | None
             return i - upper
         if len(rows[i].cells) == pattern.width and _is_numbered(rows[i]):
             return i
+    # Details of an export, such as "Rows:,250", look like data until the header comes.
+    for i, row in enumerate(rows[first:_DETAILS], first):
+        labelled = all(each.cells[0].endswith((":", "=")) for each in rows[first:i])
+        if pattern.is_names(row) and (labelled or any(map(is_time_name, row.cells))):
+            return i if len(row.cells) == pattern.width else None
+        if is_value(row.cells[0]):
+            break
     return None
 
 

@@ -113,9 +113,10 @@ class Notation:
             return lambda _: math.nan
         readings = _readings(cell)
         if not readings:
-            raise UnsettledError(
-                f"{cell[:60]!r} is not a number. Correct it, or write n/a.", "missing", cell[:60]
-            )
+            message = f"{cell[:60]!r} is not a number. Correct it, or write n/a."
+            # What has digits is more likely a number in an unknown notation than a mark for none.
+            is_mark = len(cell) < 30 and (cell[0] == "#" or not re.search(r"\d", cell))
+            raise UnsettledError(message, "missing", *[cell] * is_mark)
         mark = next(iter(readings))
         if len(set(readings.values())) > 1:
             mark = "," if "," in _plain(cell) else "."

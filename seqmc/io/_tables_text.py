@@ -31,6 +31,7 @@ _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 _INVISIBLE = "\x00\x1a\u200b\ufeff"
+_FAILED = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?", re.IGNORECASE)
 _LINES_EXAMINED = 500
 #: Characters that are split into lines at a time.
 _BLOCK = 2**20
@@ -44,8 +45,8 @@ class Row(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    """Tell whether a trimmed cell is a number, a date or a time of day."""
-    return is_number(cell) or is_time(cell)
+    """Tell whether a trimmed cell is a number, a date, a time of day or a failed computation."""
+    return is_number(cell) or is_time(cell) or bool(_FAILED.fullmatch(cell))
 
 
 def read_text(data: bytes, name: str, notes: list[str], encoding: str | None = None) -> str:
@@ -86,7 +87,8 @@ def _separates(line: str, separator: str) -> bool:
 
 def _commas_in_numbers(line: str) -> bool:
     """Tell whether a line's commas may all be within its numbers and dates."""
-    if "," in line and is_time(line.partition(",")[0].strip()):
+    first, *rest = (cell.strip() for cell in line.split(","))
+    if rest and (is_time(first) or any(" " in cell and is_time(cell) for cell in rest)):
         return False
     return all(is_value(word) for word in SPACED.sub("0", line).split() if "," in word)
 

@@ -49,10 +49,10 @@ def _open(data: bytes, stack: ExitStack, *, results: bool) -> Any:
     return book
 
 
-def _has_table(sheet: Any) -> bool:
+def _rows_of_numbers(sheet: Any) -> int:
     rows = islice(sheet.iter_rows(values_only=True), _ROWS_EXAMINED)
     texts = ([_text(value) for value in row] for row in rows)
-    return sum(any(is_number(x) or x.startswith("=") for x in row) for row in texts) > 1
+    return sum(any(is_number(x) or x.startswith("=") for x in row) for row in texts)
 
 
 def _choose(book: Any, sheet: str | None, name: str, notes: list[str]) -> str:
@@ -64,12 +64,13 @@ def _choose(book: Any, sheet: str | None, name: str, notes: list[str]) -> str:
             )
         return sheet
     visible = [each for each in book.worksheets if each.sheet_state == "visible"]
-    tables = [each.title for each in visible if len(visible) == 1 or _has_table(each)]
+    counts = {each.title: _rows_of_numbers(each) for each in visible}
+    tables = [title for title, count in counts.items() if count > 1]
     if len(tables) > 1:
         raise UnsettledError(
             f"{name} has tables on the sheets {quoted(tables)}. Keep one.", "sheet", *tables[:3]
         )
-    chosen: str = tables[0] if tables else visible[0].title
+    chosen: str = max(counts, key=counts.__getitem__)
     if len(titles) > 1:
         notes.append(f"{name}: of the sheets {quoted(titles)}, {chosen!r} was read.")
     return chosen
