@@ -217,7 +217,7 @@ def is_location_scale(variable: Variable) -> bool:
     """Tell whether a variable is of a location-scale family whose noise can be held."""
     if variable.family == "multivariate_normal":
         return len(variable.shape) == 1
-    return variable.family in ("normal", "laplace", "logistic")
+    return variable.family in ("normal", "t", "laplace", "logistic")
 
 
 def _location_scale(block: Block, name: str, scope: Values, values: Values) -> tuple[Any, Any]:

@@ -115,6 +115,22 @@ def test_history_and_cores_only_select_from_the_same_paths(name, history):
     assert_array_equal(thin, full.sel(time=thin["time"]))
 
 
+def test_student_states_follow_their_scale_and_keep_their_prior_under_idle_data():
+    model = sq.StateSpaceModel(
+        priors=lambda: pm.Gamma("scale", 4, 4),
+        initial=lambda scale: pm.StudentT("x", nu=4, mu=1, sigma=scale),
+        transition=lambda x, scale: pm.StudentT("x", nu=4, mu=x / 2, sigma=scale),
+        observation=lambda: pm.Normal("y"),
+    )
+    fit = Case(model, {"y": np.zeros(4)}, None).sample(HARD, chains=40, particles=128)
+    assert np.nanmean(fit.sample_stats["acceptance_parameter_noncentered"]) > 0.1
+    scale, x = fit.posterior["scale"].values, fit.posterior["x"].values
+    noise = (x[..., 1:] - x[..., :-1] / 2) / scale[..., None]
+    errors = {"scale": scale - 1, "noise": stats.t.cdf(abs(noise), 4) - 0.75}
+    for name, error in errors.items():
+        checks.assert_zero_mean(error.mean(axis=1), name, precision=0.04)
+
+
 def test_constrained_and_vector_variables_keep_their_prior_under_idle_data():
     def priors():
         pm.Dirichlet("share", [1.0, 2.0, 3.0])
