@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from seqmc._errors import DataError
 from seqmc._memory import in_units
-from seqmc.io._files import PathLike, check_target
+from seqmc.io._files import PathLike, check_target, needing_room, sync
 
 RESULT, PARTICLES, SCRATCH = "result.nc", "particles", "scratch"
 _CODECS = ["bytes", "crc32c"]
@@ -75,6 +75,12 @@ class StoreWriter:
         self, group: str, variables: Mapping[str, xr.Variable], first: int, steps: int
     ) -> None:
         """Write some of ``steps`` steps, on the second axis. The first call sets the chunks."""
+        with needing_room(self.path):
+            self._write(group, variables, first, steps)
+
+    def _write(
+        self, group: str, variables: Mapping[str, xr.Variable], first: int, steps: int
+    ) -> None:
         from zarr.codecs import Crc32cCodec
 
         arrays = self._group(group)
@@ -90,7 +96,9 @@ class StoreWriter:
                 )
             # A chunk of zeros is written too, so that a missing one always means damage.
             array = arrays[name].with_config({"write_empty_chunks": True})
-            array[:, first : first + variable.shape[1]] = variable.to_numpy()
+            # One chunk a call: after an error Zarr goes on with the others, and leaves litter.
+            for chain, values in enumerate(variable.to_numpy()):
+                array[chain, first : first + len(values)] = values
 
     def read(self, group: str, name: str, steps: slice) -> NDArray[Any]:
         """Read some steps back."""
@@ -100,11 +108,19 @@ class StoreWriter:
     def publish(self) -> None:
         """Give the folder its name. An earlier store goes only once this one is in its place."""
         shutil.rmtree(self.partial / SCRATCH, ignore_errors=True)
+        with needing_room(self.path):
+            for file in filter(Path.is_file, self.partial.rglob("*")):
+                sync(file)
         self._check()
         earlier = self.path.with_name(f".replaced-{self.token}-{self.path.name[-40:]}")
-        if self.path.exists():
-            self.path.rename(earlier)
-        self.partial.rename(self.path)
+        try:
+            if self.path.exists():
+                self.path.rename(earlier)
+            self.partial.rename(self.path)
+        except BaseException:
+            if earlier.exists() and not self.path.exists():
+                earlier.rename(self.path)
+            raise
         shutil.rmtree(earlier, ignore_errors=True)
 
     def discard(self) -> None:

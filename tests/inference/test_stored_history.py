@@ -106,6 +106,22 @@ def test_an_earlier_store_goes_only_when_asked_and_only_for_a_whole_one(tmp_path
     assert_same(fit(-Y, history=again), fit(-Y))
 
 
+def test_ctrl_c_between_the_renames_puts_the_earlier_store_back(tmp_path, monkeypatch):
+    history = sq.History(store=tmp_path / "a.zarr", overwrite=True)
+    fit(history=history)
+    rename = type(tmp_path).rename
+
+    def interrupted(source, target):
+        if source.name.startswith(".partial-"):
+            raise KeyboardInterrupt
+        return rename(source, target)
+
+    monkeypatch.setattr(type(tmp_path), "rename", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(-Y, history=history)
+    assert_same(sq.load(history.store), fit())
+
+
 def test_a_damaged_store_is_refused(tmp_path):
     path = tmp_path / "a.zarr"
     fit(history=sq.History(store=path))

@@ -49,7 +49,11 @@ def maps(folder, x):
 
 def history(folder, x):
     writer = StoreWriter(folder / "fit.zarr", overwrite=True)
-    writer.write(PARTICLES, {"x": xr.Variable(("chain", "time", "particle"), x)}, 0, 5)
+    try:
+        writer.write(PARTICLES, {"x": xr.Variable(("chain", "time", "particle"), x)}, 0, 5)
+    except OSError:
+        writer.discard()
+        raise
     writer.publish()
 
 

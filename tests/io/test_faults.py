@@ -19,7 +19,7 @@ from handmade import handmade
 import seqmc as sq
 from seqmc.io import _netcdf
 
-FILES = ["result", "checkpoint", "table", "report", "maps"]
+FILES = ["result", "checkpoint", "table", "report", "maps", "history"]
 
 
 @pytest.fixture(scope="module")
@@ -36,16 +36,15 @@ def trials(tmp_path_factory):
 
 def test_a_full_disk_or_a_kill_leaves_the_earlier_file(trials):
     folder, outcomes = trials
-    assert list(outcomes) == [*FILES, "history"]
+    assert list(outcomes) == FILES
     for name, found in outcomes.items():
         assert all(found["errors"]), name
         assert found["kept_when_full"], name
         assert found["exit"] == -signal.SIGXFSZ, name
         assert found["kept_when_killed"], name
         assert found["replaced"], name
-    for name in FILES:
-        assert not outcomes[name]["litter"]
-        for error in outcomes[name]["errors"]:
+        assert not found["litter"], name
+        for error in found["errors"]:
             assert f"Cannot write {folder / name}" in error
             assert ".partial" not in error
 
