@@ -109,8 +109,9 @@ def single_run(fit: Result, start: int = 0) -> SingleRun | None:
     if {"log_weight", "ancestor"} <= set(history) and history.sizes["time"] == ess.shape[1]:
         options = json.loads(fit.attrs.get("method_options", "{}"))
         tilted = fit.attrs.get("method") == "auxiliary" or bool(options.get("look_ahead"))
+        weights, ancestors = history["log_weight"], history["ancestor"]
         chains = (
-            (*(Steps(history[name].isel(chain=k)) for name in ("log_weight", "ancestor")), own)
+            (Steps(weights.isel(chain=k)), Steps(ancestors.isel(chain=k)), own)
             for k, own in enumerate(resampled)
         )
         variance = np.mean([genealogy_variance(*chain, start, tilted) for chain in chains])

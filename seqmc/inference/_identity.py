@@ -18,6 +18,7 @@ import numpy as np
 from seqmc import __version__
 from seqmc._errors import DataError, warn
 from seqmc.inference._bootstrap import bootstrap_step
+from seqmc.inference._history import History
 from seqmc.inference._problem import Problem, bind
 from seqmc.io._checkpoints import Tree
 from seqmc.models._compiler import graph, traversal
@@ -100,8 +101,8 @@ def describe_fit(method: Method, problem: Problem, request: Request, history: An
     own = [kind for kind in type(method).__mro__[:-1] if not kind.__module__.startswith("seqmc.")]
     code = [each for kind in own for each in vars(kind).values() if inspect.isfunction(each)]
     code = [each for each in code if not each.__name__.startswith("__")]
-    if dataclasses.is_dataclass(history):
-        history = [history.last, history.every, history.store is not None]  # type: ignore[attr-defined]
+    if isinstance(history, History):
+        history = [history.last, history.every, history.store is not None]
     return {
         "settings": {
             "method": method._name,

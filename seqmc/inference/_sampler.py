@@ -54,8 +54,10 @@ class Request:
     def aside(self, **changes: Any) -> Request:
         """Return the request for a further fit within this one, which shows and writes nothing."""
         history = "none" if getattr(self.history, "store", None) else self.history
-        quiet = {"progressbar": False, "checkpoint": Checkpoint(), "history": history}
-        return dataclasses.replace(self, **quiet | changes)
+        quiet = dataclasses.replace(
+            self, progressbar=False, checkpoint=Checkpoint(), history=history
+        )
+        return dataclasses.replace(quiet, **changes)
 
     @property
     def share(self) -> slice:
