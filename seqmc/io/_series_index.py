@@ -59,8 +59,8 @@ class Clock:
         if {"year", "month"} <= parts.keys():
             count = next((n for n, part in enumerate(_PARTS) if part not in parts), len(_PARTS))
             return [parts[part] for part in _PARTS[:count]]
-        if named or clocks:
-            return [self._only(named or clocks)]
+        if named:
+            return [self._only(named)]
         for i, key in enumerate(keys):
             # A first column without a name is the index that pandas or R wrote.
             bare = i == 0 and len(keys) > 1 and self.table.header and not self.table.header[0]
@@ -71,7 +71,7 @@ class Clock:
                 or ((bare or COUNTER_NAMES.fullmatch(key)) and self._counts_up(i))
             ):
                 return [i]
-        return [0] if self.date_format else []
+        return [0] if self.date_format or 0 in clocks else []
 
     def _only(self, columns: list[int]) -> int:
         if len(columns) > 1:

@@ -269,7 +269,7 @@ def _assemble(
         unsure.append(body.pop(0))
     elif not header:
         # R's write.table gives no name to its first column.
-        titles = [row for row in builder.skipped[-1:] if len(row.cells) == width - 1 > 1]
+        titles = [row for row in builder.skipped[-1:] if len(row.cells) == width - 1]
         unsure += [row for row in titles if pattern.is_names(row) and not is_comment(row)]
 
     rows = builder.without_comments(rows)

@@ -126,7 +126,7 @@ class Pattern:
         if lead in self.valued and column_key(row.cells[lead]) in _SUMMARIES:
             return False
         if len(row.cells) != self.width:
-            return False
+            return self.width == 1 and len(row.cells) == 2 and any(map(is_value, row.cells))
         one_word = filled(row) == lead + 1 and len(row.cells[lead].split()) == 1
         bare = one_word and (self.width == 1 or lead not in self.valued)
         return bare or self._count(row)[0] > 0 or (not spaced and self.width > 1 and all(row.cells))

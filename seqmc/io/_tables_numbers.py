@@ -46,9 +46,9 @@ _PATTERNS = {
 
 def _plain(cell: str) -> str:
     """Replace typographic signs, spaces between thousands and full-width digits."""
-    if cell.isascii():
+    if cell.isascii() and " " not in cell:
         return cell
-    cell = re.sub(r"(?<=\d)[\u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))", "", cell)
+    cell = re.sub(r"(?<=\d)[ \u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))", "", cell)
     cell = re.sub(r"[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
     return cell.replace("\N{MINUS SIGN}", "-")
 

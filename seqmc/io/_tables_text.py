@@ -113,7 +113,8 @@ def _find_separator(lines: list[str], name: str) -> str:
     data = [line for line in lines if any(map(is_value, re.split(r"[\s;,|]", line)))]
     if not data:
         return next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
-    if _aligned_by_eye(data):
+    named = {line.count("\t") for line in lines[: lines.index(data[0])][-1:]} - {0}
+    if named != {line.count("\t") for line in data} and _aligned_by_eye(data):
         return " "
     for mark in "\t;|":
         if 2 * sum(_separates(line, mark) for line in data) >= len(data):

@@ -6,6 +6,7 @@ from the first row, and read the others wrongly or not at all.
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Callable, Sequence
 
@@ -45,6 +46,7 @@ _DATES = [
         r"(?P<year>\d{4})[-/m年](?P<month>\d\d?)月?",
         r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
         r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
+        r"(?P<year>\d{4})-?w(?P<week>\d\d)",
         r"q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})",
         rf"{_NAME}[-/ ]?(?P<year>\d{{4}})",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}(?:[-/ ]{_DAY})?",
@@ -131,6 +133,11 @@ def _iso_date(fields: dict[str, str], dayfirst: bool) -> str:
     year = int(fields["year"])
     if len(fields["year"]) == 2:
         year += 2000 if year < _PIVOT else 1900
+    if "week" in fields:
+        try:
+            return dt.date.fromisocalendar(year, int(fields["week"]), 1).isoformat()
+        except ValueError:
+            return "?"
     if "first" in fields:
         day, month = (int(fields[k]) for k in ("first", "second")[:: 1 if dayfirst else -1])
     elif "quarter" in fields:
