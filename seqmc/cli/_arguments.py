@@ -25,6 +25,14 @@ def at_least(least: int) -> Callable[[str], int]:
     return integer
 
 
+def assignment(text: str) -> tuple[str, str]:
+    """Read ``NAME=VALUE``."""
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"must be like NAME=VALUE, not {text!r}")
+    return name, value
+
+
 def add_seed_option(parser: argparse.ArgumentParser, default: int | None = None) -> None:
     """Add ``--seed``."""
     purpose = "makes the run repeatable" + " (default: %(default)s)" * (default is not None)

@@ -15,10 +15,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._errors import CollapseError, DataError, ModelError
-from . import _bold, _compare, _demo, _dipoles, _study
+from . import _bold, _compare, _demo, _dipoles, _fit, _study
 from ._output import one_line
 
-_COMMANDS = (_demo, _compare, _dipoles, _bold, _study)
+_COMMANDS = (_demo, _fit, _compare, _dipoles, _bold, _study)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,15 +59,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        print("seqmc: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        # Its message tells where the work so far is.
+        print(f"seqmc: interrupted. {one_line(str(stop))}".removesuffix(". "), file=sys.stderr)
         return 130
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ModelError, DataError, CollapseError, OSError, MemoryError) as error:
-        print(f"seqmc: error: {one_line(str(error) or type(error).__name__)}", file=sys.stderr)
+        text = " ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", ())])
+        print(f"seqmc: error: {one_line(text)}", file=sys.stderr)
         return 2
     return 0
 
