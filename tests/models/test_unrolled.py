@@ -152,7 +152,7 @@ def test_dependent_parameters_are_the_same_variables_everywhere():
 
 
 def test_nuts_on_a_short_nile_matches_quadrature():
-    model, data, _, moments = nile_problem(50)
+    model, data, _, moments = nile_problem(50, funnels=False)
     quiet = {"progressbar": False}
     with model.to_pymc(data) as unrolled:
         options = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **quiet}
