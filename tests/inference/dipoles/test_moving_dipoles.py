@@ -227,7 +227,7 @@ def test_misleading_places_are_corrected_for(monkeypatch, share, moves, particle
 
     def mislead(self, data, t):
         rng = np.random.default_rng(t)
-        for place, near in zip(self._places[t], PLACES, strict=False):
+        for place, near in zip(self.places[t], PLACES, strict=False):
             place[:3] = np.linalg.qr(rng.normal(size=(3, 3)))[0]
             place[places.CENTRE] = near + np.array([0.008, -0.008, 0.005])
             place[places.PRECISIONS] = (np.array([0.9, 1, 1.3]) * (0.02 if share else 0.009)) ** -2
