@@ -50,7 +50,8 @@ def _located(info: Any, names: list[str], notes: list[str]) -> list[str]:
     lost = [name for name in names if not (np.isfinite(at[name]).all() and at[name].any())]
     if len(lost) == len(names):
         raise DataError(
-            "The recording has no sensor positions. For EEG, set them with evoked.set_montage(...)."
+            "The recording has no sensor positions. For EEG, set them with evoked.set_montage(...),"
+            " or with --montage on the command line."
         )
     names = leave_out(names, lost, "with no position", notes)
     if lost:

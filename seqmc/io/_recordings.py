@@ -138,8 +138,11 @@ def _place_electrodes(data: Any, source: str, notes: list[str]) -> None:
     import mne
 
     known = mne.channels.get_builtin_montages()
-    if source in known:
-        montage = mne.channels.make_standard_montage(source)
+    # MNE 1.13 renamed standard_1020 and its kin, which is what most people still call them.
+    spellings = {name.lower().replace("colin27_", "standard_"): name for name in known}
+    standard = spellings.get(source.lower().replace("colin27_", "standard_"))
+    if standard:
+        montage = mne.channels.make_standard_montage(standard)
     elif Path(source).exists():
         is_fif = source.lower().endswith((".fif", ".fif.gz"))
         reader = mne.channels.read_dig_fif if is_fif else mne.channels.read_custom_montage
@@ -157,7 +160,7 @@ def _place_electrodes(data: Any, source: str, notes: list[str]) -> None:
     bare = {name: name.lower().removeprefix("eeg").strip(" .") for name in electrodes}
     bare |= {name: name.lower() for name in electrodes if name.lower() in placed}
     names = {name: placed[key] for name, key in bare.items() if key in placed}
-    if not names and source not in known and len(electrodes) == len(montage.ch_names):
+    if not names and not standard and len(electrodes) == len(montage.ch_names):
         names = dict(zip(electrodes, montage.ch_names, strict=True))
         notes.append("No channel is named as in the montage, so the two are matched by order.")
     if not names or len(set(names.values())) < len(names):
@@ -195,6 +198,11 @@ def _cut(raw: Any, event: str | None, band: Sequence[float], path: Path, notes: 
 
     if not (events := _events(raw)):
         raise DataError(f"{path} has no events: neither annotations nor a stimulus channel's.")
+    if event is not None and event not in events:
+        # BrainVision's marker S1 is called "Stimulus/S  1".
+        bare = event.replace(" ", "")
+        alike = [k for k in events if f"/{k}".replace(" ", "").endswith(f"/{bare}")]
+        event = alike[0] if len(alike) == 1 else event
     event, (low, high) = _one_of(list(events), event, path, "event"), band
     if not 0 <= low < high:
         raise DataError(

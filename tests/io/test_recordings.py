@@ -43,6 +43,16 @@ def test_raw_with_a_montage_by_name(tmp_path):
         np.testing.assert_allclose(found["loc"][:3], channel["loc"][:3])
 
 
+def test_names_as_people_know_them(tmp_path):
+    raw = recording()
+    raw.annotations.rename({"tone": "Stimulus/S  1", "rest": "Stimulus/S 11"})
+    raw.save(tmp_path / "a_raw.fif")
+    evoked = read_response(tmp_path / "a_raw.fif", condition="S1", montage="standard_1020").evoked
+    assert (evoked.nave, len(evoked.ch_names)) == (28, 16)
+    assert evoked.get_peak()[1] == pytest.approx(0.1)
+    assert evoked.info["chs"][evoked.ch_names.index("Cz")]["loc"][2] > 0.1
+
+
 def test_epochs(tmp_path):
     raw = recording()
     mne.Epochs(raw, *mne.events_from_annotations(raw)).save(tmp_path / "a-epo.fif")
