@@ -51,7 +51,7 @@ def _as_before(times: Sequence[Any], time: Any) -> bool:
         step, before = time - times[-1], times[-1] - times[-2]
         if isinstance(time, dt.date):
             # Friday to Monday is as long as Monday to Thursday.
-            return bool(len(times) > 2 and step == before == times[-2] - times[-3])
+            return bool(len(times) > 2 and step == min(before, times[-2] - times[-3]))
         return bool(step == before or abs(step - before) < 1e-6 * before)
     except TypeError:
         return False

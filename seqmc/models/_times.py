@@ -22,7 +22,7 @@ from seqmc._errors import DataError
 _JITTER = 0.1
 #: Days by which monthly dates may wander, as the last business day of a month does.
 _WANDER = 4
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def shown(time: Any) -> str:
@@ -180,7 +180,7 @@ def _business_days(time: pd.Index, days: NDArray[Any], hour: Any) -> Grid | None
 def _months(time: pd.Index, days: NDArray[Any], hour: Any) -> Grid | None:
     months = days.astype("datetime64[M]")
     gaps = np.diff(months).astype(np.int64)
-    into, left = (days - months).astype(int), (months + 1 - days).astype(int)
+    into, left = (days - months).astype(int), (months + _MONTH - days).astype(int)
     if gaps.min() < 1 or min(np.ptp(into), np.ptp(left)) > _WANDER:
         return None
     found = _count_steps(gaps)
@@ -189,9 +189,11 @@ def _months(time: pd.Index, days: NDArray[Any], hour: Any) -> Grid | None:
     step, from_end = int(gaps.min()), np.ptp(left) <= np.ptp(into) and left.min() <= _WANDER
 
     def after(times: NDArray[Any], counts: NDArray[np.int64]) -> NDArray[Any]:
-        month = _nearest_days(times - hour).astype("datetime64[M]") + counts * step
-        day = month + 1 - left.min() * _DAY if from_end else month + int(np.median(into)) * _DAY
-        later: NDArray[Any] = np.minimum(day, month + 1 - _DAY) + hour
+        month = _nearest_days(times - hour).astype("datetime64[M]") + counts * step * _MONTH
+        day = (
+            month + _MONTH - left.min() * _DAY if from_end else month + int(np.median(into)) * _DAY
+        )
+        later: NDArray[Any] = np.minimum(day, month + _MONTH - _DAY) + hour
         return later
 
     return Grid(time, found[0], f"{step} month{'s' * (step > 1)}", after)
