@@ -9,7 +9,7 @@ import re
 import shutil
 import sys
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ from ._output import (
 )
 
 _RESULT, _TABLE, _REPORT = _FILES = "result.nc", "comparison.csv", "report.html"
+_CHECKPOINTS = "model-*.npz"
 #: Names that Windows keeps for devices.
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
@@ -114,6 +115,21 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
+@contextlib.contextmanager
+def _keeping_work(folder: Path) -> Iterator[None]:
+    """Have Ctrl-C name the folder of checkpoints, even between two fits, if there are any."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if not any(folder.glob(_CHECKPOINTS)):
+            raise
+        raise KeyboardInterrupt(
+            f"The work so far is in {folder}; the same command resumes it."
+        ) from None
+    finally:
+        _remove_if_empty(folder)
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Fit the models, write their results, the table and the report, and print the table."""
     from ..evaluation._compare import compare
@@ -138,9 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
             sep="\n",
             file=sys.stderr,
         )
-        with contextlib.ExitStack() as stack:
-            stack.callback(_remove_if_empty, resume)
-            client = stack.enter_context(connect(arguments.scheduler))
+        with _keeping_work(resume), connect(arguments.scheduler) as client:
             fits = sample_all(
                 models,
                 data.observed,
@@ -165,7 +179,7 @@ def run(arguments: argparse.Namespace) -> None:
         shutil.copyfile(staged / files[table.index[0]], staged / _RESULT)
         write_csv(staged / _TABLE, table.assign(file=table.index.map(files)).reset_index())
         report.write(staged / _REPORT)
-    for checkpoint in resume.glob("model-*.npz"):
+    for checkpoint in resume.glob(_CHECKPOINTS):
         checkpoint.unlink()
     _remove_if_empty(resume)
     print_comparison(table)

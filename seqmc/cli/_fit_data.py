@@ -153,23 +153,21 @@ def _check_comparable(programs: Mapping[str, Program]) -> None:
 
 
 def _on_common_steps(data: Data) -> Data:
-    """Fill gaps for all models if only some take ``dt``, since a comparison is step by step."""
+    """Fill gaps for all models unless all take ``dt``, since a comparison is step by step."""
     import pandas as pd
 
     from ..models import _series
 
     timed = [name for name, program in data.programs.items() if "dt" in program.inputs]
-    if len(timed) in (0, len(data.programs)):
+    if len(timed) == len(data.programs):
         return data
     time = next(iter(data.observed.values())).index
     observed, inputs = ({k: v.to_numpy(float) for k, v in each.items()} for each in data[:2])
     spaced = _series.evenly_spaced(_series.Series(time, observed, inputs))
     if len(spaced) == len(time):
         return data
-    warn(
-        f"The times skip {len(spaced) - len(time):,} step(s), which were added without data for "
-        f"all models, so that those that take dt ({quoted(timed)}) have the steps of the others."
-    )
+    shared = f" To be comparable, those that take dt ({quoted(timed)}) get the added steps too."
+    warn(f"{spaced.notes[0]} --no-time drops the index.{shared * bool(timed)}")
     filled = {name: pd.DataFrame(values, spaced.time) for name, values in spaced.observed.items()}
     return data._replace(observed=filled)
 

@@ -221,7 +221,7 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a time series from CSV, TSV, whitespace-separated text or an xlsx workbook.
+    r"""Read a time series from CSV, TSV, whitespace-separated text or an xlsx workbook.
 
     How the file is written is found from its contents. Where they leave a doubt, the error names
     the option that settles it.
@@ -274,8 +274,9 @@ def read_series(
 
     Examples
     --------
-    >>> data = sq.read_series("rates.csv", columns={"y": "GBP/USD"}, dayfirst=True)
-    >>> fit = sq.sample(model, data)
+    >>> from pathlib import Path
+    >>> _ = Path("rates.csv").write_text("Date;Rate\n01/02/2024;0,79\n02/02/2024;0,78\n")
+    >>> data = sq.read_series("rates.csv", columns={"y": "rate"}, dayfirst=True)
     """
     missing = (
         missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
