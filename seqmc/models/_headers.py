@@ -7,7 +7,12 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from seqmc._errors import DataError, quoted
+import pandas as pd
+
+from seqmc._errors import DataError, quoted, warn
+from seqmc.models import _times
+
+_TIME_NAMES = {"time", "date", "datetime", "timestamp", "year"}
 
 
 def column_key(name: object) -> str:
@@ -28,3 +33,29 @@ def match_columns(names: Iterable[Any], columns: Iterable[Any]) -> dict[Any, Any
         if found and sum(column_key(other) == key for other in names) == 1:
             matched[name] = found[0]
     return matched
+
+
+def indexed_by_time(table: pd.DataFrame, taken: Iterable[Any]) -> pd.DataFrame:
+    """Index a table of numbered rows by its column of times, unless the model has taken that."""
+    if not table.index.equals(pd.RangeIndex(len(table))) or table.empty:
+        return table
+    used = match_columns(taken, table.columns).values()
+    kinds = zip(table.columns, table.dtypes, strict=True)
+    found = [c for c, dtype in kinds if dtype.kind == "M" or column_key(c) in _TIME_NAMES]
+    found = [c for c in found if c not in used]
+    if not found or len(found) == table.shape[1]:
+        return table
+    if list(map(column_key, found)) == ["year"]:
+        found += [c for c in table if column_key(c) in ("quarter", "month", "week", "day")]
+    if len(found) > 1:
+        warn(
+            f"The columns {quoted(found)} look like times, but the rows were taken as equal steps "
+            "in their order. Make the time the index, or drop those columns."
+        )
+        return table
+    table = table.set_index(found[0])
+    try:
+        _times.check_order(_times.plain_index(table.index))
+    except DataError as error:
+        raise DataError(f"{error} If {found[0]!r} is not the time, drop that column.") from None
+    return table

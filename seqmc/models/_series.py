@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from seqmc._errors import DataError, ModelError, quoted, suggest
 from seqmc.models import _times
 from seqmc.models._block import Variable
-from seqmc.models._headers import match_columns
+from seqmc.models._headers import indexed_by_time, match_columns
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._trace import Program, Spec
 
@@ -150,7 +150,7 @@ def read_observed(program: Program, data: Any) -> dict[str, Column]:
     """Pick the model's observed variables out of the data."""
     variables = program.observation.random
     if isinstance(data, pd.DataFrame):
-        data = _renamed(data, variables)
+        data = indexed_by_time(_renamed(data, variables), [*variables, *program.inputs])
     if len(variables) == 1:
         [(name, variable)] = variables.items()
         # A bare array, or a table with a column for each component, is the one variable.

@@ -203,3 +203,21 @@ def test_every_type_of_number_and_of_missing_value():
         assert_allclose(evidence(fit(DRIVEN, table, inputs=table)), exact(np.arange(4), y))
     with pytest.raises(sq.DataError, match="declares 'y'"):
         fit(DRIVEN, table[["RAIN"]], inputs=table)
+
+
+@pytest.mark.parametrize(("name", "index"), [("Year", "years"), ("when", "D"), ("date", "text")])
+def test_a_column_of_times_is_the_index(name, index):
+    table = pd.DataFrame({name: REGULAR[index][KEPT], "flow": Y})
+    with pytest.warns(sq.SamplingWarning, match="skip 3 step"):
+        assert evidence(fit(STEPS, table)) == pytest.approx(exact(KEPT))
+    with pytest.raises(sq.DataError, match=r"not sorted.*drop that column"):
+        fit(STEPS, table[::-1].reset_index(drop=True))
+
+
+def test_a_column_of_times_is_left_if_it_is_an_input_or_one_of_several():
+    table = pd.DataFrame({"year": KEPT, "y": Y})
+    trend = STEPS.replace(observation=lambda x, year: pm.Normal("y", x + year, 1))
+    rows = np.arange(len(Y))
+    assert evidence(fit(trend, table, inputs=table)) == pytest.approx(exact(rows, Y - KEPT))
+    with pytest.warns(sq.SamplingWarning, match="'year', 'month' look like times"):
+        assert evidence(fit(STEPS, table.assign(month=1))) == pytest.approx(exact(rows))
