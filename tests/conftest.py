@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 
-# Set through the environment, before NumPy and Matplotlib load, so that subprocesses follow too.
+# Set through the environment, so that subprocesses follow too. A plug-in may have loaded NumPy
+# already, so no test may rely on BLAS having one thread here.
 os.environ["MPLBACKEND"] = "Agg"
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"

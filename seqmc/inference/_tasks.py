@@ -8,9 +8,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from seqmc._errors import held_warnings, warn
+from seqmc.inference._blas import one_blas_thread
 from seqmc.inference._cluster import Finished, check_client, on_cluster
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._options import count_cores
@@ -27,7 +26,7 @@ def _on_threads(
 
     waiting = iter(items)
     # The cores are taken by tasks, and a product's rounding may depend on how it is split.
-    with threadpool_limits(1):
+    with one_blas_thread():
         if min(cores, len(items)) == 1:
             yield from map(run, waiting)
             return

@@ -10,12 +10,13 @@ import numpy as np
 
 from seqmc._errors import DataError
 from seqmc.inference import _history
+from seqmc.inference._blas import one_blas_thread
 from seqmc.inference._bold.adaptive import refine
 from seqmc.inference._bold.bank import ENOUGH, Bank
 from seqmc.inference._bold.linear import Linear
 from seqmc.inference._bold.noise import Noise, Voxel, log_sum
 from seqmc.inference._bold.responses import simulator_of
-from seqmc.inference._bold.scoring import one_blas_thread, why_not
+from seqmc.inference._bold.scoring import why_not
 from seqmc.inference._bold.weights import GainPrior, effective_size
 from seqmc.inference._driver import progress_bar
 from seqmc.inference._problem import Problem

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from seqmc._errors import DataError, ModelError, quoted
+from seqmc.inference._blas import one_blas_thread
 from seqmc.inference._bold.adaptive import refine
 from seqmc.inference._bold.bank import Bank
 from seqmc.inference._bold.linear import SHIFTS, Linear, log_shift_prior
@@ -34,23 +31,6 @@ _SUMMARIES = ("mean", "sd", "lower", "upper")
 _PREDICTION_DRAWS = 128
 #: The fractions of responding voxels that `best_shift` averages over.
 _FRACTIONS = np.array([0.0001, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Make matrix products round the same way everywhere. The last thread out lifts the limit."""
-    with _lock:
-        _limits.append(_limits[0] if _limits else threadpool_limits(1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
 
 
 @dataclass(frozen=True, eq=False)
