@@ -146,7 +146,8 @@ def run(arguments: argparse.Namespace) -> None:
         data = read_data(arguments, models)
         params = _fixed(arguments.param, {k: v.priors.variables for k, v in data.programs.items()})
         files = _file_names(models)
-        prepare_output(out, [*_FILES, *files.values()], overwrite=overwrite)
+        written = [*_FILES, *files.values()]
+        prepare_output(out, written, overwrite=overwrite)
         resume, doubts = resume_folder(out), list(noted)
         print(
             *map(one_line, data.notes),
@@ -173,7 +174,7 @@ def run(arguments: argparse.Namespace) -> None:
         table = compare(fits)
         title = f"{arguments.models.name} fitted to {arguments.data.name}"
         report = fit_report(title, models, fits, data.notes, doubts)
-    with publish(out, [*_FILES, *files.values()], overwrite=overwrite) as staged:
+    with publish(out, written, overwrite=overwrite) as staged:
         for name, fit in fits.items():
             save(fit, staged / files[name])
         shutil.copyfile(staged / files[table.index[0]], staged / _RESULT)

@@ -75,30 +75,25 @@ class StoreWriter:
         self, group: str, variables: Mapping[str, xr.Variable], first: int, steps: int
     ) -> None:
         """Write some of ``steps`` steps, on the second axis. The first call sets the chunks."""
-        with needing_room(self.path):
-            self._write(group, variables, first, steps)
-
-    def _write(
-        self, group: str, variables: Mapping[str, xr.Variable], first: int, steps: int
-    ) -> None:
         from zarr.codecs import Crc32cCodec
 
-        arrays = self._group(group)
-        for name, variable in variables.items():
-            if name not in arrays:
-                arrays.create_array(
-                    name,
-                    shape=(len(variable), steps, *variable.shape[2:]),
-                    chunks=(1, *variable.shape[1:]),
-                    dtype=variable.dtype,
-                    compressors=Crc32cCodec(),
-                    dimension_names=variable.dims,
-                )
-            # A chunk of zeros is written too, so that a missing one always means damage.
-            array = arrays[name].with_config({"write_empty_chunks": True})
-            # One chunk a call: after an error Zarr goes on with the others, and leaves litter.
-            for chain, values in enumerate(variable.to_numpy()):
-                array[chain, first : first + len(values)] = values
+        with needing_room(self.path):
+            arrays = self._group(group)
+            for name, variable in variables.items():
+                if name not in arrays:
+                    arrays.create_array(
+                        name,
+                        shape=(len(variable), steps, *variable.shape[2:]),
+                        chunks=(1, *variable.shape[1:]),
+                        dtype=variable.dtype,
+                        compressors=Crc32cCodec(),
+                        dimension_names=variable.dims,
+                    )
+                # A chunk of zeros is written too, so that a missing one always means damage.
+                array = arrays[name].with_config({"write_empty_chunks": True})
+                # One chunk a call: after an error Zarr goes on with the others, and leaves litter.
+                for chain, values in enumerate(variable.to_numpy()):
+                    array[chain, first : first + len(values)] = values
 
     def read(self, group: str, name: str, steps: slice) -> NDArray[Any]:
         """Read some steps back."""

@@ -13,23 +13,8 @@ from seqmc.io._tables_ambiguity import UnsettledError
 
 _MISSING = frozenset(
     {"", "n/a", "na", "n.a.", "nan", "-nan", "#n/a", "<na>", "null", "none", "missing"}
-    | {
-        ".",
-        "-",
-        "--",
-        "..",
-        "...",
-        "n.a",
-        "n/d",
-        "nil",
-        "nat",
-        "#na",
-        "#nv",
-        "\\n",
-        "?",
-        "\N{EN DASH}",
-        "\N{EM DASH}",
-    }
+    | {"n.a", "n/d", "nil", "nat", "#na", "#nv", "\\n"}
+    | {".", "-", "--", "..", "...", "?", "\N{EN DASH}", "\N{EM DASH}"}
 )
 _DIGITS = str.maketrans("0123456789", "1" * 10)
 _OTHER = {".": ",", ",": "."}

@@ -54,8 +54,9 @@ def indexed_by_time(table: pd.DataFrame, taken: Iterable[Any]) -> pd.DataFrame:
         )
         return table
     table = table.set_index(found[0])
+    table.index = _times.plain_index(table.index)
     try:
-        _times.check_order(_times.plain_index(table.index))
+        _times.check_order(table.index)
     except DataError as error:
         raise DataError(f"{error} If {found[0]!r} is not the time, drop that column.") from None
     return table
