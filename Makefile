@@ -11,6 +11,9 @@ CREATED := $(VENV)/.seqmc-python-$(VERSION)
 
 .PHONY: demo test lint docs bench
 
+# Where bytecode is never kept, installing compiles all of it, which takes longer than the demo.
+# This lets the demo keep the small part that it imports.
+demo: export PYTHONDONTWRITEBYTECODE :=
 demo: $(VENV)/.seqmc-base
 	$(BIN)/seqmc demo --out "$(OUT)"
 
@@ -24,7 +27,8 @@ lint: $(VENV)/.seqmc-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.seqmc-dev
-	$(BIN)/mkdocs build --strict $(ARGS)
+	$(BIN)/python tools/site_pages.py
+	$(BIN)/zensical build --clean --strict $(ARGS)
 
 bench: $(VENV)/.seqmc-dev
 	$(BIN)/python -m benchmarks $(ARGS)

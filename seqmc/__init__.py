@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from . import _notices
+from seqmc import _notices
 
 __version__ = "0.1.0"
 

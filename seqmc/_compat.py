@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 #: ``arviz.InferenceData`` under ArviZ 0, ``xarray.DataTree`` under ArviZ 1.
 Result: TypeAlias = Any
+#: The group that holds the data with their gaps, once ``observed_data`` has been cut for ArviZ.
+WHOLE_DATA = "observed_series"
 
 
 @cache

@@ -48,6 +48,12 @@ class PerformanceWarning(UserWarning):
     """Part of a model could not be compiled and runs through NumPy."""
 
 
+class Doubt(str):
+    """The text of a warning that bears on the evidence, and that `compare` therefore repeats."""
+
+    __slots__ = ()
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """Return `` Did you mean 'x'?`` for the nearest known name, or an empty string."""
     by_case = {option.lower(): option for option in known}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numba
 from llvmlite import ir
@@ -12,9 +13,18 @@ from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
+from seqmc._errors import ModelError
 from seqmc._jit_cache import JitCache
+from seqmc._jit_linking import Function, Pipeline
 
 _WORD = ir.IntType(64)
+
+
+def _refuse(*_: Any, **__: Any) -> NoReturn:
+    raise ModelError(
+        "NUMBA_DISABLE_JIT is set, but seqmc's samplers call machine code and cannot run as plain "
+        "Python. Unset it, in the environment or in .numba_config.yaml, and start Python again."
+    )
 
 
 def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callable[[Any], Any]:
@@ -26,7 +36,14 @@ def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callabl
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def decorate(function: Any) -> Any:
-        compiled = numba.njit(fastmath=fastmath or False, **options)(function)
+        if numba.config.DISABLE_JIT:
+            # Only a call fails, so that results can still be loaded and plotted.
+            refusing: Any = partial(_refuse)
+            refusing.py_func, refusing.overloads = function, {}
+            return refusing
+        compiled = Function(
+            function, targetoptions={"nopython": True, "fastmath": fastmath or False, **options}
+        )
         compiled._cache = JitCache(function, (options, sorted(fastmath or ())))
         return compiled
 
@@ -35,9 +52,11 @@ def jit(*, allocates: bool = False, fastmath: set[str] | None = None) -> Callabl
 
 def c_function(function: Callable[..., int]) -> Any:
     """Compile a function with the signature of a kernel."""
+    if numba.config.DISABLE_JIT:
+        _refuse()
     signature = ((types.int64, types.int64, types.int64, types.uint64), types.int32)
     options = {"error_model": "numpy"}
-    compiled = CFunc(function, signature, locals={}, options=options)
+    compiled = CFunc(function, signature, locals={}, options=options, pipeline_class=Pipeline)
     compiled._cache = JitCache(function, ("cfunc", dict(options)))
     compiled.compile()
     return compiled

@@ -22,6 +22,9 @@ from numba.core import caching, compiler, serialize
 
 from seqmc import _cache
 
+#: Part of every key. Change it when `_jit_linking` is to make other code of the same function.
+_RECIPE = 1
+
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
     yield code
@@ -72,7 +75,7 @@ class JitCache(caching.NullCache):
 
     def _key(self, signature: Any, codegen: Any) -> str:
         versions = (sys.implementation.cache_tag, numba.__version__, np.__version__)
-        build = (codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT))
+        build = (_RECIPE, codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT))
         parts = (versions, build, fingerprint(self._function), self._options, str(signature))
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 

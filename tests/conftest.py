@@ -48,3 +48,12 @@ def client():
         Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
+
+
+@pytest.fixture(scope="module")
+def quiet_mne():
+    """MNE logs only its errors."""
+    import mne
+
+    with mne.use_log_level("error"):
+        yield

@@ -5,7 +5,7 @@ import signal
 import pytest
 import tqdm
 
-from seqmc.inference import _driver
+from seqmc.inference._base import threads
 
 
 def until_done(fit, every):
@@ -25,8 +25,8 @@ def until_done(fit, every):
     try:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(tqdm, "tqdm", Bar)
-            patch.setattr(_driver, "_SMALL", 0)  # Each step is then a round of its own.
-            patch.setattr(_driver, "_SECONDS_PER_ROUND", 0)
+            patch.setattr(threads, "_SMALL", 0)  # Each step is then a round of its own.
+            patch.setattr(threads, "_SECONDS_PER_ROUND", 0)
             for calls in range(1, 30):
                 moves.clear()
                 try:

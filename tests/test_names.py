@@ -17,7 +17,7 @@ from browser import check_report, read_page
 from seqmc._compat import groups_of, make_result
 from seqmc.cli import main
 from seqmc.evaluation._dipoles.plots import draw_sensors
-from seqmc.evaluation._report import Report, add_diagnostics, add_parameters
+from seqmc.evaluation._reports.report import Report, add_diagnostics, add_parameters
 
 MATHS = r"$x^\no$"  # Matplotlib raises an error if it parses this.
 NAMES = ["<img src=x onerror=alert(1)>", MATHS, "=1+1", "@sum", "_first", "long_name_" * 18]

@@ -29,7 +29,7 @@ def errors_of(code, home):
 
 def test_our_import_of_pymc_is_silent_and_leaves_no_filter(tmp_path):
     code = """
-import warnings, seqmc.models._classic
+import warnings, seqmc.models._classic.univariate
 assert not [each for each in warnings.filters if "ArviZ" in str(each)]
 """
     assert errors_of(code, tmp_path) == ""

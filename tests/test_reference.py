@@ -89,5 +89,28 @@ def test_names_that_share_an_entry_are_parted(site):
 
 def test_the_reference_has_each_public_name_once(site):
     pages = site["reference"]()
-    shown = re.findall(r"heading: sq\.(\S+)", "".join(text for _, text in pages.values()))
+    shown = re.findall(r"heading: sq\.(\S+)", "".join(pages.values()))
     assert sorted(shown) == sorted(PUBLIC)
+
+
+def test_marks_of_equations_are_dropped(site):
+    assert site["unmark"]("It is::\n\n    x\n\n::\n\n    y") == "It is:\n\n    x\n\n\n\n    y"
+
+
+def test_a_page_left_out_of_the_navigation_is_noticed(site, tmp_path):
+    first, *rest = site["CONFIG"]["nav"]
+    site["gather"](tmp_path, [first, *rest])
+    with pytest.raises(LookupError, match=r"differ in \['index.md'\]"):
+        site["gather"](tmp_path, rest)
+
+
+def test_a_link_to_no_file_is_noticed(site, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("[a](page.md#top) [b](#top) [c](https://a.example) `f[0](x)` [d](none.ipynb)")
+    assert site["broken_links"](page) == ["none.ipynb"]
+
+
+def test_the_notebooks_links_lead_to_files(site):
+    notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))
+    assert notebooks
+    assert [link for each in notebooks for link in site["broken_links"](each)] == []

@@ -1,27 +1,29 @@
-"""MkDocs hooks for the pages that are not in docs/: the README, the notebooks and the reference.
+"""Gather the pages of the site for Zensical: docs/, the README, the notebooks and the reference.
 
 The reference is made from the lists of public names, so it cannot miss one.
 """
 
 import ast
 import re
+import shutil
 from pathlib import Path
 
 import griffe
-from mkdocs.structure.files import File
+import yaml
 
 ROOT = Path(__file__).resolve().parents[1]
+CONFIG = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
 
-#: The topics of the top-level names, in the order shown: page, title, and a pattern for the module
-#: that defines a name. A name goes to the last topic that matches.
+#: The topics of the top-level names: page, title, and a pattern for the module that defines a
+#: name. A name goes to the last topic that matches.
 TOPICS = [
     ("declaring", "Declaring models", r"^models\."),
-    ("sampling", "Sampling", r"^inference\."),
+    ("sampling", "Sampling", r"^inference\.|^_progress$"),
     ("evaluation", "Comparing and checking", r"^evaluation\."),
     ("plots", "Plots", r"plots$"),
     ("files", "Files", r"^io\."),
-    ("dipoles", "MEG and EEG", r"\._dipoles\.|\._evoked$"),
-    ("bold", "fMRI", r"\._bold\.|\._events$"),
+    ("dipoles", "MEG and EEG", r"\._dipoles\."),
+    ("bold", "fMRI", r"\._bold(_draft)?\."),
     ("errors", "Errors and warnings", r"^_errors$"),
 ]
 #: The public modules, and the files that list their names.
@@ -43,7 +45,7 @@ def public_names(path):
 
 
 def reference():
-    """Return the title and the Markdown of each page of the reference, by its path."""
+    """Return the Markdown of each page of the reference, by its path."""
     entries = {page: [] for page, *_ in TOPICS}
     for name, module in public_names("__init__.pyi").items():
         if name not in MODULES:
@@ -60,7 +62,7 @@ def reference():
             for name in public_names(path)
         ]
     return {
-        f"api/{page}.md": (title, "\n".join([f"# {title}\n", *map(_entry, sorted(entries[page]))]))
+        f"api/{page}.md": "\n".join([f"# {title}\n", *map(_entry, sorted(entries[page]))])
         for page, title in titles.items()
     }
 
@@ -83,30 +85,55 @@ def ungroup(docstring):
     return re.sub(section, within, docstring + "\n").removesuffix("\n")
 
 
-class Ungroup(griffe.Extension):
+def unmark(docstring):
+    """Drop the marks with which docstrings, being reStructuredText, open a block of equations."""
+    return re.sub(r"(?m)::$", ":", re.sub(r"(?m)^ *::$", "", docstring))
+
+
+class Docstrings(griffe.Extension):
     """Griffe would show the first name's type and default for all the names of an entry."""
 
     def on_instance(self, *, obj, **_):
         """Rewrite a docstring before it is parsed."""
         if obj.docstring:
-            obj.docstring.value = ungroup(obj.docstring.value)
+            obj.docstring.value = unmark(ungroup(obj.docstring.value))
 
 
-def on_config(config):
-    """Add the reference to the navigation."""
-    config.nav.append({"API reference": [{title: uri} for uri, (title, _) in reference().items()]})
+def listed(nav):
+    """Yield the pages of a navigation."""
+    if isinstance(nav, str):
+        yield nav
+    else:
+        for entry in nav.values() if isinstance(nav, dict) else nav:
+            yield from listed(entry)
 
 
-def on_files(files, config):
-    """Add the pages."""
+def broken_links(page):
+    """Return the relative links that lead to no file. Zensical checks only pages and pictures."""
+    prose = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"))
+    links = re.findall(r"\]\(([^):#]+)[#)]", prose)
+    return [link for link in links if not (page.parent / link).is_file()]
+
+
+def gather(folder, nav):
+    """Fill a folder with the pages, and make the checks that Zensical does not."""
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", folder)
+    for name in ("notebooks", "api"):
+        (folder / name).mkdir()
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        shutil.copy(notebook, folder / "notebooks")
+    shutil.copy(ROOT / "notebooks/README.md", folder / "notebooks")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
-    for path in [ROOT / "notebooks" / "README.md", *ROOT.glob("notebooks/*.ipynb")]:
-        files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
-    for uri, (_, text) in reference().items():
-        files.append(File.generated(config, uri, content=text))
+    for page, text in {"index.md": readme.replace("](docs/", "]("), **reference()}.items():
+        (folder / page).write_text(text, encoding="utf-8")
+    pages = {path.relative_to(folder).as_posix() for path in folder.rglob("*.md")}
+    if odd := pages ^ set(listed(nav)):
+        raise LookupError(f"The pages and the nav of mkdocs.yml differ in {sorted(odd)}.")
+    for page in sorted(pages):
+        if links := broken_links(folder / page):
+            raise LookupError(f"{page} links to {links}, where there is no file.")
 
 
-def on_page_content(html, **_):
-    """Drop the marks with which docstrings, being reStructuredText, open a block of equations."""
-    return html.replace("<p>::</p>", "").replace("::</p>", ":</p>")
+if __name__ == "__main__":
+    gather(ROOT / CONFIG["docs_dir"], CONFIG["nav"])

@@ -1,5 +1,5 @@
 """The ``seqmc`` command."""
 
-from ._main import main
+from seqmc.cli._main import main
 
 __all__ = ["main"]

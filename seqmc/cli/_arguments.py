@@ -25,6 +25,17 @@ def at_least(least: int) -> Callable[[str], int]:
     return integer
 
 
+def positive(text: str) -> float:
+    """Read a finite number above 0."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+    return value
+
+
 def assignment(text: str) -> tuple[str, str]:
     """Read ``NAME=VALUE``."""
     name, _, value = (part.strip() for part in text.partition("="))

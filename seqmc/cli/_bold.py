@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ._arguments import add_seed_option, seconds
-from ._cluster import add_scheduler_option, connect
-from ._output import (
+from seqmc.cli._arguments import add_seed_option, seconds
+from seqmc.cli._cluster import add_scheduler_option, connect
+from seqmc.cli._output import (
     add_output_options,
     noting_warnings,
     one_line,
@@ -50,7 +50,7 @@ def register(commands: Any) -> None:
         required=True,
         help="a BIDS table of events for each run, in the same order",
     )
-    add("--mask", metavar="NII", type=Path, help="the voxels to fit (default: from the images)")
+    add("--mask", metavar="NII", type=Path, help="the voxels to fit (default: bright in all runs)")
     add("--tr", metavar="S", type=seconds, help="seconds between volumes (default: from the files)")
     add(
         "--shift",
@@ -74,9 +74,9 @@ def run(arguments: argparse.Namespace) -> None:
     prepare_output(out, _FILES, overwrite=overwrite)
     blocks = resume_folder(out)
 
-    from ..evaluation._bold.fit import DraftFilter, fit_bold
-    from ..evaluation._bold.report import bold_report, summary
-    from ..io._results import save
+    from seqmc.evaluation._bold.fit import DraftFilter, fit_bold
+    from seqmc.evaluation._bold.report import bold_report, summary
+    from seqmc.io._storage.results import save
 
     with noting_warnings() as noted, connect(arguments.scheduler) as client:
         maps = fit_bold(

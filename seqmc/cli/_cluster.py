@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._errors import ModelError
+from seqmc._errors import ModelError
 
 #: Seconds that a scheduler has to answer.
 _TIMEOUT = 10.0
@@ -36,7 +36,7 @@ def connect(address: str | None) -> Iterator[Any]:
         raise ModelError(
             "--scheduler needs dask.distributed. Install it with: pip install 'seqmc[cluster]'"
         ) from None
-    from ..inference._cluster import worker_threads
+    from seqmc.inference._jobs.cluster import worker_threads
 
     try:
         scheme, location = parse_address(address)

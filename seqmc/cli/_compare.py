@@ -6,8 +6,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .._errors import DataError
-from ._output import add_output_options, prepare_output, print_comparison
+from seqmc._errors import DataError
+from seqmc.cli._output import add_output_options, prepare_output, print_comparison
 
 _TABLE, _REPORT = "comparison.csv", "report.html"
 
@@ -26,10 +26,10 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the table, and write it and a report if asked."""
-    from ..evaluation._compare import compare
-    from ..evaluation._report import Report, add_comparison, add_diagnostics, add_runs
-    from ..io._files import write_csv
-    from ..io._results import load, read_attrs
+    from seqmc.evaluation._comparison.compare import compare
+    from seqmc.evaluation._reports.report import Report, add_comparison, add_diagnostics, add_runs
+    from seqmc.io._storage.files import write_csv
+    from seqmc.io._storage.results import load, read_attrs
 
     for path in arguments.fits:
         read_attrs(path)

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ._arguments import add_seed_option, at_least
-from ._output import add_output_options, noting_warnings, one_line, prepare_output, publish
-from ._recording import add_recording_options, read_recording
+from seqmc.cli._arguments import add_seed_option, at_least
+from seqmc.cli._output import add_output_options, noting_warnings, one_line, prepare_output, publish
+from seqmc.cli._recording import add_recording_options, read_recording
 
 _RESULT, _TABLE, _REPORT = _FILES = "result.nc", "dipoles.csv", "report.html"
 
@@ -44,10 +44,10 @@ def run(arguments: argparse.Namespace) -> None:
         recording, notes = read_recording(arguments.evoked, arguments)
         prepare_output(out, _FILES, overwrite=overwrite)
 
-        from ..evaluation._dipoles.fit import fit_dipoles
-        from ..evaluation._dipoles.report import dipole_report, summary, track_table
-        from ..inference._resuming import OwnPath
-        from ..io._results import save
+        from seqmc.evaluation._dipoles.fit import fit_dipoles
+        from seqmc.evaluation._dipoles.report import dipole_report, summary, track_table
+        from seqmc.inference._jobs.resuming import OwnPath
+        from seqmc.io._storage.results import save
 
         resume = out / ".seqmc-checkpoint.npz"
         picks = [kind for kind in ("meg", "eeg") if getattr(arguments, kind)]

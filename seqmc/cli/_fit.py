@@ -13,12 +13,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._errors import ModelError, quoted, suggest
-from ._arguments import add_seed_option, assignment, at_least
-from ._cluster import add_scheduler_option, connect
-from ._fit_data import add_reading_options, read_data
-from ._fit_models import declared_models
-from ._output import (
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc._progress import announce
+from seqmc.cli._arguments import add_seed_option, assignment, at_least, positive
+from seqmc.cli._cluster import add_scheduler_option, connect
+from seqmc.cli._fit_data import add_reading_options, read_data
+from seqmc.cli._fit_models import declared_models
+from seqmc.cli._output import (
     add_output_options,
     noting_warnings,
     one_line,
@@ -40,7 +41,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("fit", help=summary, description=f"F{summary[1:]}.")
     add = parser.add_argument
     add("models", metavar="MODEL.py", type=Path, help="declares sq.StateSpaceModel objects; is run")
-    add("data", metavar="DATA", type=Path, help="CSV, TSV, whitespace-separated text or xlsx")
+    add("data", metavar="DATA", type=Path, help="CSV, TSV, spaced text, xlsx, xls or ods")
     add("--model", metavar="NAME", action="append", help="fit only this model; may repeat")
     add(
         "--param",
@@ -51,6 +52,18 @@ def register(commands: Any) -> None:
         help="fix a parameter, at a number or a list such as [1,2]; may repeat",
     )
     add("--method", metavar="NAME", default="auto", help="the sampler (default: %(default)s)")
+    add(
+        "--precision",
+        metavar="NATS",
+        type=positive,
+        help="go on until each log evidence has at most this Monte Carlo error",
+    )
+    add(
+        "--budget",
+        metavar="SECONDS",
+        type=positive,
+        help="the time that each model may take to reach the precision (default: 1800)",
+    )
     add("--particles", metavar="N", type=at_least(1), help="particles in each chain")
     add("--draws", metavar="N", type=at_least(1), help="posterior draws in each chain")
     add("--chains", metavar="N", type=at_least(1), default=4, help="independent runs (default: 4)")
@@ -132,16 +145,18 @@ def _keeping_work(folder: Path) -> Iterator[None]:
 
 def run(arguments: argparse.Namespace) -> None:
     """Fit the models, write their results, the table and the report, and print the table."""
-    from ..evaluation._compare import compare
-    from ..evaluation._fit_report import fit_report
-    from ..inference._choice import check_method
-    from ..inference._resuming import OwnPath
-    from ..inference._sample_all import sample_all
-    from ..io._files import write_csv
-    from ..io._results import save
+    from seqmc.evaluation._comparison.compare import compare
+    from seqmc.evaluation._reports.fit_report import fit_report
+    from seqmc.inference._calls.sample_all import sample_all
+    from seqmc.inference._choice import check_method
+    from seqmc.inference._jobs.resuming import OwnPath
+    from seqmc.io._storage.files import write_csv
+    from seqmc.io._storage.results import save
 
     out, overwrite = arguments.out, arguments.overwrite
     check_method(arguments.method)
+    if arguments.budget and not arguments.precision:
+        raise ModelError("--budget limits the time spent on a precision. Give --precision too.")
     with declared_models(arguments.models, arguments.model) as models, noting_warnings() as noted:
         data = read_data(arguments, models)
         params = _fixed(arguments.param, {k: v.priors.variables for k, v in data.programs.items()})
@@ -149,12 +164,9 @@ def run(arguments: argparse.Namespace) -> None:
         written = [*_FILES, *files.values()]
         prepare_output(out, written, overwrite=overwrite)
         resume, doubts = resume_folder(out), list(noted)
-        print(
-            *map(one_line, data.notes),
-            f"Fitting {one_line(quoted(models))} ...",
-            sep="\n",
-            file=sys.stderr,
-        )
+        for note in data.notes:
+            print(one_line(note), file=sys.stderr)
+        announce(f"Fitting {one_line(quoted(models))}")
         with _keeping_work(resume), connect(arguments.scheduler) as client:
             fits = sample_all(
                 models,
@@ -162,12 +174,14 @@ def run(arguments: argparse.Namespace) -> None:
                 inputs=data.inputs,
                 params=params,
                 method=arguments.method,
+                precision=arguments.precision,
+                budget=arguments.budget,
                 particles=arguments.particles,
                 draws=arguments.draws,
                 chains=arguments.chains,
                 history=arguments.history,
                 client=client,
-                checkpoint=None if client else OwnPath(resume),
+                checkpoint=OwnPath(resume),
                 random_seed=arguments.seed,
                 progressbar=sys.stderr.isatty(),
             )

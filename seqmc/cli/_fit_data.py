@@ -9,13 +9,13 @@ from collections import UserDict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._errors import DataError, ModelError, quoted, suggest, warn
-from ._arguments import assignment, at_least
+from seqmc._errors import DataError, ModelError, quoted, suggest, warn
+from seqmc.cli._arguments import assignment, at_least
 
 if TYPE_CHECKING:
-    from ..io._series import SeriesFile
-    from ..models._model import StateSpaceModel
-    from ..models._trace import Program
+    from seqmc.io._tables.series import SeriesFile
+    from seqmc.models._model import StateSpaceModel
+    from seqmc.models._program.trace import Program
 
 
 class Data(NamedTuple):
@@ -62,8 +62,11 @@ def _as_flag(option: str, value: Any) -> str:
 class _Matcher:
     """Finds the columns of the models' variables, and remembers which it has taken."""
 
-    def __init__(self, file: SeriesFile, chosen: list[tuple[str, str]]) -> None:
+    def __init__(self, file: SeriesFile, chosen: list[tuple[str, str]], time: Any) -> None:
         self.file = file
+        # The unnamed first column that pandas and R write may only number the rows.
+        header = file.table.header
+        self.numbered = time is None and file.clock == [0] and header is not None and not header[0]
         self.chosen = {name: self._listed(text) for name, text in chosen}
         self.taken: dict[str, list[int]] = {}
 
@@ -72,7 +75,7 @@ class _Matcher:
 
     def _named(self, names: list[Any]) -> list[int]:
         """Return the columns with these names, or none unless all are there."""
-        from ..models._headers import match_columns
+        from seqmc.models._time.headers import match_columns
 
         matched = match_columns(names, self.file.names)
         return (
@@ -82,6 +85,8 @@ class _Matcher:
     def _values(self, name: str, columns: list[int]) -> Any:
         self.taken[name] = columns
         frame = self.file.frame({str(k): column for k, column in enumerate(columns)}, numeric=True)
+        if self.numbered and frame.index.dtype.kind == "i":
+            frame = frame.rename_axis(None)
         return frame["0"] if len(columns) == 1 else frame
 
     def _absent(self, fault: str, name: str) -> DataError:
@@ -93,8 +98,8 @@ class _Matcher:
 
     def trace(self, label: str, model: StateSpaceModel, inputs: dict[str, Any]) -> Program:
         """Trace a model, adding the inputs that it takes to ``inputs``."""
-        from ..models._series import read_inputs
-        from ..models._trace import UnknownArgumentError
+        from seqmc.models._inputs.series import read_inputs
+        from seqmc.models._program.trace import UnknownArgumentError
 
         # A column may also bear the name of a state, as the truth of a simulation does.
         optional = (model._arguments - model._required | {"dt"}) & model._arguments
@@ -156,14 +161,14 @@ def _on_common_steps(data: Data) -> Data:
     """Fill gaps for all models unless all take ``dt``, since a comparison is step by step."""
     import pandas as pd
 
-    from ..models import _series
+    from seqmc.models._inputs import series
 
     timed = [name for name, program in data.programs.items() if "dt" in program.inputs]
     if len(timed) == len(data.programs):
         return data
     time = next(iter(data.observed.values())).index
     observed, inputs = ({k: v.to_numpy(float) for k, v in each.items()} for each in data[:2])
-    spaced = _series.evenly_spaced(_series.Series(time, observed, inputs))
+    spaced = series.evenly_spaced(series.Series(time, observed, inputs))
     if len(spaced) == len(time):
         return data
     shared = f" To be comparable, those that take dt ({quoted(timed)}) get the added steps too."
@@ -176,13 +181,13 @@ def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceMode
     """Read what the models observe and take from the table, and nothing else."""
     from dataclasses import fields
 
-    from ..io._series import Reading, SeriesFile
-    from ..io._tables_ambiguity import offering
+    from seqmc.io._tables.series import Reading, SeriesFile
+    from seqmc.models._time.ambiguity import offering
 
     reading = Reading(**{each.name: getattr(arguments, each.name) for each in fields(Reading)})
     with offering(_as_flag):
         file, inputs = SeriesFile(arguments.data, reading), dict[str, Any]()
-        matcher = _Matcher(file, arguments.column)
+        matcher = _Matcher(file, arguments.column, arguments.time)
         programs = {name: matcher.trace(name, model, inputs) for name, model in models.items()}
         _check_comparable(programs)
         program = next(iter(programs.values()))
@@ -194,10 +199,19 @@ def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceMode
                 f"{suggest(name, known)}"
             )
         observed = matcher.observed(program)
-    for doubt in file.doubts():
+    doubts = file.doubts()
+    timed = [name for name, each in programs.items() if each.timed]
+    if timed and next(iter(observed.values())).index.name is None:
+        doubts.append(
+            f"{file.table.name} has no column named as the time, so dt was counted in rows for "
+            f"{quoted(timed)}. Name the times with --time COLUMN."
+        )
+        # Said once here, in the command's own terms, it need not come again with each fit.
+        observed = {name: values.rename_axis("time") for name, values in observed.items()}
+    for doubt in doubts:
         warn(doubt)
     sources = {name: matcher.taken[name] for name in known} | {"the time": file.clock}
     read = [f"{k} from {quoted(file.names[i] for i in v)}" for k, v in sources.items() if v]
     notes = [f"{file.table.name}: {len(file.table):,} rows, with {'; '.join(read)}."]
-    notes += [note for note in file.table.notes if note not in file.table.doubts]
+    notes += [note for note in file.notes() if note not in file.doubts()]
     return _on_common_steps(Data(observed, UserDict(inputs), programs, notes))

@@ -10,10 +10,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from .._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, quoted, suggest
 
 if TYPE_CHECKING:
-    from ..models._model import StateSpaceModel
+    from seqmc.models._model import StateSpaceModel
 
 _MODULE = "__models__"
 
@@ -56,7 +56,7 @@ def _run(path: Path) -> dict[str, Any]:
 
 def _collect(variables: Mapping[str, Any], path: Path) -> dict[str, StateSpaceModel]:
     """Name each model once: by its key in a dict, else by its variable, else by its place."""
-    from ..models._model import StateSpaceModel
+    from seqmc.models._model import StateSpaceModel
 
     public = {name: value for name, value in variables.items() if not name.startswith("_")}
     named = [pair for each in public.values() if isinstance(each, dict) for pair in each.items()]
@@ -80,7 +80,7 @@ def declared_models(
     path: Path, chosen: Sequence[str] | None
 ) -> Iterator[dict[str, StateSpaceModel]]:
     """Yield a file's models, or the chosen ones. Meanwhile it can import the files beside it."""
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
         raise ModelError(f"{path} is a table. Give the Python file first, and then the data.")
     folder = str(path.resolve().parent)
     sys.path.append(folder)  # Last, so that no file there can pass for a dependency.

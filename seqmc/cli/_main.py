@@ -13,10 +13,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
-from .._errors import CollapseError, DataError, ModelError
-from . import _bold, _compare, _demo, _dipoles, _fit, _study
-from ._output import one_line
+from seqmc import __version__
+from seqmc._errors import CollapseError, DataError, ModelError
+from seqmc.cli import _bold, _compare, _demo, _dipoles, _fit, _study
+from seqmc.cli._output import one_line
 
 _COMMANDS = (_demo, _fit, _compare, _dipoles, _bold, _study)
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..io._files import check_target, needing_room, sync
+from seqmc.io._storage.files import check_target, needing_room, sync
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,7 +104,7 @@ def one_line(text: str) -> str:
 
 def print_comparison(table: pd.DataFrame) -> None:
     """Print the numbers of a `compare` table, and below them its warnings."""
-    from ..evaluation._compare import format_comparison
+    from seqmc.evaluation._comparison.compare import format_comparison
 
     cells, notes = format_comparison(table)
     rows = [[one_line(cell) for cell in row] for row in [cells.columns, *cells.to_numpy()]]

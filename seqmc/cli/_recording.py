@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ._arguments import seconds
+from seqmc.cli._arguments import seconds
 
 #: Where `add_recording_options` puts its values.
 OPTIONS = ("condition", "montage", "band", "cov", "fwd", "tmin", "tmax", "bad")
@@ -35,7 +35,7 @@ def read_recording(path: Path, arguments: argparse.Namespace) -> tuple[dict[str,
     """Return the arguments of `fit_dipoles` that the options stand for, and notes for the user."""
     import mne
 
-    from ..io._recordings import read_response, read_with
+    from seqmc.io._dipoles.recordings import read_response, read_with
 
     with mne.use_log_level("error"):
         evoked, of_trials, notes = read_response(

@@ -8,18 +8,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .._errors import DataError
-from ._arguments import add_seed_option, seconds
-from ._cluster import add_scheduler_option, connect
-from ._output import add_output_options, one_line, prepare_output, publish, resume_folder
-from ._recording import OPTIONS, add_recording_options, read_recording
+from seqmc._errors import DataError
+from seqmc.cli._arguments import add_seed_option, seconds
+from seqmc.cli._cluster import add_scheduler_option, connect
+from seqmc.cli._output import add_output_options, one_line, prepare_output, publish, resume_folder
+from seqmc.cli._recording import OPTIONS, add_recording_options, read_recording
 
 _RESULT, _TABLE, _REPORT = _FILES = "result.nc", "summary.csv", "report.html"
 
 
 def register(commands: Any) -> None:
     """Add the command's parser."""
-    from ..evaluation._studies.catalogue import STUDIES
+    from seqmc.evaluation._studies.catalogue import STUDIES
 
     summary = "run a paper's experiments again, and set the figures side by side"
     parser = commands.add_parser(
@@ -53,7 +53,7 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run the study, write the three files, and print the summary."""
-    from ..evaluation._studies.catalogue import check_name
+    from seqmc.evaluation._studies.catalogue import check_name
 
     check_name(arguments.name)
     out, overwrite = arguments.out, arguments.overwrite
@@ -67,8 +67,8 @@ def run(arguments: argparse.Namespace) -> None:
     prepare_output(out, _FILES, overwrite=overwrite)
     blocks = resume_folder(out)
 
-    from ..evaluation._studies.run import run_study
-    from ..io._results import save
+    from seqmc.evaluation._studies.run import run_study
+    from seqmc.io._storage.results import save
 
     with connect(arguments.scheduler) as client:
         result = run_study(

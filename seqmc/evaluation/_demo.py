@@ -10,16 +10,23 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .._compat import Result, groups_of, make_result
-from .._errors import DataError
-from ..io._results import read_attrs, save
-from ._compare import compare
-from ._dipoles import demo as meg
-from ._dipoles.estimates import DipoleEstimates
-from ._dipoles.simulator import SimulatedEvoked
-from ._evidence import Z_95
-from ._plots import plot_ess, plot_filtered
-from ._report import Report, add_comparison, add_diagnostics, add_parameters, add_runs, is_report_of
+from seqmc._compat import Result, groups_of, make_result
+from seqmc._errors import DataError
+from seqmc.evaluation._comparison.compare import compare
+from seqmc.evaluation._dipoles import demo as meg
+from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._dipoles.simulator import SimulatedEvoked
+from seqmc.evaluation._reports.plots import plot_ess, plot_filtered
+from seqmc.evaluation._reports.report import (
+    Report,
+    add_comparison,
+    add_diagnostics,
+    add_parameters,
+    add_runs,
+    is_report_of,
+)
+from seqmc.inference._base.replicates import Z_95
+from seqmc.io._storage.results import read_attrs, save
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,12 @@ _COMMAND = "seqmc demo"
 _DECISIVE = 3.0  # nats: odds of 20 to 1
 
 
-def fit_variant(variant: Variant) -> Result:
+def fit_variant(variant: Variant, progressbar: bool = False) -> Result:
     """Fit one variant to the Nile flows, with its parameters integrated out."""
-    from ..inference._sample import sample
-    from ..inference._smc2 import SMC2
-    from ..models._classic import constant_level, local_level
-    from ..models._datasets import nile
+    from seqmc.inference._calls.sample import sample
+    from seqmc.inference._parameters.smc2.smc2 import SMC2
+    from seqmc.models._classic.datasets import nile
+    from seqmc.models._classic.univariate import constant_level, local_level
 
     shared = {"initial_mean": INITIAL_MEAN, "initial_sd": INITIAL_SD, "noise_scale": NOISE_SCALE}
     if variant.shifts is None:
@@ -70,7 +77,7 @@ def fit_variant(variant: Variant) -> Result:
         draws=250,
         chains=6,
         random_seed=1 + VARIANTS.index(variant),
-        progressbar=False,
+        progressbar=progressbar,
     )
 
 
@@ -85,14 +92,13 @@ def is_own_file(path: Path) -> bool:
 
 
 def write_files(
+    report: Report,
     fits: Mapping[str, Result],
     dipoles: Mapping[str, DipoleEstimates],
     simulated: SimulatedEvoked,
     directory: Path,
 ) -> None:
-    """Write every result, the Nile's best again as ``result.nc``, and the report."""
-    table = compare(fits)
-    report = _report(fits, table)
+    """Write every result, the Nile's best again as ``result.nc``, and the finished report."""
     dipole_fits = {name: found.fit for name, found in dipoles.items()}
     report.part(MEG_TITLE)
     report.paragraph(meg.DESCRIPTION)
@@ -105,7 +111,7 @@ def write_files(
     report.heading("Diagnostics")
     add_diagnostics(report, dipole_fits)
 
-    for name, fit in {**fits, **dipole_fits, "result": fits[table.index[0]]}.items():
+    for name, fit in {**fits, **dipole_fits, "result": fits[compare(fits).index[0]]}.items():
         # The particles' history would be nine tenths of the files, and only the report needs it.
         groups = {key: value for key, value in groups_of(fit).items() if key != "particles"}
         lean = make_result(groups, {**fit.attrs, "history": "none", "created_by": _COMMAND})
@@ -125,7 +131,9 @@ def _verdict(table: pd.DataFrame) -> str:
     return " ".join(sentences)
 
 
-def _report(fits: Mapping[str, Result], table: pd.DataFrame) -> Report:
+def begin_report(fits: Mapping[str, Result]) -> Report:
+    """Return the report's first part, on the Nile."""
+    table = compare(fits)
     report = Report("Two comparisons of models", _COMMAND)
     report.paragraph(
         "The first is of a river's flow, and the second of sources in the brain. Each model is "

@@ -4,44 +4,31 @@ from __future__ import annotations
 
 from typing import Any
 
+from seqmc._compat import Result, groups_of
 from seqmc._errors import ModelError, check_choice
-from seqmc.inference._auxiliary import Auxiliary
-from seqmc.inference._bootstrap import Bootstrap, Importance
-from seqmc.inference._constrained import Constrained
-from seqmc.inference._guided import Guided
-from seqmc.inference._inner import best_filter
-from seqmc.inference._kalman import Kalman, is_linear_gaussian
-from seqmc.inference._marginalized import Marginalized
-from seqmc.inference._nonlinear_kalman import EKF, UKF
-from seqmc.inference._pgas import PGAS
-from seqmc.inference._pmmh import PMMH
-from seqmc.inference._problem import Problem
-from seqmc.inference._regularized import Regularized
-from seqmc.inference._resample_move import ResampleMove
-from seqmc.inference._sampler import Method
-from seqmc.inference._smc2 import SMC2
-from seqmc.inference._sqmc import SQMC
+from seqmc.inference._base.problem import Problem
+from seqmc.inference._base.result import Arrays
+from seqmc.inference._filters.resample_move.resample_move import ResampleMove
+from seqmc.inference._filters.twisted.twisted import Twisted
+from seqmc.inference._kalman.kalman import Kalman, is_linear_gaussian
+from seqmc.inference._method.method import FilterMethod, Method
+from seqmc.inference._method.particles import ParticleMethod
+from seqmc.inference._method.request import Request
+from seqmc.inference._parameters.default import Tempered
+from seqmc.inference._parameters.likelihood import FILTERS, best_filter
+from seqmc.inference._parameters.measured import choose_filter
+from seqmc.inference._parameters.pgas.pgas import PGAS
+from seqmc.inference._parameters.pmmh import PMMH
+from seqmc.inference._parameters.smc2.smc2 import SMC2
+from seqmc.inference._precision.checked import Checked
+from seqmc.inference._precision.precise import Precise
 from seqmc.models._bold.variants import BoldModel
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
 
-_METHODS: dict[str, type[Method]] = {
-    "auxiliary": Auxiliary,
-    "bootstrap": Bootstrap,
-    "constrained": Constrained,
-    "ekf": EKF,
-    "guided": Guided,
-    "importance": Importance,
-    "kalman": Kalman,
-    "marginalized": Marginalized,
-    "pgas": PGAS,
-    "pmmh": PMMH,
-    "regularized": Regularized,
-    "resample_move": ResampleMove,
-    "smc2": SMC2,
-    "sqmc": SQMC,
-    "ukf": UKF,
-}
+METHODS: dict[str, type[Method]] = dict(
+    sorted({**FILTERS, "pgas": PGAS, "pmmh": PMMH, "smc2": SMC2, "tempered": Tempered}.items())
+)
 
 
 def check_method(method: Any) -> None:
@@ -49,21 +36,39 @@ def check_method(method: Any) -> None:
     if isinstance(method, type) and issubclass(method, Method):
         raise ModelError(f"method is the class {method.__name__}. Call it: {method.__name__}().")
     if not isinstance(method, Method):
-        check_choice("method", method, ("auto", *_METHODS))
+        check_choice("method", method, ("auto", *METHODS))
 
 
 def adapted(model: StateSpaceModel, method: str | Method) -> StateSpaceModel:
-    """Let a method add the inputs that only it reads."""
-    if isinstance(method, Method) and isinstance(model, StateSpaceModel):
-        return method._adapt(model)
-    return model
+    """Return the model with the inputs that a method reads, and that others do without."""
+    if not isinstance(model, StateSpaceModel):
+        return model
+    model = model._recognised
+    if isinstance(model, DipoleModel):
+        from seqmc.inference._dipoles.choice import tuned_method
+
+        check_method(method)
+        # The tuned kernels read no inputs.
+        reads_more = isinstance(method, Method) and method._adapt(model) is not model
+        if reads_more or not tuned_method(method, model):
+            model = model._as_declared()
+    return method._adapt(model) if isinstance(method, Method) else model
+
+
+def own_filter(model: StateSpaceModel, method: str | Method) -> FilterMethod | None:
+    """Return the tuned form of a filter, for a model that the general form follows badly."""
+    if not isinstance(model, DipoleModel):
+        return None
+    from seqmc.inference._dipoles.choice import path_filter
+
+    return path_filter(method, model)
 
 
 def _automatic(problem: Problem, streaming: bool) -> Method:
     if not problem.binding.free.width:
         return Kalman() if is_linear_gaussian(problem.binding) else best_filter(problem)
     if not streaming:
-        return SMC2()
+        return Tempered()
     try:
         ResampleMove()._plan(problem)
     except ModelError:
@@ -71,17 +76,59 @@ def _automatic(problem: Problem, streaming: bool) -> Method:
     return ResampleMove()
 
 
+def integrated_states(problem: Problem, fit: Result) -> Arrays:
+    """Draw the states (chain, draw, time) that a stored result lacks, where its method can."""
+    if fit.attrs.get("method") != "collapsed_bold" or not isinstance(problem.model, BoldModel):
+        return {}
+    from seqmc.inference._bold.method import missing_states
+
+    return missing_states(problem, groups_of(fit)["posterior"], int(fit.attrs["random_seed"]))
+
+
 def choose_method(method: str | Method, problem: Problem, streaming: bool = False) -> Method:
     """Interpret the ``method`` argument."""
     check_method(method)
     if isinstance(problem.model, DipoleModel):
-        from seqmc.inference._dipoles.choice import tuned_method
+        from seqmc.inference._dipoles.choice import tuned_method, warn_of_general
 
-        method = tuned_method(method, problem.model) or method
+        if tuned := tuned_method(method, problem.model):
+            return tuned
+        warn_of_general(method, problem.model)
     if method == "auto" and not streaming and isinstance(problem.model, BoldModel):
         from seqmc.inference._bold.method import collapsed_method
 
         method = collapsed_method(problem) or method
-    if isinstance(method, Method):
-        return method
-    return _automatic(problem, streaming) if method == "auto" else _METHODS[method]()
+    if not isinstance(method, Method):
+        method = _automatic(problem, streaming) if method == "auto" else METHODS[method]()
+    # A policy is learnt at given parameters, so with free ones the twisted filter is an inner one.
+    if isinstance(method, Twisted) and problem.binding.free.width and not streaming:
+        return Tempered(inner=method)
+    return method
+
+
+def _is_general_default(given: str | Method, method: Method, problem: Problem) -> bool:
+    """Tell whether ``"auto"`` has chosen a method by the structure alone, and not a tuned one."""
+    is_open = given == "auto" and not isinstance(problem.model, DipoleModel)
+    return is_open and method == _automatic(problem, False)
+
+
+def earlier_default(given: str | Method, method: Method) -> Method | None:
+    """Return what ``"auto"`` has meant in other releases, whose checkpoints name that."""
+    return SMC2() if given == "auto" and isinstance(method, Tempered) else None
+
+
+def settle(given: str | Method, method: Method, problem: Problem, request: Request) -> Method:
+    """Complete `choose_method` for `sample`, with pilots and with what ``precision`` asks for."""
+    automatic, choice = _is_general_default(given, method, problem), None
+    if automatic and isinstance(method, ParticleMethod):
+        seed, cores, size = request.seed, request.cores, request.particles
+        choice = choose_filter(problem, {}, seed, cores, stepwise=True, particles=size)
+        # A checkpoint may hold a filter that was chosen without pilots.
+        is_begun = any(name.endswith(method._name) for name in request.checkpoint.loops)
+        if choice.exact or (is_begun and choice.method != method):
+            choice = None
+        else:
+            method = choice.method
+    if request.precision is not None:
+        return Precise(method=method, choice=choice, automatic=automatic)
+    return method if choice is None else Checked(method=method, choice=choice)

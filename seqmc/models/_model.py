@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import pickle
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 import pymc as pm
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
-from seqmc.models import _summary
-from seqmc.models._compiled import CompiledModel
-from seqmc.models._trace import (
+from seqmc.models._program import summary
+from seqmc.models._program.compiled import CompiledModel
+from seqmc.models._program.snapshot import Snapshot
+from seqmc.models._program.trace import (
+    Lagged,
     Program,
     Spec,
     UnknownArgumentError,
@@ -26,6 +31,8 @@ from seqmc.models._trace import (
 )
 
 _ROLES = ("priors", "initial", "transition", "observation")
+#: While a variant is made, the functions that it takes over with the meaning that they had.
+_unchanged: ContextVar[Mapping[str, Snapshot | None] | None] = ContextVar("unchanged", default=None)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -36,7 +43,8 @@ class StateSpaceModel:
     previous value), ``t`` (the index of the step being made, from 0), or else an input that the
     caller supplies. Unless it is one of these, ``dt`` is the time since the last step: in days for
     dates, seconds for durations, or else the index's own unit, and 0 at the first step. Each
-    function is run once, on symbolic arguments.
+    function is run on symbolic arguments, with the Python values that it referred to when the model
+    was declared. A ``pytensor.shared`` variable has the value that it holds at each fit.
 
     Parameters
     ----------
@@ -83,21 +91,31 @@ class StateSpaceModel:
         for role, function in self._functions.items():
             if not callable(function) and (role != "priors" or function is not None):
                 raise ModelError(f"{role} must be a function; got {function!r}.")
+        self._snapshots  # noqa: B018 (taken now, before a loop moves on)
         # An unknown argument may be an input, which only the caller of a sampler can supply.
         with contextlib.suppress(UnknownArgumentError):
             self._program({})
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code belongs to its process.
-        return {**self.__dict__, "_programs": {}}
+        state = {**self.__dict__, "_programs": {}}
+        # No module has the copies by name, so plain pickle could not store them.
+        if snapshots := state.pop("_snapshots", None):
+            state["_pickled"] = cloudpickle.dumps(snapshots)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_pickled" in state:
+            state["_snapshots"] = pickle.loads(state.pop("_pickled"))
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
-        return _summary.as_text(self.name, self._rows())
+        return summary.as_text(self.name, self._rows())
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self.name, self._rows())
+        return summary.as_html(self.name, self._rows())
 
-    def replace(self, **changes: Any) -> StateSpaceModel:
+    def replace(self, **changes: Any) -> Self:
         """Return a variant of the model.
 
         Parameters
@@ -111,13 +129,23 @@ class StateSpaceModel:
             The variant. This model is unchanged.
         """
         known = [each.name for each in dataclasses.fields(self) if each.init]
+        known = [name for name in known if not name.startswith("_")]
         for name in changes:
             if name not in known:
                 raise ModelError(
                     f"A model has no {name!r} to replace; it has {quoted(known)}."
                     f"{suggest(name, known)}"
                 )
-        return dataclasses.replace(self, **changes)
+        return self._variant(
+            {k: v for k, v in self._snapshots.items() if k not in changes}, changes
+        )
+
+    def _variant(self, kept: Mapping[str, Snapshot | None], changes: Mapping[str, Any]) -> Self:
+        token = _unchanged.set(kept)
+        try:
+            return dataclasses.replace(self, **changes)
+        finally:
+            _unchanged.reset(token)
 
     def compile(self, inputs: Mapping[str, ArrayLike] | None = None) -> CompiledModel:
         """Return the model's draws and log-densities as compiled functions.
@@ -134,7 +162,8 @@ class StateSpaceModel:
         """
         examples = {name: np.asarray(value) for name, value in (inputs or {}).items()}
         specs = {name: Spec(x.shape, x.dtype.kind in "biu") for name, x in examples.items()}
-        return CompiledModel(self._program(specs))
+        program = partial(self._as_declared()._program, specs)
+        return CompiledModel(program(), program)
 
     def to_pymc(
         self, data: Any, *, params: Mapping[str, ArrayLike] | None = None, inputs: Any = None
@@ -162,13 +191,18 @@ class StateSpaceModel:
         DataError
             If the data or inputs do not fit the model.
         """
-        from seqmc.models._unrolled import unroll
+        from seqmc.models._to_pymc.unroll import unroll
 
-        return unroll(self, data, params, inputs)
+        return unroll(self._as_declared(), data, params, inputs)
 
     @property
     def _functions(self) -> dict[str, Callable[..., Any] | None]:
         return {role: getattr(self, role) for role in _ROLES}
+
+    @cached_property
+    def _snapshots(self) -> dict[str, Snapshot | None]:
+        kept = _unchanged.get() or {}
+        return {k: kept.get(k) or (f and Snapshot(f)) for k, f in self._functions.items()}  # type: ignore[misc]
 
     @cached_property
     def _arguments(self) -> set[str]:
@@ -178,6 +212,45 @@ class StateSpaceModel:
     def _required(self) -> set[str]:
         """The arguments that some function has no default for."""
         return {k for f in self._functions.values() for k, must in arguments_of(f).items() if must}
+
+    @cached_property
+    def _recognised(self) -> StateSpaceModel:
+        """The model as a variant of a ready-made one, if it has functions taken from that."""
+        for role in _ROLES[1:] if type(self) is StateSpaceModel else ():
+            if build := getattr(getattr(self, role), "_build_model", None):
+                own = {**self._functions, "coords": self.coords, "name": self.name}
+                variant: StateSpaceModel = build()._variant(self._snapshots, own)
+                return variant
+        return self
+
+    @property
+    def _lagged(self) -> Mapping[str, Lagged]:
+        """The inputs that the model takes from the earlier data, unless they are supplied."""
+        return {}
+
+    def _as_declared(self) -> StateSpaceModel:
+        """Return the model for code that runs its program, and knows of no tuned kernels."""
+        return self if self._recognised is self else self._recognised._as_declared()
+
+    def _implied_states(
+        self, paths: Mapping[str, NDArray[Any]], steps: NDArray[np.intp]
+    ) -> dict[str, NDArray[Any]]:
+        """Return the states that a tuned sampler leaves out, because its paths determine them.
+
+        Paths are (chain, draw, time, ...) at the given steps. NaN marks what those do not tell.
+        """
+        return {}
+
+    def _identity(self, portable: bool) -> dict[str, Any] | None:
+        """Return values that stand for the functions other than ``priors``, if it knows any.
+
+        They save lowering a large graph to hash it. ``portable`` ones are the same on any machine.
+        """
+        return None
+
+    def _lasting(self, steps: int) -> StateSpaceModel:
+        """Return the model for a series of so many steps, if it is built for a shorter one."""
+        return self
 
     def _taking(self, names: set[str]) -> StateSpaceModel:
         """Return the model with these among its inputs, where they are supplied."""
@@ -190,16 +263,23 @@ class StateSpaceModel:
     def _program(self, inputs: Mapping[str, Spec]) -> Program:
         """Trace the model for inputs of these types, leaving out those it does not take."""
         key = tuple(sorted(inputs.items()))
-        if key not in self._programs:
+        if key not in self._programs or self._programs[key].shared.changed():
+            for role, snapshot in self._snapshots.items():
+                if snapshot:
+                    snapshot.check_unchanged(role)
             taken = self._arguments
             used = {name: spec for name, spec in key if name in taken}
             if "t" in inputs:
                 raise ModelError("'t' is the index of the step, so no input can have that name.")
             # A parameter or state called dt takes the place of this one in the trace.
             timed = "dt" in self._required and "dt" not in used
-            used = dict(sorted({**used, "dt": Spec(())}.items())) if timed else used
+            lagged = {k: v for k, v in self._lagged.items() if k in taken and k not in used}
+            used |= {k: Spec(v.shape) for k, v in lagged.items()} | (
+                {"dt": Spec(())} if timed else {}
+            )
+            used = dict(sorted(used.items()))
             try:
-                program = trace(self._functions, self.coords or {}, used)
+                program = trace(self._snapshots, self.coords or {}, used)
             except UnknownArgumentError as error:
                 if spare := inputs.keys() - taken:
                     raise ModelError(
@@ -207,19 +287,22 @@ class StateSpaceModel:
                     ) from None
                 raise
             program.timed = timed and "dt" in program.inputs
+            program.lagged = {k: v for k, v in lagged.items() if k in program.inputs}
             self._programs[key] = program
         return self._programs[key]
 
-    def _rows(self) -> list[_summary.Row]:
+    def _rows(self) -> list[summary.Row]:
         """Summarise the model, taking inputs of unknown shape to be scalars where that works."""
         if self._programs:
-            return _summary.rows(next(reversed(self._programs.values())))
+            return summary.rows(self._program(dict(next(reversed(self._programs)))))
         inputs: dict[str, Spec] = {}
         while True:
             try:
-                return _summary.rows(trace(self._functions, self.coords or {}, inputs))
+                return summary.rows(trace(self._snapshots, self.coords or {}, inputs))
             except UnknownArgumentError as error:
                 inputs[error.argument] = Spec(())
             except ModelError:
-                priors = trace_block("priors", self.priors, {}, dict(self.coords or {}))
-                return _summary.outline(priors, self._functions)
+                priors = trace_block(
+                    "priors", self._snapshots["priors"], {}, dict(self.coords or {})
+                )
+                return summary.outline(priors, self._functions)

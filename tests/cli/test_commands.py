@@ -82,6 +82,6 @@ def test_interrupt(monkeypatch, capsys):
     def interrupted(path):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("seqmc.io._results.load", interrupted)
+    monkeypatch.setattr("seqmc.io._storage.results.load", interrupted)
     assert main(["compare", "a.nc", "=b.nc"]) == 130
     assert capsys.readouterr().err == "seqmc: interrupted\n"

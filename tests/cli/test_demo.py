@@ -59,3 +59,17 @@ def test_demo_spares_a_report_that_it_did_not_write(tmp_path):
     (tmp_path / "report.html").write_text("mine")
     assert main(["demo", "--out", str(tmp_path)]) == 2
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_nile_is_printed_before_the_dipoles_begin(tmp_path, capsys, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("SEQMC_PROGRESSBAR", "0")
+    monkeypatch.setattr(demo, "VARIANTS", demo.VARIANTS[::2])
+    monkeypatch.setattr(demo, "begin_report", lambda fits: interrupt())
+    assert main(["demo", "--out", str(tmp_path)]) == 130
+    printed = capsys.readouterr()
+    assert demo.NILE_TITLE in printed.out
+    assert "no_change" in printed.out
+    assert printed.err == "seqmc: interrupted\n"

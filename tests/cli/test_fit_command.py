@@ -166,3 +166,11 @@ def test_bad_input_ends_in_one_line(source, options, message, capsys):
     assert last.startswith("seqmc: error:")
     assert message in last
     assert not list(Path().glob("out/[!.]*"))
+
+
+def test_a_precision_is_reached(capsys):
+    assert fit("--model", "walk", "--method", "bootstrap", "--precision", "0.01") == 0
+    row = pd.read_csv("out/comparison.csv").iloc[0]
+    assert abs(row["log_evidence"] - exact(Y)) < 4 * row["mcse"] <= 0.04
+    assert fit("--budget", "5", out="other") != 0
+    assert "Give --precision too" in capsys.readouterr().err

@@ -10,12 +10,7 @@ from bold_runs import ACTIVE, OUTSIDE, write_runs
 
 b = sq.baselines
 DURATION = 0.08
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quiet():
-    with mne.use_log_level("error"):
-        yield
+pytestmark = pytest.mark.usefixtures("quiet_mne")
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import checks
 import oracles
 import seqmc as sq
 from cases import CASES, TRAITS
-from seqmc.inference._plan import BLOCK
+from seqmc.inference._loop.plan import BLOCK
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
@@ -35,6 +35,7 @@ SAMPLERS = {
     "ekf": Sampler(sq.EKF(), needs=("linear", "fixed"), exact=True, chains=100),
     "ukf": Sampler(sq.UKF(), needs=("linear", "fixed"), exact=True, chains=100),
     "sqmc": Sampler(sq.SQMC()),
+    "defensive": Sampler(sq.Defensive()),
     "never-resample": Sampler(sq.Importance()),
     **{
         f"{scheme}-{threshold}": Sampler(sq.Bootstrap(resampling=scheme, ess_threshold=threshold))

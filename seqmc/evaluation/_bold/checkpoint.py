@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc import __version__
-from seqmc.inference._seeds import Seed, resolve_seed
-from seqmc.io._files import write_text
+from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.io._storage.files import write_text
 from seqmc.models._bold.experiment import Experiment
 
 _SEED = "seed.json"
@@ -23,6 +23,8 @@ def fingerprint(
 ) -> str:
     """Return a digest of everything but the seed that a block's result depends on."""
     timing = [experiment.tr, experiment.volumes, experiment.events.to_numpy().tolist()]
+    # Starts of 0 add nothing, so that folders that were written without them are still found.
+    timing += [experiment.starts] * any(experiment.starts)
     digest = hashlib.sha256(json.dumps([__version__, timing, settings], default=repr).encode())
     for array in (series, voxels):
         digest.update(np.ascontiguousarray(array).data)

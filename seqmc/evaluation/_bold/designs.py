@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seqmc._errors import ModelError
-from seqmc.inference._options import check_between, check_count
+from seqmc.inference._base.options import check_between, check_count
 from seqmc.models._bold.experiment import Experiment
 
 #: Seconds of rest at the start of a run.

@@ -19,15 +19,16 @@ from seqmc._errors import DataError, ModelError, suggest, warn
 from seqmc.evaluation._bold import checkpoint as checkpoints
 from seqmc.evaluation._bold import remarks
 from seqmc.evaluation._bold.maps import PARAMETERS, BoldMaps
-from seqmc.inference._bold import draft, scoring
-from seqmc.inference._bold.draft import DraftFilter
-from seqmc.inference._cluster import check_client
-from seqmc.inference._options import count_cores
-from seqmc.inference._seeds import Seed, resolve_seed
-from seqmc.inference._tasks import run_tasks
-from seqmc.io._files import PathLike
-from seqmc.io._nifti import Runs, read_runs
-from seqmc.io._results import FORMAT_VERSION
+from seqmc.inference._base.options import count_cores
+from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.inference._bold import scoring
+from seqmc.inference._bold_draft import draft
+from seqmc.inference._bold_draft.draft import DraftFilter
+from seqmc.inference._jobs.cluster import check_client
+from seqmc.inference._jobs.tasks import run_tasks
+from seqmc.io._bold.nifti import Runs, read_runs
+from seqmc.io._storage.files import PathLike
+from seqmc.io._storage.results import FORMAT_VERSION
 from seqmc.models._bold.reuse import shared_balloon
 from seqmc.models._bold.variants import balloon
 
@@ -63,15 +64,17 @@ def fit_bold(
     Parameters
     ----------
     bold : path or image, or a list of them
-        A 4-D NIfTI image for each run, realigned and on one grid.
+        A 4-D NIfTI image for each run, realigned and on one grid. First volumes that are not at
+        steady state are left out, and a sidecar's ``StartTime`` is applied.
     events : path or DataFrame, or a list of them
         A BIDS table of events for each run.
     mask : path or image, optional
-        The voxels to fit, on the same grid. By default they are chosen from the images.
+        The voxels to fit, on the same grid. By default, those that are bright in every run.
     tr : float, optional
         Seconds between volumes. By default it is read from the sidecars or the headers.
     shift : float or "estimate", default 0
-        Seconds to add to every onset. An estimate is one shift for all voxels.
+        Seconds to add to every onset. An estimate is one shift for all voxels. It comes on top of
+        ``StartTime``, unless it is exactly minus that: the same correction is made only once.
     smoothing : float, optional
         The full width at half maximum, in mm, of a Gaussian blur. By default there is none.
     method : "exact" or DraftFilter, default "exact"
@@ -106,7 +109,8 @@ def fit_bold(
     Warns
     -----
     SamplingWarning
-        If some voxels rest on few draws, or the data clearly prefer another shift.
+        If first volumes are left out, some voxels rest on few draws, or the data clearly prefer
+        another shift.
     """
     _check_options(method, balloon_options)
     is_draft = isinstance(method, DraftFilter)
@@ -115,14 +119,14 @@ def fit_bold(
     if random_seed is not None:
         random_seed = resolve_seed(random_seed)
     runs = read_runs(bold, events, mask=mask, tr=tr, smoothing=smoothing)
-    experiment = runs.experiment
+    experiment, notes = runs.experiment, list(runs.notes)
     # This checks the shift and the options before anything slow.
     balloon(experiment, shift=shift, **balloon_options)
 
     if isinstance(shift, str):
         used, gain = remarks.further_shift(experiment, runs.series)
     else:
-        used, gain = float(shift), None
+        used, gain = runs.net_shift(float(shift), notes), None
         remarks.check_overlap(experiment, used)
     options = {**balloon_options, "shift": used}
 
@@ -164,6 +168,7 @@ def fit_bold(
         "random_seed": seed,
         "tr": float(experiment.tr),
         "volumes": _json(experiment.volumes),
+        "starts": _json(experiment.starts),
         "shift": used,
         "smoothing": float(smoothing or 0),
         "balloon_options": _json(balloon_options),
@@ -173,8 +178,8 @@ def fit_bold(
         "warnings": "[]",
     }
     groups = _groups(runs, values, fitted)
-    notes, warnings = remarks.about(BoldMaps(make_result(groups, attrs)), gain)
-    notes = list(dict.fromkeys([*runs.notes, *notes]))
+    remarked, warnings = remarks.about(BoldMaps(make_result(groups, attrs)), gain)
+    notes = list(dict.fromkeys([*notes, *remarked]))
     for message in warnings:
         warn(message)
     return BoldMaps(

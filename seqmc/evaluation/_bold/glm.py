@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from seqmc.models._bold.experiment import Experiment
 
 _BLOCK = 10_000
+_OVERSAMPLING = 50
 
 
 def design(experiment: Experiment, run: int, shift: float, response: str = "glover") -> Any:
@@ -28,12 +29,15 @@ def design(experiment: Experiment, run: int, shift: float, response: str = "glov
     if events.empty:
         return drifts
     onsets = events["onset"].to_numpy(float) + shift
+    # nilearn gives an impulse one sample of its fine grid, which is next to nothing beside a block.
+    heights = np.where(events["duration"] > 0, 1, _OVERSAMPLING / experiment.tr)
     values, names = compute_regressor(
-        np.array([onsets, events["duration"], events["amplitude"]], float),
+        np.array([onsets, events["duration"], heights * events["amplitude"]], float),
         response,
         times,
         con_id="stimulus",
-        min_onset=min(-24.0, onsets.min() - 1),
+        oversampling=_OVERSAMPLING,
+        min_onset=min(-24.0, onsets.min() - times[0] - 1),
     )
     if not values.any():
         return drifts

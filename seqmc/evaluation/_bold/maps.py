@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from seqmc._compat import Result
 from seqmc._errors import DataError, quoted, suggest
-from seqmc.evaluation._evidence import group
-from seqmc.inference._bold.draft import DraftFilter
-from seqmc.inference._sample import sample
+from seqmc.evaluation._base.evidence import group
+from seqmc.inference._bold_draft.draft import DraftFilter
+from seqmc.inference._calls.sample import sample
 from seqmc.models._bold.experiment import Experiment
 from seqmc.models._bold.reuse import shared_balloon
 from seqmc.models._bold.variants import BoldModel
@@ -157,12 +157,13 @@ class BoldMaps:
 
     @cached_property
     def experiment(self) -> Experiment:
-        """The timing, with the onsets as they were listed."""
+        """The timing of the volumes that were fitted, with the onsets as they were listed."""
         events = group(self._result, "events")
         return Experiment(
             float(self._result.attrs["tr"]),
             tuple(json.loads(self._result.attrs["volumes"])),
             pd.DataFrame({name: events[name].to_numpy() for name in events.data_vars}),
+            starts=tuple(json.loads(self._result.attrs.get("starts", "[]"))),
         )
 
     @property
@@ -172,6 +173,8 @@ class BoldMaps:
 
     def series(self, voxel: Sequence[int]) -> NDArray[np.float64]:
         """Return a voxel's data in percent signal change, with the runs end to end.
+
+        It lacks the first volumes that were left out. ``experiment.times`` has its times.
 
         Parameters
         ----------

@@ -37,8 +37,9 @@ def check_overlap(experiment: Experiment, shift: float) -> None:
     """Refuse a shift that leaves no stimulus within any run, as one in milliseconds would."""
     events = experiment.events
     onsets = events["onset"] + shift
-    last = experiment.tr * (np.array(experiment.volumes)[events["run"]] - 1)
-    if shift and not ((onsets < last) & (onsets + events["duration"] > 0)).any():
+    last = experiment.times[np.cumsum(experiment.volumes) - 1][events["run"]]
+    felt = (onsets >= 0) | (onsets + events["duration"] > 0)
+    if shift and not ((onsets < last) & felt).any():
         raise DataError(f"A shift of {shift:g} s moves every event out of its run. Give seconds.")
 
 

@@ -13,7 +13,7 @@ from seqmc.evaluation._bold import glm
 from seqmc.evaluation._bold.maps import ACTIVE, PARAMETERS, BoldMaps
 from seqmc.evaluation._bold.slices import Layer, Slices
 from seqmc.evaluation._bold.voxel_plots import draw_voxel
-from seqmc.evaluation._report import Report
+from seqmc.evaluation._reports.report import Report
 
 #: The z of a two-sided p of 0.001.
 _Z = 3.29
@@ -176,6 +176,11 @@ def _add_data(report: Report, maps: BoldMaps) -> None:
         f"run(s), {blur}; {len(experiment.events):,} events, moved by {maps.shift:zg} s. The "
         f"method was {attrs['method']!r}, with the seed {maps.random_seed}."
     )
+    if any(experiment.starts):
+        times = ", ".join(f"{start:g}" for start in experiment.starts)
+        report.paragraph(
+            f"On the clock of the onsets, the runs' fitted volumes begin at {times} s."
+        )
     if maps.left_out:
         report.table(pd.DataFrame(maps.left_out.items(), columns=["left out", "voxels"]))
     else:

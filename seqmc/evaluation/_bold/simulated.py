@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from seqmc.io._files import PathLike, atomic_write, check_target, write_text
+from seqmc.io._storage.files import PathLike, atomic_write, check_target, write_text
 from seqmc.models._bold.experiment import Experiment
 
 
@@ -86,6 +86,8 @@ class SimulatedVolume:
     def events(self) -> list[pd.DataFrame]:
         """A BIDS table of events for each run."""
         table = self.experiment.events.rename(columns={"amplitude": "modulation"})
+        # The images say nothing of when they start.
+        table["onset"] -= np.array(self.experiment.starts)[table["run"]]
         columns = ["onset", "duration", "trial_type"]
         columns += ["modulation"] * bool((table["modulation"] != 1).any())
         return [

@@ -14,10 +14,10 @@ from scipy import ndimage
 from seqmc._errors import ModelError
 from seqmc.evaluation._bold.designs import make_experiment
 from seqmc.evaluation._bold.simulated import SimulatedVolume, SimulatedVoxel
-from seqmc.inference._options import check_between, check_count
-from seqmc.inference._plan import Arrays
-from seqmc.inference._predictive import simulate
-from seqmc.inference._seeds import Seed, resolve_seed
+from seqmc.inference._base.options import check_between, check_count
+from seqmc.inference._base.result import Arrays
+from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.inference._calls.predictive import simulate
 from seqmc.models._bold.experiment import Experiment
 from seqmc.models._bold.reuse import LOCK, shared_balloon
 

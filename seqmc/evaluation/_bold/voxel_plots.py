@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc.evaluation._axes import literal
+from seqmc.evaluation._base.axes import literal
+from seqmc.evaluation._base.evidence import group
 from seqmc.evaluation._bold import glm
 from seqmc.evaluation._bold.maps import BoldMaps
-from seqmc.evaluation._evidence import group
-from seqmc.inference._bold import draft
+from seqmc.inference._bold_draft import draft
 from seqmc.models._bold.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -35,9 +35,10 @@ def draw_voxel(whole: Axes, locked: Axes, maps: BoldMaps, row: int) -> None:
     shown = max(int((ends <= _MOST_VOLUMES).sum()), 1)
     for run in range(shown):
         inside, start = experiment.run == run, experiment.tr * (ends[run] - experiment.volumes[run])
-        _draw(whole, start + experiment.times[inside], data[inside], curves[:, inside], 2)
+        zero = start - experiment.starts[run]
+        _draw(whole, zero + experiment.times[inside], data[inside], curves[:, inside], 2)
         for event in events[events["run"] == run].itertuples():
-            _shade(whole, start + event.onset, event.duration)
+            _shade(whole, zero + event.onset, event.duration)
         if run:
             whole.axvline(start, color="black", linewidth=0.6)
     runs = f", first {shown} of {len(ends)} runs" * (shown < len(ends))
@@ -84,7 +85,7 @@ def _around(experiment: Experiment, events: Any, lags: Array, rows: Array) -> Ar
     weights, counts = np.zeros((len(lags), rows.shape[1])), np.zeros(len(lags))
     for event in events.itertuples():
         inside = np.flatnonzero(experiment.run == event.run)
-        places = (event.onset + lags) / experiment.tr
+        places = (event.onset - experiment.starts[event.run] + lags) / experiment.tr
         seen = (places >= 0) & (places <= len(inside) - 1)
         nearness = np.maximum(1 - np.abs(places[:, None] - np.arange(len(inside))), 0)
         weights[:, inside] += seen[:, None] * nearness
@@ -99,4 +100,5 @@ def _draw(ax: Axes, times: Array, data: Array, curves: Array, size: float) -> No
 
 
 def _shade(ax: Axes, start: float, duration: float) -> None:
-    ax.axvspan(start, start + duration, color="0.91", linewidth=0.5, zorder=0)
+    # An impulse has only its edge to show.
+    ax.axvspan(start, start + duration, color="0.91", linewidth=0.5 if duration else 1.5, zorder=0)

@@ -11,10 +11,10 @@ from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.report import VIEWS_CAPTION, track_table
 from seqmc.evaluation._dipoles.sensors import SimulatedHead
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, SimulatedEvoked, simulate_evoked
-from seqmc.evaluation._report import Report
-from seqmc.inference._dipoles.sampler import DipoleSampler
-from seqmc.inference._sample import sample
-from seqmc.io._evoked import prepare_evoked
+from seqmc.evaluation._reports.report import Report
+from seqmc.inference._calls.sample import sample
+from seqmc.inference._dipoles.grid.sampler import DipoleSampler
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import random_walk_dipoles, static_dipoles
 
 DESCRIPTION = (
@@ -36,7 +36,9 @@ def simulate() -> SimulatedEvoked:
     return simulate_evoked(dipoles, head, duration=0.13, noise="realistic", random_seed=1)
 
 
-def fit_models(simulated: SimulatedEvoked) -> dict[str, DipoleEstimates]:
+def fit_models(
+    simulated: SimulatedEvoked, particles: int = 2000, progressbar: bool = False
+) -> dict[str, DipoleEstimates]:
     """Fit static and random-walk dipoles."""
     recording = prepare_evoked(simulated.evoked, simulated.forward, simulated.noise_cov, tmin=0.0)
     models = {"static": static_dipoles(recording), "random_walk": random_walk_dipoles(recording)}
@@ -48,15 +50,20 @@ def fit_models(simulated: SimulatedEvoked) -> dict[str, DipoleEstimates]:
                 recording.data,
                 method=DipoleSampler(filtered_draws=0),
                 params=model.params,
-                particles=2000,
+                particles=particles,
                 draws=100,
                 history="none",
                 random_seed=1,
-                progressbar=False,
+                progressbar=progressbar,
             ),
         )
         for name, model in models.items()
     }
+
+
+def rehearse() -> None:
+    """Run a tiny fit, which leaves the sampler's compiled code in the cache."""
+    fit_models(simulate(), particles=20)
 
 
 def add_sources(

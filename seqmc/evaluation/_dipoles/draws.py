@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from seqmc._compat import Result, groups_of
 from seqmc._errors import DataError, ModelError
-from seqmc.evaluation._evidence import Array, group, statistic
+from seqmc.evaluation._base.evidence import Array, group, statistic
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles
 from seqmc.models._dipoles.neighbours import source_tree
@@ -65,6 +65,7 @@ class Draws:
     """The smoothed or filtered draws of a fit, checked against its model."""
 
     def __init__(self, model: Any, fit: Result, kind: str) -> None:
+        model = getattr(model, "_recognised", model)
         if not isinstance(model, DipoleModel):
             raise ModelError(
                 "model must come from sq.models.static_dipoles, random_walk_dipoles or "
@@ -108,8 +109,9 @@ class Draws:
         if self.on_grid:
             known = np.flatnonzero(np.bincount(self.place.ravel() + 1)[1:])
             self._to_head = np.zeros((len(self.recording.positions), 3, 3))
+            typical = model._original.params["moment_scale"]
             for part in np.array_split(known, len(known) // 1000 + 1):
-                seen = _seen(self.recording.leadfield[part], model.params["moment_scale"])
+                seen = _seen(self.recording.leadfield[part], typical)
                 self._to_head[part] = seen @ self.recording.axes[part]
 
     @property
@@ -156,13 +158,13 @@ class Draws:
 
     @cached_property
     def _setup(self) -> Any:
-        from seqmc.inference._dipoles.moving_fields import Setup
+        from seqmc.inference._dipoles.moving.fields import Setup
 
         return Setup(self.model)
 
     def _moving_field(self, weight: Array, position: Array, moment: Array) -> Array:
         """Return the mean field of a systematic sample of the draws."""
-        from seqmc.inference._dipoles.moving_fields import lead_field
+        from seqmc.inference._dipoles.moving.fields import lead_field
 
         chosen = np.searchsorted(np.cumsum(weight), (np.arange(_FIELD_DRAWS) + 0.5) / _FIELD_DRAWS)
         constants, components = self._setup.record, self.recording.y.shape[1]

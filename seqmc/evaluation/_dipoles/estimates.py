@@ -12,13 +12,13 @@ import xarray as xr
 
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles import export
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.tracks import make_table, summarise_tracks
-from seqmc.evaluation._evidence import Array
-from seqmc.io._files import PathLike, write_csv
+from seqmc.io._storage.files import PathLike, write_csv
 from seqmc.models._model import StateSpaceModel
 
 _CSV_DECIMALS = {

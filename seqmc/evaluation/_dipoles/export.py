@@ -11,7 +11,7 @@ import xarray as xr
 
 from seqmc._compat import Result, groups_of, make_result
 from seqmc._errors import DataError
-from seqmc.evaluation._evidence import Array
+from seqmc.evaluation._base.evidence import Array
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.recording import Recording
 
@@ -32,7 +32,8 @@ def to_evoked(recording: Recording, times: Array, whitened: Array, comment: str)
     info, rate = recording.info.copy(), 1 / _spacing(recording, times)
     with info._unlock():
         info["sfreq"], info["lowpass"] = rate, min(info["lowpass"], rate / 2)
-    evoked = mne.EvokedArray(recording._colourer @ whitened.T, info, comment=comment, verbose=False)
+    data = recording._colourer @ whitened.T
+    evoked = mne.EvokedArray(data, info, comment=comment, nave=recording._nave, verbose=False)
     # The constructor would round the first time to a whole number of steps.
     return evoked.shift_time(float(times[0]), relative=False)
 

@@ -8,13 +8,14 @@ from typing import Any
 import seqmc
 from seqmc._errors import ModelError, check_choice, quoted, suggest
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
+from seqmc.inference._base.seeds import Seed
+from seqmc.inference._calls.sample import make_request, sample
 from seqmc.inference._choice import check_method
-from seqmc.inference._cluster import check_client
-from seqmc.inference._resuming import check_checkpoint
-from seqmc.inference._sample import make_request, sample
-from seqmc.inference._sampler import Method
-from seqmc.inference._seeds import Seed
-from seqmc.io._files import PathLike
+from seqmc.inference._dipoles.choice import tuned_method
+from seqmc.inference._jobs.cluster import check_client
+from seqmc.inference._jobs.resuming import check_checkpoint
+from seqmc.inference._method.method import FilterMethod, Method
+from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
 from seqmc.models._dipoles.recording import Recording
@@ -51,6 +52,8 @@ def fit_dipoles(
     model: str | _Builder = "static",
     method: str | Method = "auto",
     scales: str = "fixed",
+    precision: float | None = None,
+    budget: float | None = None,
     particles: int = 1000,
     draws: int = 250,
     chains: int = 4,
@@ -76,17 +79,17 @@ def fit_dipoles(
     tmin, tmax, picks : optional
         The window in seconds and the channels, as for `prepare_evoked`.
     model : {"static", "random_walk"} or callable, default "static"
-        A name, or a function that builds a dipole model from a `Recording`.
+        A name, or a function that builds a dipole model, or a variant of one, from a `Recording`.
     method : str or method object, default "auto"
         As for `sample`; see `DipoleSampler`.
     scales : {"fixed", "integrated"}, default "fixed"
-        Whether the moment scale and the noise scale are fixed at the values chosen from the data,
-        or integrated over their priors, which runs eight filters for each chain.
+        Whether the moment scale and the noise scale are fixed at their priors' medians, the
+        model's ``params``, or integrated over their priors, with eight filters for each chain.
     particles : int, default 1000
         Particles in each chain.
     draws : int, default 250
         Smoothed draws in each chain.
-    chains, cores, client, checkpoint, random_seed, progressbar
+    precision, budget, chains, cores, client, checkpoint, random_seed, progressbar
         As for `sample`.
     **prepare_options
         For `prepare_evoked`, such as ``baseline``, ``step`` and ``noise``.
@@ -112,32 +115,39 @@ def fit_dipoles(
     build = _builder(model)
     check_method(method)
     check_client(client)
-    check_checkpoint(checkpoint, client)
+    check_checkpoint(checkpoint)
     check_choice("scales", scales, ("fixed", "integrated"))
-    make_request(particles, draws, chains, cores, "none", 0, progressbar)
+    make_request(particles, draws, chains, cores, "none", 0, progressbar, precision, budget)
 
     window = {"tmin": tmin, "tmax": tmax, "picks": picks}
     given = {name: value for name, value in window.items() if value is not None}
     recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
     built = build(recording)
+    built = getattr(built, "_recognised", built)
     if not isinstance(built, DipoleModel):
         raise ModelError(
             "The function given as model must return what sq.models.static_dipoles, "
-            f"random_walk_dipoles or moving_dipoles does; got {type(built).__name__}."
+            f"random_walk_dipoles or moving_dipoles does, or a variant of it; got "
+            f"{type(built).__name__}."
         )
+    # The grid samplers keep whole paths by themselves.
+    own_paths = isinstance(built, GridDipoles) and isinstance(
+        tuned_method(method, built), FilterMethod
+    )
     fit = sample(
         built,
         built.recording.data,
         method=method,
         params=built.params if scales == "fixed" else None,
+        precision=precision,
+        budget=budget,
         particles=particles,
         draws=draws,
         chains=chains,
         cores=cores,
         client=client,
         checkpoint=checkpoint,
-        # The grid samplers keep whole paths by themselves.
-        history="none" if isinstance(built, GridDipoles) else "auto",
+        history="none" if own_paths else "auto",
         random_seed=random_seed,
         progressbar=progressbar,
     )

@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.draws import Cloud
-from seqmc.evaluation._evidence import Array
 
 #: A dipole within this distance of an estimate is "there", unless the grid is coarser.
 REACH = 0.02

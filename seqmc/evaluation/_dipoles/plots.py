@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from seqmc._errors import DataError
-from seqmc.evaluation._axes import legend, literal
+from seqmc.evaluation._base.axes import legend, literal
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
-from seqmc.evaluation._evidence import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from seqmc.evaluation._base.evidence import group, statistic
 from seqmc.evaluation._dipoles import plots
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
-from seqmc.evaluation._evidence import group, statistic
-from seqmc.evaluation._report import Report
+from seqmc.evaluation._reports.report import Report
 
 VIEWS_CAPTION = (
     "Each track when it is strongest, in head coordinates, with its 90% credible radius and a line "

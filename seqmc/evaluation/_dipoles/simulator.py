@@ -11,8 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._errors import DataError
-
-from .sensors import SimulatedHead
+from seqmc.evaluation._dipoles.sensors import SimulatedHead
 
 Array = NDArray[np.float64]
 OverTime = ArrayLike | Callable[[Array], ArrayLike]

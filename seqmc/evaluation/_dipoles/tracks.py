@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.peaks import Peak
-from seqmc.evaluation._evidence import Array
 
 #: A track outlasts an absence of up to this many seconds.
 _GAP = 0.02

@@ -17,14 +17,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from seqmc.evaluation._report import Report
+from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._reports.report import Report, rounded
 from seqmc.evaluation._studies.inputs import Inputs
-from seqmc.inference._tasks import run_tasks
+from seqmc.inference._calls.sample import sample
+from seqmc.inference._jobs.tasks import run_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+
+#: `sample` within a repeat, which has one core and shows no bar of its own.
+sample_quietly = partial(sample, chains=1, cores=1, history="none", progressbar=False)
 
 
 class Estimate(NamedTuple):
@@ -46,12 +51,17 @@ class Estimate(NamedTuple):
         if math.isnan(self.value):
             return ""
         if not 0 < self.se < math.inf:
-            value = round(self.value, 9)  # Rounding error is no figure.
-            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+            return rounded(round(self.value, 9))  # Rounding error is no figure.
         # The error to two digits, but no more than three decimals beyond the value's first digit.
         size = max(self.se, min(abs(self.value), 1.0) / 100)
         decimals = min(max(0, 1 - math.floor(math.log10(size))), 5)
         return f"{self.value:,.{decimals}f} ± {self.se:,.{decimals}f}"
+
+
+def defined_mean(values: NDArray[Any], axis: int = -1) -> Array:
+    """Return the mean of what is defined, or NaN."""
+    defined = (~np.isnan(values)).sum(axis)
+    return np.asarray(np.nansum(values, axis) / np.where(defined, defined, np.nan))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from seqmc._errors import DataError
-from seqmc.io._evoked import check_objects
+from seqmc.io._dipoles.evoked import check_objects
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Inputs:
     @cached_property
     def runs(self) -> Any:
         """The fMRI runs, as `read_runs` gives them."""
-        from seqmc.io._nifti import read_runs
+        from seqmc.io._bold.nifti import read_runs
 
         return read_runs(self.bold, self.events, mask=self.mask, tr=self.tr)
 
@@ -84,7 +84,7 @@ class Inputs:
         if self.has("bold"):
             experiment = self.runs.experiment
             digest.update(repr((experiment.tr, experiment.events.to_numpy().tolist())).encode())
-            arrays.append(self.runs.series)
+            arrays += [self.runs.series, *[experiment.starts] * any(experiment.starts)]
         for array in arrays:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()

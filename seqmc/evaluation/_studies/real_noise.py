@@ -9,7 +9,7 @@ from seqmc._errors import DataError, held_warnings
 from seqmc.evaluation._dipoles.sensors import SimulatedHead
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
 from seqmc.evaluation._studies.inputs import Inputs
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 
 #: The last seconds before the stimulus become the response, and those before them its baseline.
 DURATION = 0.11

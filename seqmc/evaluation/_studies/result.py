@@ -11,10 +11,10 @@ import xarray as xr
 
 from seqmc import __version__
 from seqmc._compat import Result, make_result
-from seqmc.evaluation._report import Report
+from seqmc.evaluation._reports.report import Report
 from seqmc.evaluation._studies.base import Estimate, Job, Session, Study
-from seqmc.io._files import PathLike, write_csv
-from seqmc.io._results import FORMAT_VERSION
+from seqmc.io._storage.files import PathLike, write_csv
+from seqmc.io._storage.results import FORMAT_VERSION
 
 _COLUMNS = ["part", "quantity", "paper", "method", "method_se", "default", "default_se"]
 _QUICK = "This is the quick form, with few repeats and particles. Do not quote its figures."

@@ -12,9 +12,9 @@ from seqmc.evaluation._studies.base import Job, Part, Session, Study
 from seqmc.evaluation._studies.catalogue import find
 from seqmc.evaluation._studies.inputs import Inputs
 from seqmc.evaluation._studies.result import StudyResult
-from seqmc.inference._cluster import check_client
-from seqmc.inference._options import check_count, count_cores
-from seqmc.io._files import PathLike
+from seqmc.inference._base.options import check_count, count_cores
+from seqmc.inference._jobs.cluster import check_client
+from seqmc.io._storage.files import PathLike
 
 _DATA = {
     "recording": "an MEG or EEG recording (evoked=, or --recording)",

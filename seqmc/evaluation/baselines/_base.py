@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from seqmc.evaluation.baselines._problem import Array, Problem
-from seqmc.inference._options import check_count
+from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation.baselines._problem import Problem
+from seqmc.inference._base.options import check_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,10 +17,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from seqmc._errors import DataError, ModelError
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation.baselines._base import Baseline, Sources, check_counts
-from seqmc.evaluation.baselines._problem import Array, Problem, gram_of, inverse_root, product
-from seqmc.inference._options import check_between
-from seqmc.models._arguments import finite_array
+from seqmc.evaluation.baselines._problem import Problem, gram_of, inverse_root, product
+from seqmc.inference._base.options import check_between
+from seqmc.models._classic.arguments import finite_array
 
 #: The nulls of a region cover this share of its fields' power. At 0.99, enough leaks to cancel.
 _NULLED = 0.999

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from seqmc.evaluation.baselines._base import Baseline, Sources, check_counts
 from seqmc.evaluation.baselines._problem import Problem
-from seqmc.inference._options import check_between
+from seqmc.inference._base.options import check_between
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ import numpy as np
 
 from seqmc._errors import DataError
 from seqmc.evaluation._bold.glm import z_scores
-from seqmc.inference._options import check_between
-from seqmc.io._nifti import read_runs
+from seqmc.inference._base.options import check_between
+from seqmc.io._bold.nifti import read_runs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class GLM:
         bold, events, mask, tr
             As for `fit_bold`.
         shift : float, default 0
-            Seconds that are added to every onset.
+            Seconds that are added to every onset, as for `fit_bold`.
 
         Returns
         -------
@@ -55,7 +55,7 @@ class GLM:
         """
         check_between("shift", shift, -1e4, 1e4)
         runs = read_runs(bold, events, mask=mask, tr=tr, smoothing=self.smoothing)
-        z = z_scores(runs.experiment, runs.series, shift)
+        z = z_scores(runs.experiment, runs.series, runs.net_shift(shift, []))
         if np.isnan(z).all():
             raise DataError(f"With a shift of {shift} s, no event has a response within its run.")
         return runs.image(z)

@@ -16,16 +16,10 @@ import numpy as np
 from scipy import linalg
 
 from seqmc._errors import ModelError
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation.baselines._base import Baseline, Sources, check_counts
-from seqmc.evaluation.baselines._problem import (
-    SILENT,
-    Array,
-    Problem,
-    gram_of,
-    inverse_root,
-    product,
-)
-from seqmc.inference._options import check_between
+from seqmc.evaluation.baselines._problem import SILENT, Problem, gram_of, inverse_root, product
+from seqmc.inference._base.options import check_between
 
 #: All pairs of this many sources are tried, and the best few are improved on the whole grid.
 _COARSE, _STARTS = 150, 3

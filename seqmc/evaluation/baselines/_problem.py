@@ -7,13 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from seqmc._errors import DataError
-from seqmc.io._evoked import check_objects, prepare_evoked
-
-Array = NDArray[np.float64]
+from seqmc.evaluation._base.evidence import Array
+from seqmc.io._dipoles.evoked import check_objects, prepare_evoked
 
 #: A direction with less than this share of a source's largest field power is silent.
 SILENT = 1e-8
@@ -133,8 +131,9 @@ class Problem:
         colourer = np.asarray(recording._colourer)
         data = colourer @ self.y.T
         evoked = mne.EvokedArray(data, recording.info, self.times[0], nave=self.nave)
-        if evoked.info["custom_ref_applied"]:
-            evoked.set_eeg_reference(projection=True)
+        # The recording has the average reference as a projector, whatever it had before.
+        with evoked.info._unlock():
+            evoked.info["custom_ref_applied"] = mne.io.constants.FIFF.FIFFV_MNE_CUSTOM_REF_OFF
         eeg = np.array(evoked.get_channel_types()) == "eeg"
         # The whitener mixes the modalities only by a rotation, so this is a projector's diagonal.
         shares = np.einsum("ck,kc->c", colourer, recording.whitener)

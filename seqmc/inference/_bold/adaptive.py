@@ -14,14 +14,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from seqmc.inference._bold.bank import Bank
+from seqmc.inference._base.weighted import effective_size
 from seqmc.inference._bold.noise import Array, Voxel, log_sum
-from seqmc.inference._bold.responses import Simulator
-from seqmc.inference._bold.weights import Candidates, Draws, effective_size, weigh
-from seqmc.inference._parameter_space import Ellipse, ParameterSpace
+from seqmc.inference._bold.weights import Draws, Responses
+from seqmc.inference._parameters.space import Ellipse, ParameterSpace
 
 _ROUNDS, _BATCH, _COMPONENTS = 30, 192, 6
 _REHEARSALS, _REHEARSED = 4, 640
@@ -30,6 +30,26 @@ _GOOD = 0.18
 #: Effective draws per coordinate that the fit of one component needs.
 _PER_COORDINATE = 6
 _FINAL_ESS, _MOST_FINAL, _CHUNK = 70, 8192, 2048
+
+
+class FirstProposal(Protocol):
+    """What the first draws came from, and how further ones are weighed. A `Bank` is one."""
+
+    def log_density(self, points: Array, log_prior: Array) -> Array:
+        """Return the log-density of the first draws."""
+
+    def weigh(
+        self,
+        simulator: Responses,
+        voxel: Voxel,
+        points: Array,
+        log_proposal: Array,
+        rng: np.random.Generator,
+    ) -> Draws:
+        """Weigh points that were drawn with this log-density."""
+
+    def emulate(self, voxel: Voxel, known: Draws) -> Callable[[Array], Array] | None:
+        """Return a cheap guess at the log-likelihood of any point, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -107,8 +127,8 @@ def _rehearse(
 
 
 def refine(
-    bank: Bank,
-    simulator: Simulator,
+    bank: FirstProposal,
+    simulator: Responses,
     voxel: Voxel,
     start: tuple[Draws, int],
     rng: np.random.Generator,
@@ -122,9 +142,7 @@ def refine(
 
     def sample(proposal: Mixture, count: int) -> Draws:
         points = proposal.draw(count, rng)
-        candidates = Candidates.simulate(simulator, bank.noise, points, rng)
-        log_ratio = candidates.log_prior - proposal.log_density(points)
-        return weigh(bank.noise, bank.prior, voxel, candidates, log_ratio)
+        return bank.weigh(simulator, voxel, points, proposal.log_density(points), rng)
 
     pool, banked = start
     least = _PER_COORDINATE * pool.points.shape[1]

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
+from seqmc.inference._base.weighted import effective_size
 from seqmc.inference._bold.noise import Array, Noise, Voxel
-from seqmc.inference._bold.responses import Simulator
-from seqmc.inference._bold.weights import Candidates, Draws, GainPrior, effective_size, weigh
-from seqmc.inference._parameter_space import Ellipse
+from seqmc.inference._bold.weights import Candidates, Draws, GainPrior, Responses, weigh
+from seqmc.inference._parameters.space import Ellipse
 
 #: The effective sample size at which a voxel is done.
 ENOUGH = 100.0
@@ -63,7 +63,7 @@ class Bank:
 
     def __init__(
         self,
-        simulator: Simulator,
+        simulator: Responses,
         noise: Noise,
         prior: GainPrior,
         size: int,
@@ -95,6 +95,18 @@ class Bank:
         """Return the log-density that the bank was drawn from."""
         wide = np.log(_WIDE_SHARE) + self._wide.log_density(points)
         return np.asarray(np.logaddexp(np.log1p(-_WIDE_SHARE) + log_prior, wide))
+
+    def weigh(
+        self,
+        simulator: Responses,
+        voxel: Voxel,
+        points: Array,
+        log_proposal: Array,
+        rng: np.random.Generator,
+    ) -> Draws:
+        """Simulate and weigh new points, which were drawn with this log-density."""
+        candidates = Candidates.simulate(simulator, self.noise, points, rng)
+        return weigh(self.noise, self.prior, voxel, candidates, candidates.log_prior - log_proposal)
 
     def _screen(self, voxel: Voxel, known: Draws, loadings: Any, norms: Any) -> Array:
         """Approximate log-likelihoods, up to a constant, by Laplace's method in V0.

@@ -19,7 +19,8 @@ import numpy as np
 
 from seqmc.inference._bold.noise import Array, Noise, Voxel, log_sum
 from seqmc.models._bold.experiment import Experiment
-from seqmc.models._bold.variants import AMPLITUDE_SD, SHIFT_SD, canonical_response
+from seqmc.models._bold.hrf import canonical_response
+from seqmc.models._bold.variants import AMPLITUDE_SD, SHIFT_SD
 
 #: Nodes for the log variance, in posterior sds from its mode.
 _NODES = np.arange(-6.0, 10.0)
@@ -54,7 +55,7 @@ class Linear:
             own = times[runs == run]
             if self.estimated:
                 margin = _LIMIT + experiment.tr + 1
-                grid = np.arange(-margin, own[-1] + margin, _RESOLUTION)
+                grid = np.arange(own[0] - margin, own[-1] + margin, _RESOLUTION)
             else:
                 grid = own - shift
             self._curves.append((own, grid, canonical_response(experiment, run, grid, pooled)))

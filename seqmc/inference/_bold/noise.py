@@ -42,7 +42,7 @@ def distinct_volumes(experiment: Experiment, pooled: bool) -> tuple[NDArray[Any]
     twins, start = [], 0
     for run, count in enumerate(experiment.volumes):
         events = experiment.events.loc[experiment.events["run"] == run, columns]
-        key = (count, *sorted(events.itertuples(index=False, name=None)))
+        key = (count, experiment.starts[run], *sorted(events.itertuples(index=False, name=None)))
         twins.append(firsts.setdefault(key, start) + np.arange(count))
         start += count
     volumes, places = np.unique(np.concatenate(twins), return_inverse=True)
@@ -134,7 +134,7 @@ class Noise:
 
     def __init__(self, experiment: Experiment, pooled: bool) -> None:
         self.volumes, self.places = distinct_volumes(experiment, pooled)
-        self._steps = np.concatenate([np.arange(count) for count in experiment.volumes])
+        self._steps = experiment._steps
         self._repeats = np.bincount(self.places).astype(float)
         self._table = _filter_table(max(experiment.volumes))
         half = len(self._steps) / 2
@@ -158,6 +158,39 @@ class Noise:
         responses = np.ascontiguousarray(responses, dtype=float)
         _norms(responses, self._steps[self.volumes], self._repeats, self._table, out)
         return out
+
+    def draw_states(
+        self, residuals: Array, classes: NDArray[np.int64], sd: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Draw the drift and the correlated noise, given ``y - response``. All are (volume, draw).
+
+        This is the simulation smoother of Durbin and Koopman (2002): draw both from their prior,
+        and correct their shocks by the smoothed shocks of what that draw leaves unexplained.
+        """
+        drift_class, colour_class = np.divmod(classes, len(COLOURS))
+        (rho, share), steps = COLOURS[colour_class].T, self._steps
+        first = np.stack([np.full(len(sd), BASELINE**2), share])
+        later = np.stack([DRIFTS[drift_class] ** 2, share * (1 - rho**2)])
+        kept = np.stack([np.ones(len(sd)), rho])
+        shocks = rng.standard_normal((len(steps), 2, len(sd)))
+        scaled = residuals / sd - np.sqrt(1 - share) * rng.standard_normal(residuals.shape)
+        # The drawn states and the filter's prediction follow one recursion, so this is their sum.
+        explained = np.zeros_like(kept)
+        for t, step in enumerate(steps):
+            row = self._table[step][:, classes]
+            shocks[t] *= np.sqrt(later if step else first)
+            explained = shocks[t] + (explained if step else 0)
+            error = scaled[t] - explained.sum(axis=0)
+            explained, scaled[t] = kept * explained + row[:2] * error, row[2] * error
+        score = np.zeros_like(kept)
+        for t, step in reversed(list(enumerate(steps))):
+            gains = self._table[step][:2, classes]
+            score = kept * score + scaled[t] - (gains * score).sum(axis=0)
+            shocks[t] += (later if step else first) * score
+            score *= step > 0
+        for t in np.flatnonzero(steps).tolist():
+            shocks[t] += kept * shocks[t - 1]
+        return sd * shocks[:, 0], sd * shocks[:, 1]
 
     def log_joint(self, total: Array) -> Array:
         """Return ``log p(y, c | m)`` from ``2 SCALE`` plus the residual of each class."""

@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from seqmc.inference import _faults, _frame
+from seqmc.inference._base import frame
+from seqmc.inference._base.history import History
+from seqmc.inference._base.problem import Problem, bind
 from seqmc.inference._bold.noise import Array, distinct_volumes
-from seqmc.inference._history import History
-from seqmc.inference._parameter_space import ParameterSpace
-from seqmc.inference._plan import Plan
-from seqmc.inference._problem import Problem, bind
-from seqmc.inference._run import Run
+from seqmc.inference._loop import faults
+from seqmc.inference._loop.plan import Plan
+from seqmc.inference._loop.run import Run
+from seqmc.inference._parameters.space import ParameterSpace
 from seqmc.models._bold.reuse import LOCK
 from seqmc.models._bold.variants import BoldModel
-from seqmc.models._compiler import graph
-from seqmc.models._layout import Layout, Store
-from seqmc.models._series import Series
+from seqmc.models._compiler.scalars import graph
+from seqmc.models._inputs.series import Series
+from seqmc.models._program.layout import Layout, Store
 
 #: The signal is proportional to V0, and the noise does not touch it.
 _HELD = {"V0": 1.0, "noise_variance": 1.0, "drift_class": 0.0, "colour_class": 0.0}
@@ -39,16 +40,16 @@ class Simulator:
         self._layout = layout = Layout(dict.fromkeys(_REST, ()) | binding.free.shapes)
 
         def step() -> list[Store]:
-            parent = layout.load(_frame.PARENT)
+            parent = layout.load(frame.PARENT)
             # The noise states are not stored, so any value will do for them.
             scope = binding.row() | dict.fromkeys(("drift", "noise"), parent["bold"])
             scope |= parent | binding.parameters(parent)
             moved = parent | binding.program.transition.draw(scope)
-            return [*layout.store(_frame.CHILD, moved), (_frame.WEIGHT, 0, graph.total([]))]
+            return [*layout.store(frame.CHILD, moved), (frame.WEIGHT, 0, graph.total([]))]
 
-        # The transition itself puts the states at rest when a run starts.
+        # The transition itself begins again from rest when a run starts.
         kernel = binding.kernel("bold response", step)
-        pieces = {_frame.INITIAL: kernel, _frame.PROPOSE: kernel}
+        pieces = {frame.INITIAL: kernel, frame.PROPOSE: kernel}
         self._plan = Plan(layout, dict(pieces), summarised=0, recorded=1)
         self.space = ParameterSpace(self._problem, "auto")
         # Compile everything now, so that threads can share the simulator.
@@ -70,12 +71,11 @@ class Simulator:
                 ess_threshold=0,
                 history=History(),
             )
-            run.settings.data[:, 0] = self.volumes
-            run.filters.particles[0, 1, :, : len(batch)] = batch.T
+            run.start_from(batch.T, self.volumes)
             run.advance_some(0, np.arange(1), len(self.volumes))
             if run.statuses.any():
-                raise _faults.failure(run, lambda _: None)
-            out[start : start + _BATCH] = run.record.particles[0, :, 0, : len(batch)].T
+                raise faults.failure(run, lambda _: None)
+            out[start : start + _BATCH] = run.slots().particles[0, :, 0, : len(batch)].T
         return out
 
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from seqmc._errors import DataError, ModelError, quoted
-from seqmc.inference._blas import one_blas_thread
+from seqmc.inference._base.blas import one_blas_thread
+from seqmc.inference._base.options import check_count
+from seqmc.inference._base.weighted import choose, effective_size
 from seqmc.inference._bold.adaptive import refine
 from seqmc.inference._bold.bank import Bank
 from seqmc.inference._bold.linear import SHIFTS, Linear, log_shift_prior
 from seqmc.inference._bold.noise import Array, Noise, Voxel, distinct_volumes, log_sum
 from seqmc.inference._bold.responses import Simulator, simulator_of
-from seqmc.inference._bold.weights import Draws, GainPrior, effective_size
-from seqmc.inference._options import check_count
-from seqmc.inference._sampler import choose
+from seqmc.inference._bold.weights import Draws, GainPrior
 from seqmc.models._bold.experiment import Experiment
 from seqmc.models._bold.reuse import shared_balloon
 from seqmc.models._bold.variants import BoldModel
-from seqmc.models._layout import Layout
+from seqmc.models._program.layout import Layout
 
 #: A voxel that the whole bank leaves below this effective sample size gets its own simulations.
 LEAST_ESS = 30.0
@@ -73,7 +73,7 @@ def _reported(values: dict[str, Array]) -> dict[str, Array]:
 
 def prepare(model: BoldModel, seed: int, *, size: int | None = None) -> Shared:
     """Simulate the bank of a balloon model, with ``size`` draws."""
-    if not isinstance(model, BoldModel) or model._kind != "balloon":
+    if not isinstance(model, BoldModel) or model._kind != "balloon" or model._original is not model:
         raise ModelError("A map needs a model from sq.models.balloon, as that returned it.")
     if reason := why_not(model):
         raise ModelError(

@@ -14,12 +14,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from seqmc._jit import jit
 from seqmc.inference._bold.noise import Array, Noise, Voxel, log_sum
+from seqmc.inference._parameters.space import ParameterSpace
 from seqmc.models._bold.physiology import PUBLISHED
 
 _DEGREES = 8
@@ -27,6 +28,15 @@ _LOG_T = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2)
 _LOG_T -= 0.5 * math.log(_DEGREES * math.pi)
 #: A class this many nats below a response's best adds nothing to its sum.
 _NEGLIGIBLE = 18.0
+
+
+class Responses(Protocol):
+    """The parameters that are sampled, and the response that their values give."""
+
+    space: ParameterSpace
+
+    def __call__(self, values: dict[str, Array]) -> Array:
+        """Return short responses (draw, volume)."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +83,7 @@ class Candidates:
 
     @classmethod
     def simulate(
-        cls, simulator: Any, noise: Noise, points: Array, rng: np.random.Generator
+        cls, simulator: Responses, noise: Noise, points: Array, rng: np.random.Generator
     ) -> Candidates:
         """Simulate the responses at points. One that overflows is given prior density 0."""
         values, log_prior = simulator.space.values(points)
@@ -121,12 +131,6 @@ class Draws:
     def weights(self) -> Array:
         """Return the normalised weights."""
         return np.asarray(np.exp(self.log_weights - log_sum(self.log_weights)))
-
-
-def effective_size(log_weights: Array) -> float:
-    """Return the effective sample size."""
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 @jit(allocates=True)

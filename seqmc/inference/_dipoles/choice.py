@@ -2,29 +2,72 @@
 
 from __future__ import annotations
 
-from seqmc._errors import ModelError
-from seqmc.inference._sampler import Method
-from seqmc.inference._smc2 import SMC2
+import dataclasses
+
+from seqmc._errors import Doubt, warn
+from seqmc.inference._dipoles.tuned import TunedSampler
+from seqmc.inference._method.method import FilterMethod, Method
+from seqmc.inference._parameters.default import Tempered
+from seqmc.inference._parameters.pmmh import PMMH
+from seqmc.inference._parameters.smc2.smc2 import SMC2
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles
-from seqmc.models._dipoles.moving import MovingDipoles
+
+
+def _tuned_filter(method: str | Method, model: DipoleModel) -> Method | None:
+    if isinstance(method, TunedSampler):
+        return method
+    # Each sampler loads its own kernels.
+    if isinstance(model, GridDipoles):
+        from seqmc.inference._dipoles.grid.sampler import grid_method
+
+        return grid_method(method, model)
+    from seqmc.inference._dipoles.moving.sampler import moving_method
+
+    return moving_method(method)
 
 
 def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
     """Return the tuned equivalent of a method, or None to run it on the declared program."""
-    if isinstance(method, SMC2) and method != SMC2():
-        raise ModelError(
-            "The scales of a dipole model are integrated out by importance sampling, to which the "
-            "options of sq.SMC2 do not apply. Use method='auto', without the scales in params."
+    if model._changed or model._general:
+        return None
+    if method in ("smc2", SMC2(), "tempered", Tempered()):
+        return _tuned_filter("auto", model)
+    method = PMMH() if method == "pmmh" else method
+    if not isinstance(method, SMC2 | PMMH | Tempered):
+        return _tuned_filter(method, model)
+    if (inner := _tuned_filter(method.inner, model)) is None:
+        return None
+    # An outer sampler does not read its filters' draws of every step, which take much memory.
+    lean = dataclasses.replace(inner, filtered_draws=0)  # type: ignore[call-arg]
+    object.__setattr__(lean, "_name", inner._name)
+    return dataclasses.replace(method, inner=lean)  # type: ignore[arg-type]
+
+
+def path_filter(general: str | Method, model: DipoleModel) -> FilterMethod | None:
+    """Return the filter from whose paths each next step can be predicted."""
+    method = None if model._changed else _tuned_filter(general, model)
+    lean = {name: 0 for name in ("sweeps", "filtered_draws") if hasattr(method, name)}
+    return dataclasses.replace(method, **lean) if isinstance(method, FilterMethod) else None
+
+
+def warn_of_general(method: str | Method, model: DipoleModel) -> None:
+    """Say why a general sampler runs, and what that costs."""
+    if isinstance(getattr(method, "inner", method), TunedSampler):
+        return  # It will refuse the model.
+    if model._changed:
+        changed = " and ".join(f"{role}()" for role in model._changed)
+        cause = (
+            f"This model has its own {changed}, which the tuned dipole sampler does not implement"
         )
-    if method in ("smc2", SMC2()):
-        method = "auto"
-    if isinstance(model, GridDipoles):
-        from seqmc.inference._dipoles.sampler import grid_method
-
-        return grid_method(method, model)
-    if isinstance(model, MovingDipoles):
-        from seqmc.inference._dipoles.moving import moving_method
-
-        return moving_method(method)
-    return None
+        remedy = "Replacing only priors, or changing the builder's options, keeps the tuned sampler"
+    else:
+        cause = "This method, with these options, has no tuned form for dipoles"
+        remedy = "Use method='auto' for the tuned sampler"
+    message = (
+        f"{cause}, so a general sampler runs. That is far less accurate: it does not propose "
+        "dipoles from the data, so on a real head it can miss sources and put the log evidence "
+        "tens of nats too low, even where the chains agree. Do not compare its evidence with a "
+        f"tuned fit's. {remedy}."
+    )
+    warn(Doubt(message))

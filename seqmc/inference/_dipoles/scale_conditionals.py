@@ -1,52 +1,40 @@
-"""The distribution of a dipole model's scales, given whole paths of dipoles.
+"""What whole paths of dipoles say of a model's scales.
 
 Each scale multiplies ``n`` independent standard normals: the innovations of the noise, or the
-newborn moments and the survivors' steps. If ``S`` is their sum of squares and ``u`` the log of the
-scale, both relative to the prior's median, then::
+newborn moments and the survivors' steps. If ``S`` is the sum of the products' squares, then::
 
-    log p(u | paths, data) = -u**2 / (2 spread**2) - n u - S exp(-2 u) / 2 + constant
+    log p(paths, data | scale) = -n log(scale) - S / (2 scale**2) + constant
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from seqmc.inference._plan import Arrays
-from seqmc.models._dipoles.base import MOMENT_SPREAD, NOISE_SPREAD
+from seqmc.inference._base.result import Arrays
+from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import Dynamics, GridDipoles
 
 Array = NDArray[np.float64]
+#: Gives each dipole's row (draw, time, dipole) in a table of lead fields, and the table.
+LeadFields = Callable[[DipoleModel, Arrays], tuple[NDArray[np.int64], Array]]
 
-SPREADS = {"moment_scale": MOMENT_SPREAD, "noise_scale": NOISE_SPREAD}
-#: Where the density is tabulated, in standard deviations from its mode. The right tail is longer.
-_GRID = np.linspace(-7, 13, 400)
 #: Values of the fields that are held at a time.
 _CHUNK = 2**21
 
 
-def _lead_fields(model: Any, paths: Arrays) -> tuple[NDArray[np.int64], Array]:
-    """Return each dipole's row (draw, time, dipole) in a table of lead fields, and the table."""
-    if isinstance(model, GridDipoles):
-        return paths["source"].astype(np.int64), model.recording.leadfield
-    from seqmc.inference._dipoles.moving_fields import Setup, lead_field
-
-    places, rows = np.unique(paths["position"].reshape(-1, 3), axis=0, return_inverse=True)
-    setup, table = Setup(model), np.empty((len(places), 3, model.recording.y.shape[1]))
-    scratch = np.empty((5, setup.record["sensors"]))
-    for place, out in zip(np.ascontiguousarray(places), table, strict=True):
-        lead_field(setup.record, place, scratch, out)
-    return rows.reshape(paths["position"].shape[:-1]), table
-
-
-def _noise_squares(model: Any, y: Array, paths: Arrays) -> Array:
+def noise_squares(
+    model: DipoleModel, y: Array, paths: Arrays, lead_fields: LeadFields
+) -> tuple[Array, Array]:
+    """Return the noise scale's ``n`` and ``S`` for paths (draw, time, ...)."""
     squares, size = np.empty(len(paths["moment"])), max(1, _CHUNK // y.size)
     for start in range(0, len(squares), size):
         part = {name: values[start : start + size] for name, values in paths.items()}
-        rows, table = _lead_fields(model, part)
+        rows, table = lead_fields(model, part)
         rows = rows.reshape(-1, rows.shape[-1])
         at, slot = np.nonzero(rows >= 0)
         moments = part["moment"].reshape(*rows.shape, 3)[at, slot]
@@ -57,7 +45,7 @@ def _noise_squares(model: Any, y: Array, paths: Arrays) -> Array:
         fields = (amounts @ table.reshape(-1, y.shape[1])).reshape(-1, *y.shape)
         innovations = model.recording._noise.standardise(y - fields)
         squares[start : start + size] = np.einsum("dtm,dtm->d", innovations, innovations)
-    return squares
+    return np.full(len(squares), float(y.size)), squares
 
 
 def _step_squares(before: Array, after: Array, prior: Any) -> Array:
@@ -107,31 +95,9 @@ def _moment_squares(model: Any, paths: Arrays, scale: Array, rng: np.random.Gene
     return np.asarray(squares)
 
 
-def _draw_log_scale(count: Array, squares: Array, spread: float, rng: np.random.Generator) -> Array:
-    """Invert the distribution function of ``u``, which is tabulated around its mode."""
-    mode = 0.5 * np.log((squares + 1) / (count + 1))
-    for _ in range(50):
-        pull = squares * np.exp(-2 * mode)
-        curvature = spread**-2 + 2 * pull
-        mode += np.clip((pull - count - mode / spread**2) / curvature, -1, 1)
-    u = mode[:, None] + _GRID / np.sqrt(curvature)[:, None]
-    density = -0.5 * (u / spread) ** 2 - count[:, None] * u - squares[:, None] * np.exp(-2 * u) / 2
-    edges = np.exp(density - density.max(axis=1, keepdims=True)).cumsum(axis=1)
-    cell = (edges < rng.random((len(u), 1)) * edges[:, -1:]).sum(axis=1)
-    offset = _GRID[cell] + (_GRID[1] - _GRID[0]) * (rng.random(len(u)) - 0.5)
-    return np.asarray(mode + offset / np.sqrt(curvature))
-
-
-def redraw(model: Any, y: Array, paths: Arrays, logs: Arrays, rng: np.random.Generator) -> Arrays:
-    """Make a Gibbs step of each ``u`` (draw,) in ``logs``, given paths (draw, time, ...)."""
-    drawn, moment = {}, paths["moment"]
-    for name, u in logs.items():
-        median = model.params[name]
-        if name == "noise_scale":
-            count, squares = np.full(len(u), float(y.size)), _noise_squares(model, y, paths)
-        else:
-            used = paths["source"] >= 0 if "source" in paths else np.ones(moment.shape[:-1])
-            count = 3.0 * used.sum(axis=(1, 2))
-            squares = _moment_squares(model, paths, median * np.exp(u), rng)
-        drawn[name] = _draw_log_scale(count, squares / median**2, SPREADS[name], rng)
-    return drawn
+def moment_squares(
+    model: DipoleModel, paths: Arrays, scale: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the moment scale's ``n`` and ``S``, for paths that were drawn at ``scale``."""
+    used = paths["source"] >= 0 if "source" in paths else np.ones(paths["moment"].shape[:-1])
+    return 3.0 * used.sum(axis=(1, 2)), _moment_squares(model, paths, scale, rng)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,6 +17,7 @@ from seqmc.models._bold import noise as correlated
 from seqmc.models._bold.experiment import Experiment
 from seqmc.models._bold.stimulus import declare_shift
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._program.snapshot import Snapshot
 
 WEIGHTINGS = {"gaussian": pm.Normal, "laplace": pm.Laplace, "cauchy": pm.Cauchy}
 _NOISE_PARAMETERS = ("noise_sd", "drift_sd", "correlation", "correlated_share")
@@ -28,11 +31,47 @@ class BoldModel(StateSpaceModel):
     #: "none", "linear" or "balloon", and the options that it was built with.
     _kind: str
     _options: dict[str, Any]
+    _builder: Callable[..., BoldModel]
+    #: The experiment and the functions that its builder gave it, which a variant may have changed.
+    _built: dict[str, Any]
 
-    def replace(self, **changes: Any) -> StateSpaceModel:
-        """Return a variant. It is a plain model, to which the tuned methods do not apply."""
-        plain = StateSpaceModel(**self._functions, coords=self.coords, name=self.name)  # type: ignore[arg-type]
-        return plain.replace(**changes)
+    def __post_init__(self) -> None:
+        for name, value in self._moved_to(self.experiment).items():
+            object.__setattr__(self, name, value)
+        super().__post_init__()
+
+    def _variant(self, kept: Mapping[str, Snapshot | None], changes: Mapping[str, Any]) -> Self:
+        moved = self._moved_to(changes.get("experiment", self.experiment))
+        return super()._variant({k: kept[k] for k in kept.keys() - moved}, {**moved, **changes})
+
+    def _moved_to(self, experiment: Experiment) -> dict[str, Any]:
+        """Return the fields that another experiment changes. A user's functions stay."""
+        if experiment is self._built["experiment"]:
+            return {}
+        new = self._builder(experiment, **self._options)
+        own = {k: f for k, f in new._functions.items() if getattr(self, k) is self._built[k]}
+        types = list(self._built["experiment"].trial_types)
+        if list((self.coords or {}).get("trial_type", ())) == types:
+            own["coords"] = {**(self.coords or {}), **(new.coords or {})}  # type: ignore[assignment]
+        return own | {"_built": new._built}
+
+    @property
+    def _original(self) -> BoldModel:
+        """The model with the functions that its builder gave it."""
+        changed = any(f is not self._built[role] for role, f in self._functions.items())
+        return self._rebuilt if changed else self
+
+    @cached_property
+    def _rebuilt(self) -> BoldModel:
+        return dataclasses.replace(self, **self._built)
+
+    def _lasting(self, steps: int) -> StateSpaceModel:
+        """Let the last run go on, under the events that are known."""
+        *earlier, last = self.experiment.volumes
+        if steps <= sum(earlier) + last:
+            return self
+        volumes = (*earlier, steps - sum(earlier))
+        return self.replace(experiment=dataclasses.replace(self.experiment, volumes=volumes))
 
 
 def _taking(names: list[str], body: Callable[[dict[str, Any]], None]) -> Callable[..., None]:
@@ -48,6 +87,7 @@ def _taking(names: list[str], body: Callable[[dict[str, Any]], None]) -> Callabl
 
 def assemble(
     kind: str,
+    builder: Callable[..., BoldModel],
     experiment: Experiment,
     options: dict[str, Any],
     priors: Callable[[], None],
@@ -57,7 +97,7 @@ def assemble(
 ) -> BoldModel:
     """Build a model. ``respond(p, anew)`` declares ``states`` and returns the response."""
     weighting, differences = options.get("noise", "correlated"), options.get("differences", False)
-    exact, starts = weighting == "correlated", pt.constant((experiment.times == 0).astype(float))
+    exact, starts = weighting == "correlated", pt.constant((experiment._steps == 0).astype(float))
     shared = ["t", *parameters, *["shift"] * (options.get("shift") == "estimate")]
     shared += _NOISE_PARAMETERS if exact else ()
     seen = ["drift", "noise"] if exact else ["change"] * differences
@@ -88,14 +128,20 @@ def assemble(
             WEIGHTINGS[weighting]("y", p["change" if differences else "bold"], p["scale"])
 
     names = {"none": "no response", "linear": "linear response"}
+    noisy = _NOISE_PARAMETERS if exact else ["scale"]
+    built: dict[str, Any] = {
+        "experiment": experiment,
+        "priors": all_priors,
+        "initial": _taking(shared, step),
+        "transition": _taking([*shared, *states, "bold", *seen], step),
+        "observation": _taking(["bold", *seen, *noisy], observe),
+    }
     return BoldModel(
+        **built,
         name=names.get(kind, kind),
-        priors=all_priors,
-        initial=_taking(shared, step),
-        transition=_taking([*shared, *states, "bold", *seen], step),
-        observation=_taking(["bold", *seen, *(_NOISE_PARAMETERS if exact else ["scale"])], observe),
         coords={"trial_type": list(experiment.trial_types)},
-        experiment=experiment,
         _kind=kind,
         _options=options,
+        _builder=builder,
+        _built=built,
     )

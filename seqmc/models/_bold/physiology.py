@@ -85,7 +85,7 @@ def declare_physiology(flat: bool, spread: float) -> None:
 
 
 def integrate(
-    state: tuple[Any, ...], drives: list[Any], dt: float, p: dict[str, Any]
+    state: tuple[Any, ...], drives: list[Any], dt: Any, p: dict[str, Any]
 ) -> tuple[Any, ...]:
     """Take ``(s, f, v, q)`` through one step of ``dt`` for each mean value of ``epsilon u``."""
     s, f, v, q = state

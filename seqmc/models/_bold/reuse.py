@@ -33,7 +33,8 @@ def shared_balloon(experiment: Experiment, options: Mapping[str, Any]) -> BoldMo
     if not isinstance(experiment, Experiment):
         return balloon(experiment)
     options = _DEFAULTS | dict(options)
-    key = (experiment.tr, tuple(experiment.volumes), experiment.events.to_csv(), repr(options))
+    timing = (experiment.tr, tuple(experiment.volumes), tuple(experiment.starts))
+    key = (*timing, experiment.events.to_csv(), repr(options))
     with LOCK:
         model = _models.pop(key) if key in _models else balloon(experiment, **options)
         _models[key] = model

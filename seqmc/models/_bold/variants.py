@@ -14,7 +14,8 @@ from seqmc._errors import ModelError, quoted, suggest
 from seqmc.models._bold import physiology
 from seqmc.models._bold.base import WEIGHTINGS, BoldModel, assemble
 from seqmc.models._bold.experiment import Experiment
-from seqmc.models._bold.stimulus import SHIFT_SD, canonical_response, lookup
+from seqmc.models._bold.hrf import canonical_response
+from seqmc.models._bold.stimulus import SHIFT_SD, lead_times, lookup
 
 __all__ = ["SHIFT_SD", "BoldModel", "balloon", "linear_response", "no_response"]
 
@@ -72,7 +73,9 @@ def no_response(experiment: Experiment) -> BoldModel:
         is the one given.
     """
     _check(experiment, 0.0)
-    return assemble("none", experiment, {}, lambda: None, [], [], lambda p, anew: 0.0 * anew)
+    return assemble(
+        "none", no_response, experiment, {}, lambda: None, [], [], lambda p, anew: 0.0 * anew
+    )
 
 
 def linear_response(
@@ -110,7 +113,9 @@ def linear_response(
         return (regressors(p)[0] * p["amplitude"]).sum()
 
     options = {"efficacy": efficacy, "shift": shift}
-    return assemble("linear", experiment, options, priors, ["amplitude"], [], respond)
+    return assemble(
+        "linear", linear_response, experiment, options, priors, ["amplitude"], [], respond
+    )
 
 
 def balloon(
@@ -133,7 +138,7 @@ def balloon(
     Parameters
     ----------
     experiment : Experiment
-        From `read_experiment`. Each run starts at rest.
+        From `read_experiment`. Each run is at rest at time 0.
     priors : {"informative", "flat"}, default "informative"
         Gamma priors for positive parameters, beta for fractions and Gaussian for the efficacy; or
         uniform ones over three of their sds.
@@ -190,12 +195,17 @@ def balloon(
             f"substep={substep:g} makes {count} steps between volumes; the most is {_MOST_STEPS}. "
             "Choose a longer one."
         )
-    dt, output = experiment.tr / count, _output(field, echo_time)
+    # A first volume is reached from rest in as many steps as any other, each up to twice as long.
+    leads = lead_times(experiment, shift, experiment.tr / count)
+    count = min(max(count, math.ceil(leads.max() / (2 * substep))), _MOST_STEPS)
+    width, output = experiment.tr / count, _output(field, echo_time)
+    steps = np.full(len(experiment.run), width)
+    steps[experiment._steps == 0] = np.maximum(leads / count, 1e-9)
     delivered = lookup(
         experiment,
         shift,
-        lambda run, times: experiment._delivered(run, times, pooled),
-        dt * np.arange(-count, 1),
+        lambda run, times: experiment._delivered(run, times, pooled, width),
+        (steps[:, None] if leads.any() else width) * np.arange(-count, 1),
     )
 
     def declare_priors() -> None:
@@ -210,17 +220,25 @@ def balloon(
         if state_noise:
             pm.HalfNormal("state_sd", state_noise)
 
+    def advance(p: dict[str, Any], state: tuple[Any, ...], dt: Any, anew: Any = None) -> Any:
+        amounts = (delivered(p) * p["epsilon"]).sum(axis=1)
+        drives = (amounts[1:] - amounts[:-1]) / dt
+        if state_noise and "s" in p:
+            shock = pm.Normal("shock", 0, p["state_sd"] / math.sqrt(experiment.tr))
+            drives += shock if anew is None else (1 - anew) * shock
+        return physiology.integrate(state, [drives[i] for i in range(count)], dt, p)
+
     def respond(p: dict[str, Any], anew: Any) -> Any:
         state = rest = tuple(pt.constant(np.float64(value)) for value in (0, 1, 1, 1))
-        if "s" in p:
-            amounts = (delivered(p) * p["epsilon"]).sum(axis=1)
-            drives = (amounts[1:] - amounts[:-1]) / dt
-            if state_noise:
-                drives += pm.Normal("shock", 0, p["state_sd"] / math.sqrt(experiment.tr))
-            moved = physiology.integrate(
-                tuple(p[k] for k in "sfvq"), [drives[i] for i in range(count)], dt, p
-            )
-            state = tuple(pt.switch(anew, *pair) for pair in zip(rest, moved, strict=True))
+
+        def restarted(values: Any) -> tuple[Any, ...]:
+            return tuple(pt.switch(anew, *pair) for pair in zip(rest, values, strict=True))
+
+        if leads.any():
+            before = restarted(p[k] for k in "sfvq") if "s" in p else rest
+            state = advance(p, before, pt.constant(steps)[p["t"]], anew)
+        elif "s" in p:
+            state = restarted(advance(p, tuple(p[k] for k in "sfvq"), width))
         _, _, v, q = (
             pm.Deterministic(name, value) for name, value in zip("sfvq", state, strict=True)
         )
@@ -228,5 +246,5 @@ def balloon(
 
     parameters = ["epsilon", *physiology.PUBLISHED, *["state_sd"] * bool(state_noise)]
     return assemble(
-        "balloon", experiment, options, declare_priors, parameters, list("sfvq"), respond
+        "balloon", balloon, experiment, options, declare_priors, parameters, list("sfvq"), respond
     )

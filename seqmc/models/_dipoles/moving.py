@@ -67,6 +67,8 @@ class MovingDipoles(base.DipoleModel):
     @cached_property
     def inside_head(self) -> Constraint:
         """The constraint that every dipole is inside the brain's sphere, for `Constrained`."""
+        if self._original is not self:
+            return self._original.inside_head
         return Constraint(self._distance_from_centre, upper=self._head.radius - EDGE)
 
     def _distance_from_centre(self, position: Any) -> Any:
@@ -89,7 +91,7 @@ class MovingDipoles(base.DipoleModel):
             motion.declare_moment(moment_scale, moment)
 
         return StateSpaceModel(
-            priors=self.priors,
+            priors=self._original.priors,
             initial=initial,
             transition=transition if moments else walk,
             observation=lambda: pm.Normal("y", 0, 1, shape=shape),

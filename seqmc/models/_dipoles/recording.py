@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from seqmc.models._program.trace import Lagged
+
 
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -87,6 +89,8 @@ class Recording:
     _noise: Noise
     #: From components back to channels, with shape (channels, components).
     _colourer: NDArray[np.float64] | None = None
+    #: How many trials were averaged.
+    _nave: float = 1
     #: The conductor, if the forward was made here, and all channels, reference ones among them.
     _sphere: Any = None
     _whole_info: Any = None
@@ -106,8 +110,6 @@ class Recording:
 
     @property
     def inputs(self) -> dict[str, NDArray[np.float64]]:
-        """The earlier data at each step, which a general sampler needs if noise is correlated."""
-        order, steps = self._noise.order, len(self.y)
-        padded = np.concatenate([np.zeros((order, self.y.shape[1])), self.y])
-        lags = [padded[order - lag :][:steps] for lag in range(1, order + 1)]
-        return {"past": np.stack(lags, axis=1)} if order else {}
+        """The earlier data at each step. The dipole models supply these by themselves."""
+        shape = (self._noise.order, self.y.shape[1])
+        return {"past": Lagged("y", shape).along(self.y)[:-1]} if shape[0] else {}

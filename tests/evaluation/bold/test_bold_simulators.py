@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import seqmc as sq
-from seqmc.io._nifti import read_runs
+from seqmc.io._bold.nifti import read_runs
 
 SMALL = {"volumes": (80, 60), "substep": 0.5, "random_seed": 1}
 

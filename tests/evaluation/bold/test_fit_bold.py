@@ -1,6 +1,7 @@
 import shutil
 import warnings
 
+import nibabel
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ import seqmc as sq
 from bold_runs import ACTIVE, AFFINE, CONSTANT, MISSING, OUTSIDE, SHAPE, write_runs
 from seqmc.evaluation._bold import fit as fitting
 from seqmc.evaluation._bold import glm, remarks
+from seqmc.evaluation._bold.report import bold_report
 from seqmc.evaluation._bold.slices import Slices
 from seqmc.inference._bold import scoring
 
@@ -105,6 +107,36 @@ def test_late_onsets_are_noticed_and_corrected(tmp_path):
     assert estimated.shift == pytest.approx(-6, abs=0.5)
     assert estimated.model._options["shift"] == estimated.shift
     assert list(estimated.table.query("active").index) == ACTIVE
+
+
+@pytest.mark.usefixtures("small_bank")
+def test_bright_first_volumes_and_a_start_time_reach_everything(tmp_path, maps):
+    bold, events, mask = write_runs(tmp_path, late=1.0)
+    for path in bold:
+        path.with_suffix("").with_suffix(".json").write_text('{"StartTime": 1}')
+    image = nibabel.load(bold[1])
+    data = image.get_fdata(dtype=np.float32)
+    data[..., :3] *= [1.15, 1.05, 1.02]
+    nibabel.Nifti1Image(data, AFFINE, image.header).to_filename(bold[1])
+    with pytest.warns(sq.SamplingWarning, match="run1_bold.nii.gz: the first 3 volume"):
+        sq.save(fit((bold, events, mask)), tmp_path / "maps.nc")
+    found = sq.BoldMaps(sq.load(tmp_path / "maps.nc"))
+    assert (found.experiment.starts, found.experiment.volumes) == ((1, 7), (80, 77))
+    assert list(found.table.query("active").index) == ACTIVE
+    own, clean = found.table.loc[ACTIVE], maps.table.loc[ACTIVE]
+    assert (abs(own["tau_0_mean"] - clean["tau_0_mean"]) < clean["tau_0_sd"]).all()
+    evidence = found.fit_voxel(ACTIVE[0], chains=1, progressbar=False).sample_stats
+    assert evidence["log_marginal_likelihood"].item() == pytest.approx(
+        own["log_evidence_balloon"].iloc[0], abs=1
+    )
+    with pytest.warns(sq.SamplingWarning, match="steady state"):
+        z = sq.baselines.GLM().fit(bold, events, mask=mask).get_fdata()[tuple(np.transpose(ACTIVE))]
+    np.testing.assert_allclose(
+        z, glm.z_scores(maps.experiment, maps._series, 0)[maps._active], rtol=0.1
+    )
+    bold_report(found, "title").write(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("steady state", "StartTime of 1 s", "begin at 1, 7 s"))
 
 
 @pytest.mark.usefixtures("small_bank")

@@ -7,7 +7,7 @@ import seqmc as sq
 from seqmc.evaluation._bold.maps import PARAMETERS
 from seqmc.evaluation._studies.base import Job, Session
 from seqmc.evaluation._studies.bold import STUDY, fits, real
-from seqmc.inference._bold import draft
+from seqmc.inference._bold_draft import draft
 
 
 def test_overlapping_tasks_give_each_voxel_the_fit_that_a_map_would(monkeypatch):

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import seqmc as sq
-from seqmc.inference._bold import draft
-from seqmc.inference._bold.detrending import SplineDetrender, differences
+from seqmc.inference._bold_draft import draft
+from seqmc.inference._bold_draft.detrending import SplineDetrender, differences
 
 COARSE = {"substep": 0.5}
 FILTER = sq.DraftFilter()

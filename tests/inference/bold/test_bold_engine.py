@@ -10,14 +10,15 @@ import pytest
 from scipy import linalg, signal, special, stats
 
 import seqmc as sq
+from seqmc.inference._base.problem import make_problem
+from seqmc.inference._base.weighted import effective_size
 from seqmc.inference._bold import scoring
 from seqmc.inference._bold.adaptive import refine
 from seqmc.inference._bold.noise import Noise
-from seqmc.inference._bold.weights import GainPrior, effective_size
+from seqmc.inference._bold.weights import GainPrior
 from seqmc.inference._choice import choose_method
-from seqmc.inference._problem import make_problem
+from seqmc.models._bold.hrf import canonical_response
 from seqmc.models._bold.noise import BASELINE, COLOURS, DRIFTS, SCALE, SHAPE
-from seqmc.models._bold.variants import canonical_response
 
 QUIET = {"progressbar": False, "random_seed": 1}
 CLASSES = [(drift, *colour) for drift in DRIFTS for colour in COLOURS]
@@ -318,9 +319,9 @@ def test_prior_summary(shared, prior):
 
 
 @pytest.mark.parametrize("option", [{"state_noise": 0.1}, {"noise": "laplace"}])
-def test_other_noise_is_left_to_smc2(weak, option):
+def test_other_noise_is_left_to_the_general_method(weak, option):
     model = sq.models.balloon(EXPERIMENT, substep=1, **option)
-    assert choose_method("auto", make_problem(model, weak, None, None)) == sq.SMC2()
+    assert choose_method("auto", make_problem(model, weak, None, None)) == sq.Tempered()
     with pytest.raises(sq.ModelError, match=f"cannot be mapped.*{next(iter(option))}"):
         scoring.prepare(model, 1)
 
@@ -333,7 +334,7 @@ def test_bad_series(model, shared, weak):
     gap = np.where(np.arange(VOLUMES) == 5, np.nan, weak)
     with pytest.raises(sq.DataError, match="NaN"):
         scoring.score_block(shared, gap[None], [0], 1)
-    assert choose_method("auto", make_problem(model, gap, None, None)) == sq.SMC2()
+    assert choose_method("auto", make_problem(model, gap, None, None)) == sq.Tempered()
     odd = np.array([0 * weak, 1e3 * weak, 1e-6 * weak])
     assert all(np.isfinite(x).all() for x in scoring.score_block(shared, odd, range(3), 1).values())
 

@@ -8,6 +8,7 @@ from interrupts import until_done
 
 import seqmc as sq
 from checks import assert_same
+from seqmc.inference._loop import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 
@@ -64,3 +65,37 @@ def test_other_samplers_resume_and_so_do_streams(name, method, tmp_path):
         one.update(value)
         other.update(value)
     assert_same(one.result(), other.result())
+
+
+@pytest.mark.parametrize("name", ["static", "moving"])
+def test_a_stored_history_resumes_to_the_one_in_memory(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "STRETCH", 10_000)
+    model = build(name)
+
+    def fit(**more):
+        options = {"params": model.params, "particles": 50, "chains": 2, "random_seed": 1}
+        return sq.sample(model, model.recording.data, draws=20, **options, **more)
+
+    history = sq.History(store=tmp_path / "a.zarr")
+    resumed, calls = until_done(lambda: fit(history=history, checkpoint=tmp_path / "a.npz"), 5)
+    assert calls > 2
+    assert_same(resumed, fit(history="full"))
+
+
+@pytest.mark.parametrize("smoother", ["backward", sq.FixedLag(2)])
+@pytest.mark.parametrize("name", ["static", "moving"])
+def test_a_smoother_that_cannot_serve_is_refused(name, smoother):
+    model, kind = build(name), sq.MovingDipoleSampler if name == "moving" else sq.DipoleSampler
+    with pytest.raises(sq.ModelError, match=r"whole path|paths that were moved"):
+        sq.sample(model, model.recording.data, method=kind(smoother=smoother), params=model.params)
+
+
+@pytest.mark.parametrize("scales", ["fixed", "integrated"])
+def test_a_precision_is_added_to_a_saved_fit(scales, tmp_path):
+    options = {"particles": 100, "chains": 2, "draws": 20, "random_seed": 1, "scales": scales}
+    options |= {"tmin": 0, "tmax": 0.03, "checkpoint": tmp_path / "a.npz"}
+    fits = {x: sq.fit_dipoles(*simulated()[0], precision=x, **options) for x in (None, 0.1)}
+    rough, precise = (sq.compare({"fit": each}).loc["fit"] for each in fits.values())
+    assert precise["mcse"] <= 0.1
+    assert abs(precise["log_evidence"] - rough["log_evidence"]) < 4 * (rough["mcse"] + 0.1)
+    pd.testing.assert_frame_equal(fits[None].table, fits[0.1].table)

@@ -122,7 +122,7 @@ def problem(walk, order):
 def fit(model, method="auto", declared=False, **options):
     data = model.recording.data
     if declared:
-        model, options["inputs"] = model.replace(), model.recording.inputs
+        model = model._as_declared()
     options = {"params": PARAMS, "random_seed": 1, "progressbar": False, **options}
     return sq.sample(model, data, method=method, **options)
 

@@ -11,10 +11,9 @@ from scipy import special
 
 import seqmc as sq
 from checks import assert_zero_mean
-from seqmc.inference._dipoles import moving_kalman as kalman
-from seqmc.inference._dipoles import moving_places as places
-from seqmc.inference._dipoles.moving_fields import Setup, lead_field
-from seqmc.inference._dipoles.moving_start import Scanner
+from seqmc.inference._dipoles.moving import kalman, places
+from seqmc.inference._dipoles.moving.fields import Setup, lead_field
+from seqmc.inference._dipoles.moving.start import Scanner
 from seqmc.models._dipoles.recording import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from seqmc.models._compiler import graph
-from seqmc.models._compiler.graph import Buffer
-from seqmc.models._compiler.kernel import Kernel, compile_kernel, interpreted, padded
+from seqmc.models._compiler.backends.kernel import Kernel, compile_kernel, interpreted, padded
+from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars.graph import Buffer
 
 INPUT, OUTPUT, SHARED = Buffer(0), Buffer(1), Buffer(2, shared=True)
 GATHERED = Buffer(0, index=3)
 X, Y, Z = (graph.load(INPUT, row) for row in range(3))
 BACK_ENDS = ["native", "numpy"]
+
+
+def symbols(shape):
+    return graph.elementwise(lambda _: graph.symbol(), np.zeros(shape))
 
 
 def build(outputs, back_end="native"):

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import graph
-from seqmc.models._compiler.graph import apply, check, select
-from seqmc.models._compiler.interpreter import evaluate, failed_checks
+from seqmc.models._compiler.backends.interpreter import evaluate, failed_checks
+from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars.graph import apply, check, select
 
 A, B = graph.symbol("a"), graph.symbol("b")
 LEAVES = {A: np.array([-1.0, 0.0, 4.0]), B: 2}

@@ -23,9 +23,8 @@ from kernel_runs import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import codegen, externals, graph
-from seqmc.models._compiler.graph import apply
-from seqmc.models._compiler.kernel import (
+from seqmc.models._compiler.backends import codegen, externals
+from seqmc.models._compiler.backends.kernel import (
     Callback,
     Kernel,
     compile_kernel,
@@ -33,6 +32,8 @@ from seqmc.models._compiler.kernel import (
     padded,
     view,
 )
+from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars.graph import apply
 
 EDGES = [
     0.0,

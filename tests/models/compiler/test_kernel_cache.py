@@ -12,13 +12,14 @@ import pytest
 from kernel_runs import OUTPUT, X, Y, run
 
 from seqmc import _cache as cache
-from seqmc.models._compiler import codegen, graph, jit
+from seqmc.models._compiler.backends import codegen, jit
+from seqmc.models._compiler.scalars import graph
 
 SCRIPT = """
 from dataclasses import astuple
 from kernel_runs import X, run
 from seqmc import _cache as cache
-from seqmc.models._compiler import graph
+from seqmc.models._compiler.scalars import graph
 
 value = graph.special("gammaln", X) + graph.variate("poisson", X) + X**1.7 + graph.normal()
 entry = graph.table(graph.Table([1.0, 2.0, 3.0]), X)

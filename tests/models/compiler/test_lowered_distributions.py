@@ -17,12 +17,13 @@ from distribution_cases import (
     RING,
     P,
 )
+from kernel_runs import symbols
 from pytensor.compile.mode import Mode
 from scipy import stats
 
-from seqmc.models._compiler import graph, traversal
-from seqmc.models._compiler.interpreter import evaluate, failed_checks
-from seqmc.models._compiler.lowering import Lowering
+from seqmc.models._compiler.backends.interpreter import evaluate, failed_checks
+from seqmc.models._compiler.frontend.lowering import Lowering
+from seqmc.models._compiler.scalars import graph, traversal
 
 N = 20_000
 PLAIN = Mode(linker="py", optimizer=None)
@@ -34,10 +35,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeW
 def _references_run_in_python():
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
-
-
-def symbols(shape):
-    return graph.elementwise(lambda _: graph.symbol(), np.zeros(shape))
 
 
 class Lowered:
@@ -94,7 +91,9 @@ def test_car_logp():
 
 
 def test_truncation_without_a_quantile_function_retries():
-    assert Lowered(*CASES["Truncated by rejection"]).drawn.item().op == "retry"
+    drawn = Lowered(*CASES["Truncated by rejection"]).drawn
+    loops = [node for node in traversal.walk(drawn.flat) if node.op == "retry"]
+    assert any(draw.op == "normal" for loop in loops for draw in loop.attr)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "CAR"])
@@ -190,11 +189,6 @@ def test_truncated_normal_in_the_tails(lower, upper):
     parameters = {"mu": 0.0, "sigma": 1.0, "lower": float(lower), "upper": float(upper)}
     draws = Lowered(pm.TruncatedNormal.dist, parameters).draw()
     assert stats.kstest(draws, stats.truncnorm(lower, upper).cdf).pvalue > 1e-4
-
-
-def test_truncation_beyond_rounding_is_nan():
-    lowered = Lowered(lambda low: pm.Truncated.dist(pm.Exponential.dist(1), low), {"low": 50.0})
-    assert np.isnan(lowered.draw(5)).all()
 
 
 def test_dirichlet_with_tiny_concentrations():

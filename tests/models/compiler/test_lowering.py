@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from kernel_runs import symbols
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, Op
 from pytensor.ifelse import ifelse
@@ -12,9 +13,9 @@ from pytensor.scan.utils import until
 from scipy import special
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler import graph, linalg, traversal
-from seqmc.models._compiler.interpreter import evaluate
-from seqmc.models._compiler.lowering import Lowering
+from seqmc.models._compiler.backends.interpreter import evaluate
+from seqmc.models._compiler.frontend.lowering import Lowering
+from seqmc.models._compiler.scalars import graph, linalg, traversal
 
 PLAIN = Mode(linker="py", optimizer=None)
 s, i, j = pt.dscalar("s"), pt.lscalar("i"), pt.lscalar("j")
@@ -129,10 +130,6 @@ THROUGH_PYTHON = {
 def _references_run_in_python():
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
-
-
-def symbols(shape):
-    return graph.elementwise(lambda _: graph.symbol(), np.zeros(shape))
 
 
 def run(expression, points):

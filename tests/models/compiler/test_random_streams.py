@@ -8,10 +8,11 @@ from kernel_runs import BACK_ENDS, SHARED, X, Y, Z, build, execute, run
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from seqmc.models._compiler import codegen, graph
-from seqmc.models._compiler.graph import apply
-from seqmc.models._compiler.ir import LANES
-from seqmc.models._compiler.variates import VARIATES
+from seqmc.models._compiler.backends import codegen
+from seqmc.models._compiler.backends.ir import LANES
+from seqmc.models._compiler.backends.variates import VARIATES
+from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars.graph import apply
 
 #: About 200 hypotheses are tested, so a right sampler fails this file for 1 seed in 500.
 LEVEL = 1e-5

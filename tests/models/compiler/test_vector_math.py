@@ -8,7 +8,7 @@ import scipy.special
 from kernel_runs import X, run
 from numpy.testing import assert_array_equal
 
-from seqmc.models._compiler import graph
+from seqmc.models._compiler.scalars import graph
 
 ROUTINES = {
     name: graph.FUNCTIONS[name] for name in ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh"]

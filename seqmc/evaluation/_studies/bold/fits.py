@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._bold import glm
 from seqmc.evaluation._bold.designs import make_experiment
 from seqmc.evaluation._bold.maps import ACTIVE, PARAMETERS
 from seqmc.evaluation._studies.base import Session
 from seqmc.inference._bold import scoring
-from seqmc.inference._bold.draft import DraftFilter, _Pipeline
+from seqmc.inference._bold_draft.draft import DraftFilter, _Pipeline
 from seqmc.models._bold.experiment import Experiment
 from seqmc.models._bold.reuse import shared_balloon
 
-Array = NDArray[np.float64]
 _SUMMARIES = ("mean", "lower", "upper")
 #: The draft's voxels in one task. The default takes all at once, since they share its bank.
 _BLOCK = 64
@@ -132,9 +132,3 @@ def area_under_curve(scores: Array, chosen: NDArray[np.bool_]) -> float:
         return np.nan
     ranks = rankdata(np.where(np.isnan(scores), -np.inf, scores))
     return float((ranks[chosen].mean() - (count + 1) / 2) / others)
-
-
-def mean(values: Any, axis: int = -1) -> Array:
-    """Return the mean of what is defined, or NaN."""
-    defined = (~np.isnan(values)).sum(axis)
-    return np.asarray(np.nansum(values, axis) / np.where(defined, defined, np.nan))

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from seqmc._errors import DataError
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._bold import glm, remarks
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.bold import fits
-from seqmc.evaluation._studies.bold.fits import Array, Data, Variant
+from seqmc.evaluation._studies.bold.fits import Data, Variant
 from seqmc.evaluation._studies.inputs import Inputs
-from seqmc.inference._options import check_between
-from seqmc.io._nifti_images import require_fmri
+from seqmc.inference._base.options import check_between
+from seqmc.io._bold.images import require_fmri
 
 #: The GLM's z above which a voxel clearly responds, and within which it shows no sign of it.
 _CLEAR, _QUIET = 5.0, 1.0
@@ -79,7 +80,8 @@ def _plot(session: Session, places: NDArray[Any], z: Array, found: dict[str, Any
 
 def run(session: Session) -> None:
     """Map a slice of the user's runs with each method."""
-    runs, shift = session.inputs.runs, session.inputs.shift
+    runs = session.inputs.runs
+    shift = runs.net_shift(session.inputs.shift, [])
     most, particles = session.size((1000, 1000), (12, 100))
     z = glm.z_scores(runs.experiment, runs.series, shift)
     places = np.column_stack(np.unravel_index(runs.voxels, runs.mean_image.shape))

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._bold import glm
 from seqmc.evaluation._bold.simulator import simulate_volume
-from seqmc.evaluation._studies.base import Estimate, Session
+from seqmc.evaluation._studies.base import Estimate, Session, defined_mean
 from seqmc.evaluation._studies.bold import fits
-from seqmc.evaluation._studies.bold.fits import Array, Data, Variant
-from seqmc.io._nifti import read_runs
+from seqmc.evaluation._studies.bold.fits import Data, Variant
+from seqmc.io._bold.nifti import read_runs
 
 #: The GLM's threshold is a two-sided p of 0.001, since the other maps also take either sign.
 _Z, _BLUR = 3.29, 6.0
@@ -32,7 +33,7 @@ def _scores(found: dict[str, Array], responses: Array, epsilon: Array) -> dict[s
             "median response error (%)": np.nanmedian(errors),
         }
         if "mean" in own:
-            row["epsilon error"] = fits.mean(np.abs(own["mean"][:, 0] - true)[inside])
+            row["epsilon error"] = defined_mean(np.abs(own["mean"][:, 0] - true)[inside])
         rows.append(row)
     return {name: Estimate.of([row[name] for row in rows]) for name in rows[0]}
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._bold.maps import PARAMETERS
 from seqmc.evaluation._bold.simulator import simulate_voxel
-from seqmc.evaluation._studies.base import Estimate, Session
+from seqmc.evaluation._studies.base import Estimate, Session, defined_mean
 from seqmc.evaluation._studies.bold import fits
-from seqmc.evaluation._studies.bold.fits import Array, Data, Variant
+from seqmc.evaluation._studies.bold.fits import Data, Variant
 
 _ERROR, _COVERED = "response error (%)", "90% intervals cover (%)"
 _EPSILON, _SCATTER = "epsilon error", "epsilon sd over noise"
@@ -40,12 +41,12 @@ def _scores(found: dict[str, Array], responses: Array, true: Array) -> dict[str,
     failed, epsilon = np.isnan(means[..., 0]), means[..., 0]
     covered = np.where(failed, np.nan, ((lower <= true) & (true <= upper)).mean(axis=2))
     return {
-        _ERROR: fits.mean(
+        _ERROR: defined_mean(
             fits.response_error(found["response"].reshape(responses.shape), responses)
         ),
-        _EPSILON: fits.mean(np.abs(epsilon - true[..., 0])),
+        _EPSILON: defined_mean(np.abs(epsilon - true[..., 0])),
         _SCATTER: epsilon.std(axis=1, ddof=1),
-        _COVERED: 100 * fits.mean(covered),
+        _COVERED: 100 * defined_mean(covered),
         "failed (%)": 100 * failed.mean(axis=1),
     }
 
@@ -124,7 +125,7 @@ def run(session: Session) -> None:
     for place, choices in enumerate(levels):
         for choice in choices:
             if sharing := [scores[each] for each in variants if each[place] == choice]:
-                pooled = {k: fits.mean(np.array([s[k] for s in sharing]), 0) for k in default}
+                pooled = {k: defined_mean(np.array([s[k] for s in sharing]), 0) for k in default}
                 rows.append({"choice": f"{Variant._fields[place]}: {choice}"} | _row(pooled))
     session.table("choices", rows)
     others = [{"method": "default"} | default, {"method": "linear"} | linear]

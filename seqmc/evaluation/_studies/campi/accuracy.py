@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.campi import simulation
-from seqmc.evaluation._studies.campi.filters import Array, Filter
+from seqmc.evaluation._studies.campi.filters import Filter
 from seqmc.evaluation._studies.campi.simulation import AMPLITUDES, POSITIONS, SCORED, TIMES
 
 _Tracks = dict[tuple[Filter, str], Array]

@@ -6,18 +6,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from seqmc._compat import Result
+from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._dipoles.estimates import estimate_dipoles
-from seqmc.evaluation._evidence import group
-from seqmc.inference._dipoles.moving import MovingDipoleSampler
-from seqmc.inference._sample import sample
+from seqmc.evaluation._studies.base import sample_quietly
+from seqmc.inference._dipoles.moving.sampler import MovingDipoleSampler
 from seqmc.models._dipoles.grid import static_dipoles
 from seqmc.models._dipoles.moving import moving_dipoles
 from seqmc.models._dipoles.recording import Recording
 
-Array = NDArray[np.float64]
 #: The sd of the first moments' components, and of their step in 10 ms in units of that.
 _SCALE, _MOMENT_STEP = 25e-9, 0.25
 #: These three fit the paper's model, and resample at every step as the paper does.
@@ -73,18 +71,15 @@ class Filter(NamedTuple):
 
     def run(self, model: Any, seed: int, y: Array | None = None) -> Result:
         """Run one chain on one core, by default on the model's recording."""
-        return sample(
+        return sample_quietly(
             model,
             model.recording.data if y is None else {"y": y},
             method=_SAMPLERS.get(self.name, "auto"),
             params=model.params,
             particles=self.particles,
             draws=250,
-            chains=1,
-            cores=1,
             history="auto" if self.name == "default" else "none",
             random_seed=seed,
-            progressbar=False,
         )
 
     def estimates(self, model: Any, fit: Result, kind: str = "filtered") -> list[Array]:

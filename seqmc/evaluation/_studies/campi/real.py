@@ -12,7 +12,7 @@ from seqmc.evaluation._studies.campi import filters
 from seqmc.evaluation._studies.campi.filters import Filter
 from seqmc.evaluation._studies.campi.simulation import mean_of
 from seqmc.evaluation._studies.inputs import Inputs
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.recording import Recording
 
 _WINDOW, _COARSE = (0.05, 0.12), 0.02

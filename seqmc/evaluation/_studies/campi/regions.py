@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from seqmc.evaluation import metrics
-from seqmc.evaluation._evidence import group
+from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.campi import filters
-from seqmc.evaluation._studies.campi.filters import Array, Filter
+from seqmc.evaluation._studies.campi.filters import Filter
 from seqmc.evaluation._studies.campi.simulation import papers_model
-from seqmc.inference._predictive import simulate
+from seqmc.inference._calls.predictive import simulate
 
 _STEPS, _LEVEL = 6, 0.9
 _COLUMNS = ("positions covered (%)", "radius (mm)", "moments covered (%)")

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from seqmc.evaluation import metrics
+from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._dipoles.sensors import CENTRE
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
-from seqmc.evaluation._evidence import group
 from seqmc.evaluation._studies.base import Session
 from seqmc.evaluation._studies.campi import filters
-from seqmc.evaluation._studies.campi.filters import Array, Filter
+from seqmc.evaluation._studies.campi.filters import Filter
 from seqmc.evaluation._studies.heads import shared_head
-from seqmc.io._evoked import prepare_evoked
-from seqmc.io._evoked_scale import choose_moment_scale
+from seqmc.io._dipoles.evoked import prepare_evoked
+from seqmc.io._dipoles.scale import choose_moment_scale
 from seqmc.models._dipoles.recording import Recording
 
 STEPS, _RATE, _LIFE, _DELAY, _PEAK = 20, 100.0, 14, 6, 50e-9

@@ -19,12 +19,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from numpy.typing import NDArray
 from scipy import special
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.models._model import StateSpaceModel
 
-Array = NDArray[np.float64]
 BOUND, STEPS, INITIAL_VARIANCE = 5.0, 50, 2.0
 READINGS = ("clipped", "redrawn", "conditioned")
 GRID = np.linspace(-BOUND, BOUND, 201)

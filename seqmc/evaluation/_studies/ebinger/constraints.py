@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmc._errors import CollapseError
-from seqmc.evaluation._evidence import group
-from seqmc.evaluation._studies.base import Estimate, Session
+from seqmc.evaluation._base.evidence import Array, group
+from seqmc.evaluation._studies.base import Estimate, Session, sample_quietly
 from seqmc.evaluation._studies.ebinger import benchmark
-from seqmc.evaluation._studies.ebinger.benchmark import BOUND, READINGS, Array
-from seqmc.inference._constrained import Constrained
-from seqmc.inference._sample import sample
+from seqmc.evaluation._studies.ebinger.benchmark import BOUND, READINGS
+from seqmc.inference._filters.constrained.constrained import Constrained
 from seqmc.models._model import StateSpaceModel
 
 _STRATEGIES = {"MDT": "mdt", "PDT": "pdt", "rejection": "reject"}
@@ -57,18 +56,14 @@ def _model(thread: int) -> StateSpaceModel:
 def _filter(setting: Setting, strategy: str, y: Array, seed: int) -> tuple[Array, float]:
     """Return the filtered means, and the share of steps at which MDT moved several particles."""
     try:
-        fit = sample(
+        fit = sample_quietly(
             _model(threading.get_ident()),
             y,
             method=Constrained(bounds={"x": (-BOUND, BOUND)}, strategy=strategy),
             params={"sigma_x": setting.state_variance**0.5, "sigma_y": setting.noise_variance**0.5},
             particles=setting.particles,
             draws=1,
-            chains=1,
-            cores=1,
-            history="none",
             random_seed=seed,
-            progressbar=False,
         )
     except CollapseError:
         return np.full(len(y), np.nan), np.nan
@@ -156,8 +151,8 @@ def run(session: Session) -> None:
     )
     session.text(
         "Mean squared error of the filtered mean. The exact filter knows how the paths were made, "
-        "so it is the least that can be had. Rejection, the default, stops with an error when no "
-        "particle is feasible; its MSE is that of the runs that finished, if most did."
+        "so it is the least that can be had. Rejection, the default, draws inside the bounds and "
+        "weighs by the chance of being there, so it filters a path that has stayed inside so far."
     )
     session.table("mse", rows)
     _plot(session, errors)

@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._dipoles.sensors import SimulatedHead
-from seqmc.evaluation._evidence import group
-from seqmc.inference._sample import sample
+from seqmc.evaluation._studies.base import sample_quietly
 from seqmc.models._dipoles.moving import MovingDipoles, moving_dipoles
 from seqmc.models._dipoles.recording import Recording
 
-Array = NDArray[np.float64]
 ELECTRODES = (
     *("Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4"),
     *("O1", "O2", "F7", "F8", "Fz", "Cz", "Pz", "Oz"),
@@ -41,18 +37,14 @@ def random_walks(
 
 def track(model: MovingDipoles, method: str, particles: int, seed: int) -> tuple[Array, Array]:
     """Return the filtered means of positions (mm) and moments (nAm), as (step, dipole, axis)."""
-    fit = sample(
+    fit = sample_quietly(
         model,
         model.recording.data,
         method=method,
         params=model.params,
         particles=particles,
         draws=1,
-        chains=1,
-        cores=1,
-        history="none",
         random_seed=seed,
-        progressbar=False,
     )
     means = group(fit, "filtering")
     return 1e3 * means["position_mean"].to_numpy()[0], 1e9 * means["moment_mean"].to_numpy()[0]

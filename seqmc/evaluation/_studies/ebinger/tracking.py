@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmc.evaluation import metrics
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.sensors import CENTRE, SimulatedHead
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
 from seqmc.evaluation._studies.base import Estimate, Session
-from seqmc.evaluation._studies.ebinger.filters import Array, electrodes, random_walks, track
-from seqmc.io._evoked import prepare_evoked
+from seqmc.evaluation._studies.ebinger.filters import electrodes, random_walks, track
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.moving import moving_dipoles
 
 #: Tables 1 and 2: a dipole's start and end from the centre (m), its amplitudes and its frequency.

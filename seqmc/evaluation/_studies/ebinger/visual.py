@@ -9,12 +9,13 @@ from scipy import optimize
 
 from seqmc._errors import DataError, held_warnings
 from seqmc.evaluation import metrics
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.sensors import CENTRE
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.ebinger import filters
-from seqmc.evaluation._studies.ebinger.filters import ELECTRODES, Array
+from seqmc.evaluation._studies.ebinger.filters import ELECTRODES
 from seqmc.evaluation._studies.inputs import Inputs
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.moving import moving_dipoles
 from seqmc.models._dipoles.recording import Recording
 

@@ -6,15 +6,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.fit import fit_dipoles
 from seqmc.evaluation.baselines import Sources
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles
 from seqmc.models._dipoles.recording import Recording
-
-Array = NDArray[np.float64]
 
 BEAMFORMER, MUSIC, FILTER = "beamformer", "RAP-MUSIC", "paper's filter"
 DEFAULT, UNBINNED, WALK = "default", "default, step=None", "random_walk, step=None"

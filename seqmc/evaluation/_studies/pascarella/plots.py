@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.pascarella import scores
-from seqmc.evaluation._studies.pascarella.methods import Array, Dipoles
+from seqmc.evaluation._studies.pascarella.methods import Dipoles
 
 
 def against_noise(

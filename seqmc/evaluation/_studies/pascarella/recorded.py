@@ -13,7 +13,7 @@ from seqmc.evaluation._studies.pascarella import methods, plots, scores
 from seqmc.evaluation._studies.pascarella.methods import Dipoles, Effort
 from seqmc.evaluation.baselines import Beamformer, RapMusic
 from seqmc.evaluation.baselines._problem import SILENT, Problem, gram_of, inverse_root, product
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 
 _WINDOW = 0.05, 0.15
 #: The reference is fitted, and the methods are scored, within this many seconds of the peak.

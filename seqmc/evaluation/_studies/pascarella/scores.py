@@ -7,7 +7,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from seqmc.evaluation import metrics
-from seqmc.evaluation._studies.pascarella.methods import Array, Dipoles
+from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._studies.pascarella.methods import Dipoles
 
 NAMES = ("position (mm)", "orientation (rad)", "amplitude (%)", "missed (%)", "false dipoles")
 #: An estimate further than this from a source is not of that source.

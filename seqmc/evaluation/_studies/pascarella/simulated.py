@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.heads import shared_head
 from seqmc.evaluation._studies.pascarella import methods, plots, scores
-from seqmc.evaluation._studies.pascarella.methods import Array, Dipoles, Effort
+from seqmc.evaluation._studies.pascarella.methods import Dipoles, Effort
 from seqmc.evaluation._studies.pascarella.scenarios import RATE, STRENGTH, Case, Scenario, simulate
 from seqmc.evaluation.baselines import Beamformer, RapMusic
 

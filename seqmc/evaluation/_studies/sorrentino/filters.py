@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from seqmc._compat import Result
-from seqmc.inference._sample import sample
+from seqmc.evaluation._studies.base import sample_quietly
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
 from seqmc.models._dipoles.recording import Recording
 
@@ -57,7 +57,7 @@ class Filter(NamedTuple):
 
     def run(self, model: GridDipoles, seed: int, chains: int = 1) -> Result:
         """Filter the model's recording on one core."""
-        return sample(
+        return sample_quietly(
             model,
             model.recording.data,
             method=self.method,
@@ -65,8 +65,5 @@ class Filter(NamedTuple):
             particles=self.particles,
             draws=250,
             chains=chains,
-            cores=1,
-            history="none",
             random_seed=seed,
-            progressbar=False,
         )

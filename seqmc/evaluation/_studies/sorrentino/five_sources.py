@@ -5,19 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from seqmc.evaluation import metrics
+from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
-from seqmc.evaluation._evidence import group
-from seqmc.evaluation._studies.base import Estimate, Session
+from seqmc.evaluation._studies.base import Estimate, Session, defined_mean
 from seqmc.evaluation._studies.heads import scattered_sources, shared_head
 from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, Filter
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.recording import Recording
 
-Array = NDArray[np.float64]
 _STEPS, _RATE, _SOURCES, _INTERVAL, _LIFE = 70, 1000.0, 5, 5, 40
 _STRENGTH, _CUTOFF, _WIDTH = 30e-9, 20.0, 5.0
 #: The place of the slowest filter among them all.
@@ -87,12 +85,6 @@ def _trial(spacing: float, item: tuple[int, float, tuple[Filter, ...]]) -> dict[
     return {**found, "true_count": truth["count"].values}
 
 
-def _mean(values: Array, axis: int) -> Array:
-    """Return the mean of what is defined, or NaN."""
-    defined = (~np.isnan(values)).sum(axis)
-    return np.asarray(np.nansum(values, axis) / np.where(defined, defined, np.nan))
-
-
 def _plot(session: Session, filters: tuple[Filter, ...], found: dict[str, Any]) -> None:
     gain = found["log_predictive"] - found["log_predictive"][:, -1:]
     curves = {name: found["scores"][..., k] for k, name in enumerate(_SCORES[:3])} | {
@@ -104,7 +96,7 @@ def _plot(session: Session, filters: tuple[Filter, ...], found: dict[str, Any]) 
     with session.figure(caption, (9, 6.5)) as figure:
         panels = figure.subplots(2, 3, sharex=True).ravel()
         for ax, (name, values) in zip(panels, curves.items(), strict=True):
-            for each, line in zip(filters, _mean(values, 0), strict=True):
+            for each, line in zip(filters, defined_mean(values, 0), strict=True):
                 style = "--" if each.model == "random walk" else "-"
                 ax.plot(line, style, lw=2.2 if each.model == "default" else 1.1, label=str(each))
             ax.set(xlabel="step", ylabel=name)
@@ -137,7 +129,7 @@ def run(session: Session) -> None:
         if name != "true_count":
             found[name] = np.insert(found[name].astype(float), _SLOW, np.nan, axis=1)
             found[name][:fewer, _SLOW] = values[:, 0]
-    scores, evidence = _mean(found["scores"], 2), found["log_predictive"].sum(axis=2)
+    scores, evidence = defined_mean(found["scores"], 2), found["log_predictive"].sum(axis=2)
     session.departure(
         f"Simulation 1 has {sets} data sets on 306 sensors and a {1e3 * spacing:.0f} mm grid in a "
         f"sphere, not a subject's cortex. The paper states no noise level. Here sources have "
@@ -192,7 +184,9 @@ def run_noise(session: Session) -> None:
     rows: list[dict[str, Any]] = []
     for level in session.size((4.0, 16.0), (4.0,)):
         items = [(session.seed(k), level, filters) for k in range(sets)]
-        scores = _mean(session.repeat(f"noise x {level}", _trial, items, spacing)["scores"], 2)
+        scores = defined_mean(
+            session.repeat(f"noise x {level}", _trial, items, spacing)["scores"], 2
+        )
         figures = zip(map(str, filters), map(Estimate.of, scores[:, :, 0].T), strict=True)
         rows.append({"noise": f"x {level:g}", **dict(figures)})
     session.text(f"ADCT in mm over {sets} data sets, with the noise of simulation 1 multiplied.")

@@ -18,7 +18,7 @@ from seqmc.evaluation._studies.heads import shared_head
 from seqmc.evaluation._studies.real_noise import DURATION, RealNoise
 from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, REAL_SCALE, Filter
 from seqmc.evaluation.baselines import DSPM, MixedNorm, RapMusic
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 
 #: Millimetres from the sphere's centre: central occipital, lateral and ventral occipital,
 #: temporo-parietal, and medial parietal.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.evaluation._evidence import group
+from seqmc.evaluation._base.evidence import group
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, REAL_SCALE, Filter
-from seqmc.io._evoked import prepare_evoked
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import random_walk_dipoles, static_dipoles
 from seqmc.models._dipoles.recording import Recording
 

@@ -13,8 +13,8 @@ from seqmc.evaluation._dipoles.simulator import simulate_evoked
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.heads import shared_head
 from seqmc.evaluation._studies.sorrentino.filters import Filter
-from seqmc.inference._predictive import simulate
-from seqmc.io._evoked import prepare_evoked
+from seqmc.inference._calls.predictive import simulate
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import static_dipoles
 from seqmc.models._dipoles.recording import Recording
 

@@ -1,0 +1,1 @@
+"""Reading evidences and histories from results, and drawing axes."""

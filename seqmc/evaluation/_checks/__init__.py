@@ -1,0 +1,1 @@
+"""Whether a model fits its data, and a sampler its model."""

@@ -1,0 +1,270 @@
+"""One table that says whether a run can be trusted, and what to do if not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from seqmc._compat import Result, groups_of
+from seqmc._errors import DataError
+from seqmc.evaluation._base.evidence import (
+    TRUSTED_SPREAD,
+    Evidence,
+    doubts_of,
+    effort_of,
+    evidence_of,
+    group,
+    is_deterministic,
+)
+from seqmc.evaluation._base.steps import Steps
+from seqmc.evaluation._diagnostics import draws
+from seqmc.inference._base.replicates import pool
+from seqmc.io._storage.results import result_of
+
+_FEW_ANCESTORS = 20
+_FEW_DRAWS = 100
+_LARGEST_RHAT = 1.05
+#: Each choice's row, and the attributes that hold its reason and its size.
+_CHOICES = (
+    ("choice of filter", "method_choice", "n_particles"),
+    ("choice of inner filter", "inner_reason", "state_particles"),
+    ("choice for the evidence", "evidence_choice", "evidence_particles"),
+    ("route to the evidence", "evidence_route", "replicates"),
+    ("check by a second route", "check", ""),
+)
+
+
+class _Row(NamedTuple):
+    check: str
+    value: float
+    status: str
+    advice: str
+
+
+def _judged(check: str, value: float, passed: bool, meaning: str, remedy: str) -> _Row:
+    if passed:
+        return _Row(check, float(value), "ok", meaning)
+    return _Row(check, float(value), "warning", f"{meaning} {remedy}")
+
+
+def _skipped(check: str, reason: str) -> _Row:
+    return _Row(check, np.nan, "skipped", reason)
+
+
+def diagnose(fit: Result, *, precision: float | None = None) -> pd.DataFrame:
+    """Check a run's weights, ancestry, evidence and posterior draws.
+
+    Parameters
+    ----------
+    fit : InferenceData, DataTree or DipoleEstimates
+        A result of any method, fresh or loaded from a file.
+    precision : float, optional
+        The Monte Carlo error wanted of the log evidence, in nats: the ``mcse`` of `compare`. By
+        default the ``precision`` that the fit was asked for, or else 0.1.
+
+    Returns
+    -------
+    DataFrame
+        A row per check, with the columns ``check``, ``value``, ``status`` and ``advice``. The
+        status is ``"ok"``, ``"warning"``, ``"info"`` for a figure that is not judged, or
+        ``"skipped"``, with the value NaN, where the result does not allow the check.
+
+    See Also
+    --------
+    compare : The evidences of several models.
+    """
+    fit = result_of(fit)
+    stats = group(fit, "sample_stats")
+    precision = fit.attrs.get("precision", 0.1) if precision is None else precision
+    is_number = isinstance(precision, int | float | np.number) and not isinstance(precision, bool)
+    if not is_number or not 0 < precision < np.inf:
+        raise DataError(f"precision must be a positive number of nats; got {precision!r}.")
+    rows = [_weights(fit, stats), _ancestors(fit, stats), *_evidence(fit, precision)]
+    return pd.DataFrame([*rows, *_doubts(fit), *_draws(fit), *_choices(fit)])
+
+
+def _choices(fit: Result) -> Iterator[_Row]:
+    """Say what the pilots chose and why, with the particles that it got."""
+    for check, key, size in _CHOICES:
+        if key in fit.attrs:
+            yield _Row(check, float(fit.attrs.get(size, np.nan)), "info", f"{fit.attrs[key]}.")
+
+
+def _doubts(fit: Result) -> Iterator[_Row]:
+    for number, doubt in enumerate(doubts_of(fit), 1):
+        yield _Row(f"doubt {number} of the evidence", np.nan, "warning", doubt)
+
+
+def _weights(fit: Result, stats: xr.Dataset) -> _Row:
+    check, particles = "smallest ESS of the weights", fit.attrs.get("n_particles", 0)
+    if "ess" not in stats or stats["ess"].isnull().all():
+        return _skipped(check, "This method keeps no weighted particles.")
+    typical = stats["ess"].median("chain")
+    step = int(np.nanargmin(typical.to_numpy()))
+    guided = ", method='guided'" if fit.attrs.get("method") == "bootstrap" else ""
+    apart = " The evidence does not rest on them." * ("log_evidence_replicates" in stats)
+    return _judged(
+        check,
+        float(typical[step]),
+        float(typical[step]) >= max(10, 0.002 * particles),
+        f"Of {particles:,} particles, in the median chain, at time {stats.indexes['time'][step]}.",
+        f"The weights collapsed.{apart} Check that observation; use heavier tails{guided} or more "
+        "particles.",
+    )
+
+
+def _ancestors(fit: Result, stats: xr.Dataset) -> _Row:
+    check, history = "distinct ancestors", groups_of(fit).get("particles", xr.Dataset())
+    if "distinct_ancestors" in stats and stats["distinct_ancestors"].notnull().any():
+        count = _fewest(stats["distinct_ancestors"])
+    elif "ancestor" in history and history.sizes["time"] > 1:
+        counts = []
+        for chain in range(history.sizes["chain"]):
+            parents = Steps(history["ancestor"].isel(chain=chain))
+            alive = np.arange(history.sizes["particle"])
+            for t in range(len(parents) - 1, 0, -1):
+                alive = np.unique(parents[t][alive])
+            counts.append(len(alive))
+        count = float(np.median(counts))
+    else:
+        return _skipped(check, "The result holds no genealogy.")
+    meaning = "Of the posterior draws, at the first step kept, in the median chain."
+    paths = _fewest(stats["distinct_draws"]) if "distinct_draws" in stats else 0
+    if count < _FEW_ANCESTORS <= paths:
+        return _Row(check, count, "ok", f"{meaning} The posterior paths are more varied.")
+    return _judged(
+        check,
+        count,
+        count >= _FEW_ANCESTORS,
+        meaning,
+        "Paths traced through them understate early uncertainty: use a smoother or more "
+        "particles. Filtered values are not affected.",
+    )
+
+
+def _fewest(counts: xr.DataArray) -> float:
+    return float(counts.min([dim for dim in counts.dims if dim != "chain"]).median())
+
+
+def _evidence(fit: Result, precision: float) -> Iterator[_Row]:
+    check = "evidence error"
+    if fit.attrs.get("evidence") == "none":
+        yield _skipped(check, "The run estimated no evidence.")
+        return
+    found = evidence_of(fit)
+    if is_deterministic(fit):
+        if fit.attrs.get("evidence") == "exact":
+            yield _Row(check, 0.0, "ok", "The evidence is exact.")
+        else:
+            advice = "No Monte Carlo error, but a bias of unknown size: try a particle method."
+            yield _Row(check, 0.0, "warning", advice)
+        return
+    if np.isnan(found.mcse):
+        yield _Row(check, np.nan, "warning", "Unknown with one chain: run several.")
+    else:
+        meaning = f"The mcse of compare, in nats; {precision:g} is wanted."
+        if fit.attrs.get("evidence") == "approximate":
+            meaning += " It leaves out the bias of this approximate method."
+        yield _judged(check, found.mcse, found.mcse <= precision, meaning, "Run longer, as below.")
+    if found.replicates > 1:
+        yield _replicates(found, precision)
+        return
+    yield from _sources_of_error(fit, found)
+    yield _effort(fit, found, precision)
+
+
+def _replicates(found: Evidence, precision: float) -> _Row:
+    check, used = "replicates needed", found.replicates
+    needed = math.ceil(used * min(max(found.mcse / precision, 0.3), 1e100) ** 2)
+    meaning = f"For an error of {precision:g}; the evidence is the mean of {used:,}."
+    remedy = f"Run again with precision={precision:g}, and a budget that allows for them."
+    return _judged(check, needed, found.mcse <= precision, meaning, remedy)
+
+
+def _sources_of_error(fit: Result, found: Evidence) -> Iterator[_Row]:
+    chains, single, effort = len(found.chains), found.single, effort_of(fit)[0]
+    between, within = "evidence error between chains", "evidence error from single runs"
+    if chains == 1:
+        yield _skipped(between, "It needs several chains.")
+    else:
+        advice = f"From the spread of {chains} chains, widened for their number."
+        yield _Row(between, float(pool(found.chains)[1]), "info", advice)
+    if single is None:
+        yield _skipped(within, "This method's run does not show its own error.")
+    elif single.crude:
+        advice = "From the weights alone, without a full history of particles; often too small."
+        yield _Row(f"{within} (crude)", single.sd / math.sqrt(chains), "info", advice)
+    else:
+        source = "the pilots" if "pilot_sd" in fit.attrs else "the particles' genealogy"
+        yield _Row(within, single.sd / math.sqrt(chains), "info", f"From {source}.")
+    if chains > 1:
+        yield _judged(
+            "chain disagreement: log evidence",
+            found.spread,
+            found.spread <= TRUSTED_SPREAD,
+            "The standard deviation between chains, in nats.",
+            f"The evidence is probably too low, and its error unreliable. Use more {effort}.",
+        )
+
+
+def _effort(fit: Result, found: Evidence, precision: float) -> _Row:
+    """Scale the run to the precision: the variance falls as one over the effort."""
+    what, used = effort_of(fit)
+    check, chains = f"{what} needed", len(found.chains)
+    error = found.mcse if chains > 1 or not found.single else np.fmax(found.mcse, found.single.sd)
+    if not used or not np.isfinite(error) or not np.isfinite(found.sd):
+        return _skipped(check, "It needs an estimate of the error.")
+    factor = max((error / precision) ** 2, (found.sd / TRUSTED_SPREAD) ** 2)
+    # Far below the size that was run, the law of one over the effort is not to be trusted.
+    needed = math.ceil(used * max(factor, 0.1))
+    is_rough = found.sd > TRUSTED_SPREAD or np.isnan(found.mcse)
+    return _judged(
+        check,
+        needed,
+        needed <= used,
+        f"For an error of {precision:g} with {chains} chain(s); the run had {used:,}.",
+        f"Run again with {what}={needed}" + (" or more, and check again." if is_rough else "."),
+    )
+
+
+def _draws(fit: Result) -> Iterator[_Row]:
+    posterior = groups_of(fit).get("posterior", xr.Dataset())
+    if posterior.sizes.get("draw", 0) < draws.FEWEST_DRAWS:
+        yield _skipped("effective draws", "The result holds too few posterior draws.")
+        return
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    for name, variable in posterior.items():
+        # Where the number of dipoles varies, a slot means different things in different draws.
+        if "dipole" in variable.dims and "count" in posterior:
+            continue
+        check, columns = f"effective draws: {name}", draws.columns_of(variable)
+        continuous = variable.dtype.kind == "f"
+        if not columns.size:
+            yield _skipped(check, "All draws are equal: it is certain, or the draws collapsed.")
+            continue
+        if is_deterministic(fit):
+            yield _Row(check, float(chains * length), "ok", "The draws are independent.")
+        elif chains == 1 and not continuous:
+            yield _skipped(check, "Copies of a discrete value show only with several chains.")
+        else:
+            effective = draws.effective_draws(columns, continuous=continuous)
+            meaning = f"Of {chains * length:,}, allowing for copies and for the chains' spread."
+            remedy = "Use more particles, draws or chains."
+            yield _judged(check, effective, effective >= _FEW_DRAWS, meaning, remedy)
+        yield _Row(
+            f"ArviZ's ESS: {name}",
+            float(np.fmin.reduce(draws.by_arviz("ess", columns))),
+            "info",
+            "It sees autocorrelation only, so it overstates resampled draws.",
+        )
+        if chains > 1 and not is_deterministic(fit):
+            rhat = float(np.fmax.reduce(draws.by_arviz("rhat", columns)))
+            meaning, remedy = "The largest R-hat.", "Use more particles, or longer Markov chains."
+            yield _judged(
+                f"chain disagreement: {name}", rhat, rhat <= _LARGEST_RHAT, meaning, remedy
+            )

@@ -1,0 +1,1 @@
+"""The BOLD pipeline of the draft, which is built on `sample`."""

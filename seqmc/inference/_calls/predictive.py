@@ -1,0 +1,407 @@
+"""Simulated series, predictive draws and pointwise log-likelihoods."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from seqmc._compat import WHOLE_DATA, Result, groups_of, make_result, set_groups
+from seqmc._errors import DataError, ModelError, check_choice, quoted, warn
+from seqmc.inference._base.digests import changed_parts
+from seqmc.inference._base.options import check_count, suggests_keywords
+from seqmc.inference._base.problem import Problem, bind, make_problem
+from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
+from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.inference._calls.fit_constraints import is_constrained
+from seqmc.inference._calls.scored import set_log_likelihood, set_predictive
+from seqmc.inference._calls.simulation import run_forward
+from seqmc.inference._choice import integrated_states
+from seqmc.inference._method.method import derived_parameters
+from seqmc.models._inputs import series as _series
+from seqmc.models._inputs.params import read_params
+from seqmc.models._model import StateSpaceModel
+from seqmc.models._program import missing
+from seqmc.models._program.batch import BatchFunction
+from seqmc.models._program.layout import Values
+
+_PATHS = ("chain", "draw", "time")
+
+
+def is_fit(value: Any) -> bool:
+    """Tell whether something is a result of `sample`."""
+    return hasattr(value, "sample_stats") and "fixed_params" in getattr(value, "attrs", {})
+
+
+def posterior_of(problem: Problem, fit: Result) -> xr.Dataset:
+    """Return a fit's posterior, with the states that follow from it and that it does not hold."""
+    posterior, drawn = groups_of(fit)["posterior"], integrated_states(problem, fit)
+    held = {k: posterior[k].to_numpy() for k in problem.program.states if k in posterior}
+    if 0 < len(held) < len(problem.program.states):
+        steps = problem.series.time.get_indexer(posterior.indexes["time"])
+        drawn |= problem.model._implied_states(held, steps)
+    return posterior.assign({k: ((*_PATHS, *problem.program.dims(k)), v) for k, v in drawn.items()})
+
+
+def known_states(problem: Problem, posterior: xr.Dataset) -> Arrays:
+    """Return the paths of the states, unless the fit's history is too thin to tell them."""
+    paths = {name: posterior[name].to_numpy() for name in problem.program.states}
+    if unknown := [name for name, path in paths.items() if np.isnan(path[0, 0]).any()]:
+        raise DataError(
+            f"The states {quoted(unknown)} come from earlier steps, which the fit's history lacks. "
+            "Fit with history='full'."
+        )
+    return paths
+
+
+def _declared(model: StateSpaceModel) -> StateSpaceModel:
+    # Anything but a model is refused where its inputs are read.
+    return model._as_declared() if isinstance(model, StateSpaceModel) else model
+
+
+def _without_lagged(
+    model: StateSpaceModel, data: xr.Dataset, inputs: xr.Dataset | None
+) -> xr.Dataset | None:
+    """Drop a fit's inputs that are only its earlier data, so that the model supplies them."""
+    for name, lagged in getattr(model, "_lagged", {}).items():
+        if inputs is not None and name in inputs and lagged.observed in data:
+            values = data[lagged.observed].to_numpy()
+            fits = values.shape[1:] == lagged.shape[1:]
+            if fits and np.array_equal(inputs[name], lagged.along(values)[:-1]):
+                inputs = inputs.drop_vars(name)
+    return inputs
+
+
+def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
+    """Recover the problem that a result answers. Warn if the model is not the one fitted."""
+    if not is_fit(fit):
+        raise DataError(f"fit must be a result of sq.sample; got {type(fit).__name__}.")
+    groups, fixed = groups_of(fit), json.loads(fit.attrs["fixed_params"])
+    data, inputs = groups.get(WHOLE_DATA, groups["observed_data"]), groups.get("constant_data")
+    model = _declared(model)
+    problem = make_problem(model, data, _without_lagged(model, data, inputs), fixed, as_is=True)
+    posterior, latent = posterior_of(problem, fit), problem.binding.latent.shapes
+    for name, shape in latent.items():
+        axes = 3 if name in problem.program.states else 2
+        if name not in posterior and name in json.loads(fit.attrs.get("states", "[]")):
+            raise ModelError(
+                f"This needs the paths of every state, but the fit, by {fit.attrs.get('method')!r}"
+                f", has none of {name!r}. Its posterior has {quoted(posterior.data_vars)}."
+            )
+        if name not in posterior or posterior[name].shape[axes:] != shape:
+            raise ModelError(
+                f"The fit does not come from this model: it lacks {name!r} with shape {shape}. Its "
+                f"posterior has {quoted(posterior.data_vars)}."
+            )
+    if changed := changed_parts(problem, fit.attrs):
+        warn(
+            f"The fit comes from a different model: this one differs in its {' and '.join(changed)}"
+            ". The answer mixes this model with the other's posterior. Pass the model that was "
+            "fitted, or fit this one with sq.sample."
+        )
+    return problem
+
+
+def without_data(
+    model: StateSpaceModel, steps: Any, inputs: Any, params: Any, *, as_is: bool = False
+) -> Problem:
+    """Pose a problem that has a time index and inputs, and nothing observed."""
+    model = _declared(model)
+    program, columns = _series.read_inputs(model, inputs)
+    index = steps if isinstance(steps, pd.Index) else None
+    length = check_count("steps", steps if index is None else len(index))
+    clock = {"steps": _series.Column(np.zeros(length), index, whole=True)}
+    time = _series.common_time(clock | columns)
+    fixed = read_params(program, params)
+    series = _series.make_series(program, {}, columns, time, as_is=as_is)
+    return Problem(model, bind(program, fixed), series, fixed)
+
+
+def _prior_draws(problem: Problem, draws: int, seed: int) -> tuple[Arrays, Arrays, Arrays]:
+    for note in problem.series.notes:
+        warn(note)
+    values = run_forward(problem, draws, seed)
+    binding = problem.binding
+    parameters, states, data = (
+        {name: values[name] for name in layout.shapes}
+        for layout in (binding.free, binding.states, binding.observed)
+    )
+    return parameters | derived_parameters(problem, parameters, seed), states, data
+
+
+@suggests_keywords
+def simulate(
+    model: StateSpaceModel,
+    steps: int | pd.Index,
+    *,
+    params: Mapping[str, ArrayLike] | None = None,
+    inputs: Any = None,
+    draws: int | None = None,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """Simulate states and data from a model.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model.
+    steps : int or pandas.Index
+        The length of the series, or its time index. Gaps in it are treated as in `sample`.
+    params : mapping of str to array_like, optional
+        Parameters to fix. The others are drawn from their priors.
+    inputs : mapping of str to array_like, DataFrame or Dataset, optional
+        Known covariates, with time on the first axis.
+    draws : int, optional
+        Simulate this many series, along a leading ``draw`` dimension.
+    random_seed : int or Generator, optional
+        Source of randomness.
+
+    Returns
+    -------
+    xarray.Dataset
+        The observed variables, states and inputs over ``time``, and the parameters. It can be
+        passed to `sample` as it is, as both ``data`` and ``inputs``.
+    """
+    problem, seed = without_data(model, steps, inputs, params), resolve_seed(random_seed)
+    count = 1 if draws is None else check_count("draws", draws)
+    labels, leading = (
+        Labels(problem.program, problem.series.time),
+        () if draws is None else ("draw",),
+    )
+    parameters, states, data = (
+        labels.typed({k: np.array(v[0] if draws is None else v) for k, v in part.items()})
+        for part in _prior_draws(problem, count, seed)
+    )
+    # A dt that came from the index would be stale in any selection of the steps.
+    supplied = {name: problem.series.inputs[name] for name in problem.program.supplied}
+    dataset = labels.dataset(
+        ((*leading, "time"), data | states),
+        (("time",), labels.typed(supplied)),
+        (leading, parameters),
+        ((), labels.typed(problem.fixed)),
+    )
+    return dataset.assign_attrs(random_seed=seed)
+
+
+@suggests_keywords
+def sample_prior_predictive(
+    model: StateSpaceModel,
+    data: Any,
+    *,
+    params: Mapping[str, ArrayLike] | None = None,
+    inputs: Any = None,
+    draws: int = 500,
+    random_seed: Seed = None,
+) -> Result:
+    """Draw parameters, states and data from a model's prior.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model.
+    data : result, data or int
+        A result of `sample`, whose fixed parameters, inputs and time index are used; or data as
+        `sample` takes them; or a number of steps.
+    params : mapping of str to array_like, optional
+        Parameters to fix, unless ``data`` is a result.
+    inputs : mapping of str to array_like, DataFrame or Dataset, optional
+        Known covariates, unless ``data`` is a result.
+    draws : int, default 500
+        Number of series.
+    random_seed : int or Generator, optional
+        Source of randomness.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups ``prior`` and ``prior_predictive``, added to ``data`` if that is a result.
+    """
+    if is_fit(data):
+        if params is not None or inputs is not None:
+            raise ModelError("A result brings its own params and inputs. Pass its data instead.")
+        problem = problem_of(model, data)
+        if is_constrained(data):
+            warn(
+                "The prior is that of the model as declared, without the fit's constraints. To "
+                "make bounds part of the prior, declare them with pm.Truncated or pm.Censored."
+            )
+    elif isinstance(data, int | np.integer | pd.Index):
+        problem = without_data(model, data, inputs, params)
+    else:
+        problem = make_problem(_declared(model), data, inputs, params)
+    seed, labels = resolve_seed(random_seed), Labels(problem.program, problem.series.time)
+    parameters, states, observed = (
+        labels.typed({name: values[None] for name, values in part.items()})
+        for part in _prior_draws(problem, check_count("draws", draws), seed)
+    )
+    groups = {
+        "prior": labels.dataset((_PATHS[:2], parameters), (_PATHS, states)),
+        "prior_predictive": labels.dataset((_PATHS, observed)),
+    }
+    if not is_fit(data):
+        return make_result(groups | data_groups(problem, labels), describe(problem, seed))
+    set_groups(data, groups)
+    return data
+
+
+def _over_posterior(
+    problem: Problem, fit: Result, key: str, build: Callable[[Values], Values], seed: Seed
+) -> tuple[Arrays, Any]:
+    """Evaluate a function of one step on every posterior draw; also return the steps."""
+    binding, posterior = problem.binding, posterior_of(problem, fit)
+    shapes = binding.latent.shapes | binding.fixed.shapes | binding.data.shapes
+    function = binding.cached(
+        key,
+        lambda: BatchFunction(
+            problem.program,
+            shapes,
+            lambda given: build(given | problem.program.priors.draw({}, given)),
+        ),
+    )
+    steps = problem.series.time.get_indexer(posterior.indexes["time"])
+    size = (posterior.sizes["chain"], posterior.sizes["draw"])
+    rng, rows = np.random.default_rng(resolve_seed(seed)), problem.table()
+    parameters = problem.fixed | {name: posterior[name].values for name in binding.free.shapes}
+    paths = known_states(problem, posterior)
+    outputs: Arrays = {}
+    for slot, step in enumerate(steps):
+        states = {name: path[:, :, slot] for name, path in paths.items()}
+        for name, value in function(
+            parameters | states | binding.data.split(rows[step]), size, rng
+        ).items():
+            if name not in outputs:
+                outputs[name] = np.empty((*size, len(steps), *value.shape[2:]))
+            outputs[name][:, :, slot] = value
+    return outputs, steps
+
+
+def _labelled(problem: Problem, fit: Result, arrays: Arrays, steps: Any) -> xr.Dataset:
+    dataset = Labels(problem.program, problem.series.time).dataset((_PATHS, arrays), steps=steps)
+    posterior = groups_of(fit)["posterior"]
+    return dataset.assign_coords({dim: posterior.indexes[dim] for dim in _PATHS})
+
+
+@suggests_keywords
+def sample_posterior_predictive(
+    model: StateSpaceModel, fit: Result, *, random_seed: Seed = None
+) -> Result:
+    """Draw new data at each posterior draw of the parameters and states.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model that was fitted.
+    fit : InferenceData or DataTree
+        Its result. It is changed in place.
+    random_seed : int or Generator, optional
+        Source of randomness.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``fit``, with the group ``posterior_predictive`` on the steps that its posterior has.
+        If `compute_log_likelihood` has left out missing points, so does this group, and
+        ``predictions`` has them all.
+    """
+    problem = problem_of(model, fit)
+    block = problem.program.observation
+
+    def build(scope: Values) -> Values:
+        return {name: value for name, value in block.draw(scope).items() if name in block.random}
+
+    draws, steps = _over_posterior(problem, fit, "posterior predictive", build, random_seed)
+    typed = Labels(problem.program, problem.series.time).typed(draws)
+    set_predictive(fit, _labelled(problem, fit, typed, steps))
+    return fit
+
+
+def _check_terms(problem: Problem, per: str) -> None:
+    """Refuse data whose points have no log-density of their own."""
+    block = problem.program.observation
+    absent = {k: np.isnan(y).reshape(len(y), -1) for k, y in problem.series.observed.items()}
+    for name in block.random:
+        if per == "value" and missing.event_ndim(block, name):
+            raise ModelError(
+                f"The components of {name!r} have one joint density, so they cannot be scored one "
+                "by one. Use per='step', and sq.predictive_checks for their calibration."
+            )
+        for parent in sorted(block.parents(name) & absent.keys()):
+            if (steps := absent[parent].any(axis=1) & ~absent[name].all(axis=1)).any():
+                where = _series.label(problem.series.time, int(steps.argmax()))
+                raise DataError(
+                    f"{name!r} depends on {parent!r}, which is missing at {where}, so its "
+                    f"log-likelihood has no closed form. Fit with {name!r} missing there too, or "
+                    "compare the evidences with sq.compare."
+                )
+
+
+def _check_coverage(problem: Problem, steps: Any) -> None:
+    """Warn if the posterior has states for only some of the steps with data."""
+    present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]
+    seen = np.asarray(np.hstack(present).any(axis=1))
+    remedy = "Fit with history='full', or use sq.compare, which needs no history."
+    if not seen[steps].any():
+        raise DataError(f"The fit's history is thinned to steps that have no data. {remedy}")
+    if seen[steps].sum() < seen.sum():
+        warn(
+            f"The fit's history is thinned, so the log-likelihood covers only {seen[steps].sum()} "
+            f"of the {seen.sum()} steps with data, and az.loo and az.compare would ignore the "
+            f"rest. {remedy}"
+        )
+
+
+@suggests_keywords
+def compute_log_likelihood(model: StateSpaceModel, fit: Result, *, per: str = "step") -> Result:
+    """Evaluate ``log p(y_t | x_t, parameters)`` at each posterior draw.
+
+    ArviZ would score a missing point, so those are left out, and ``observed_data`` and
+    ``posterior_predictive`` are cut to match. The groups ``observed_series`` and ``predictions``
+    then hold them whole.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model that was fitted.
+    fit : InferenceData or DataTree
+        Its result. It is changed in place.
+    per : {"step", "value"}, default "step"
+        What counts as a point of a variable with several components: all that a step has, or each
+        one. ``az.loo_pit`` needs ``"value"`` for such data, and that needs independent components.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``fit``, with the group ``log_likelihood``: a value for each observed point of a variable.
+
+    Warns
+    -----
+    SamplingWarning
+        If the history is thinned, so that only some steps are scored, or the fit is of a
+        different model.
+    """
+    check_choice("per", per, ("step", "value"))
+    problem = problem_of(model, fit)
+    block, gaps = problem.program.observation, problem.binding.gaps
+    _check_terms(problem, per)
+
+    def build(scope: Values) -> Values:
+        terms = missing.log_likelihood_terms(block, scope, scope, gaps)
+        if per == "value":
+            return terms
+        return {name: np.asarray(each.sum(), dtype=object) for name, each in terms.items()}
+
+    values, steps = _over_posterior(problem, fit, f"log likelihood per {per}", build, 0)
+    for name in (name for name, terms in values.items() if np.isnan(terms).any()):
+        raise ModelError(
+            f"{name!r} has no density given the states: it has no noise of its own, or an invalid "
+            "parameter. Use sq.compare and sq.predictive_checks, which integrate the states out."
+        )
+    _check_coverage(problem, steps)
+    discrete = [name for name, each in block.random.items() if each.discrete]
+    set_log_likelihood(fit, _labelled(problem, fit, values, steps), discrete)
+    return fit

@@ -1,0 +1,80 @@
+"""Line up a result's data, predictive draws and log-likelihood on the points that were observed.
+
+ArviZ has no notion of a missing value. It scores every entry of ``log_likelihood``, and pairs it
+with the entries of ``observed_data`` and ``posterior_predictive`` in the same place. All three
+must therefore leave the gaps out. The whole series and its draws move to groups of their own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from seqmc._compat import WHOLE_DATA, Result, groups_of, set_groups
+
+#: Where the predictive draws of every step go, those at the gaps included.
+_WHOLE_DRAWS = "predictions"
+_SAMPLES = ("chain", "draw")
+
+
+def _present(values: xr.DataArray, scored: xr.DataArray) -> xr.DataArray:
+    """Mark the points at which anything was observed. A point may span several components."""
+    within = [dim for dim in values.dims if dim not in scored.dims]
+    return values.notnull().any(within) if within else values.notnull()
+
+
+def _cut(dataset: xr.Dataset, present: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """Keep the points that are present. Variables with different ones cannot share ``time``."""
+    present = {name: mask for name, mask in present.items() if mask.any()}
+    steps = {k: mask.values.reshape(len(mask), -1).any(axis=1) for k, mask in present.items()}
+    shared = all(np.array_equal(each, next(iter(steps.values()))) for each in steps.values())
+    variables = {}
+    for name, mask in present.items():
+        values = dataset[name].sel(time=mask.indexes["time"])
+        if mask.values[steps[name]].all():
+            values = values.isel(time=steps[name])
+            variables[name] = values if shared else values.rename(time=f"{name}_time")
+        else:
+            leading = [dim for dim in _SAMPLES if dim in values.dims]
+            coords = {dim: values.indexes[dim] for dim in leading}
+            coords[f"{name}_value"] = np.flatnonzero(mask.values)
+            variables[name] = xr.DataArray(values.values[..., mask.values], coords, list(coords))
+    return xr.Dataset(variables, attrs=dataset.attrs)
+
+
+def set_log_likelihood(fit: Result, terms: xr.Dataset, discrete: list[str]) -> None:
+    """Add the log-likelihood of the observed points, and cut the other two groups to them."""
+    groups = groups_of(fit)
+    data = groups.get(WHOLE_DATA, groups["observed_data"])
+    kept = data.sel(time=terms.indexes["time"])
+    present = {str(name): _present(kept[name], terms[name]) for name in terms.data_vars}
+    if WHOLE_DATA not in groups and all(mask.all() for mask in present.values()):
+        set_groups(fit, {"log_likelihood": terms})
+        return
+    observed = _cut(data, present)
+    for name in discrete:
+        if name in observed and observed[name].notnull().all():
+            observed[name] = observed[name].astype(np.int64)
+    cut = {"log_likelihood": _cut(terms, present), "observed_data": observed, WHOLE_DATA: data}
+    draws = groups.get(_WHOLE_DRAWS if WHOLE_DATA in groups else "posterior_predictive")
+    if draws is not None:
+        cut |= {"posterior_predictive": _cut(draws, present), _WHOLE_DRAWS: draws}
+    set_groups(fit, cut)
+
+
+def set_predictive(fit: Result, draws: xr.Dataset) -> None:
+    """Add predictive draws, cut to the points of the log-likelihood if that leaves any out."""
+    groups = groups_of(fit)
+    if WHOLE_DATA not in groups or "log_likelihood" not in groups:
+        set_groups(fit, {"posterior_predictive": draws})
+        return
+    data, scored = groups[WHOLE_DATA].sel(time=draws.indexes["time"]), groups["log_likelihood"]
+    present = {
+        name: data[name].notnull()
+        if f"{name}_value" in scored.dims
+        else _present(data[name], data["time"])
+        for name in map(str, scored.data_vars)
+    }
+    set_groups(fit, {"posterior_predictive": _cut(draws, present), _WHOLE_DRAWS: draws})

@@ -1,0 +1,406 @@
+"""Filter data as they arrive."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import json
+from collections import UserDict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from seqmc._compat import Result
+from seqmc._errors import DataError, ModelError, warn
+from seqmc.inference._base import history as _history
+from seqmc.inference._base.checkpoint import lengthened
+from seqmc.inference._base.history import History
+from seqmc.inference._base.options import suggests_keywords
+from seqmc.inference._base.problem import Problem, bind
+from seqmc.inference._base.seeds import Seed
+from seqmc.inference._calls.sample import make_request, report
+from seqmc.inference._calls.stream_times import check_follows, check_spacing, time_since
+from seqmc.inference._choice import adapted, check_method, choose_method
+from seqmc.inference._jobs.identity import check_same_fit, describe_fit
+from seqmc.inference._method.features import Feature
+from seqmc.inference._method.fitting import Filtering, Floats
+from seqmc.inference._method.method import Method
+from seqmc.inference._method.request import Request
+from seqmc.io._storage.checkpoints import (
+    Tree,
+    pack_times,
+    read_checkpoint,
+    unpack_times,
+    write_checkpoint,
+)
+from seqmc.io._storage.files import PathLike
+from seqmc.models._inputs import labels as _labels
+from seqmc.models._inputs import series as _series
+from seqmc.models._inputs.params import read_params
+from seqmc.models._inputs.series import Series
+from seqmc.models._model import StateSpaceModel
+from seqmc.models._program import missing
+from seqmc.models._program.trace import Spec, UnknownArgumentError
+from seqmc.models._time import times as _times
+from seqmc.models._time.headers import match_columns
+from seqmc.models._time.timeline import Timeline
+
+_FIRST_CAPACITY = 64
+_NO_TIME = f"{_series.INVENTED_DT} Give every update its time=, or supply dt in inputs=."
+
+
+@dataclass(frozen=True)
+class Update:
+    """What one observation has told a `Filter`.
+
+    Attributes
+    ----------
+    step : int
+        Its index, from 0.
+    mean, sd : dict of str to ndarray
+        The filtered moments of each state, with shape (chain, ...).
+    log_predictive : ndarray
+        Its log-density given the earlier data, with shape (chain,).
+    log_marginal_likelihood : ndarray
+        The log evidence of all data so far, with shape (chain,).
+    ess : ndarray
+        The effective sample size, with shape (chain,); NaN for the Kalman family.
+    """
+
+    step: int
+    mean: dict[str, NDArray[np.float64]]
+    sd: dict[str, NDArray[np.float64]]
+    log_predictive: NDArray[np.float64]
+    log_marginal_likelihood: NDArray[np.float64]
+    ess: NDArray[np.float64]
+
+
+def _one_step(values: Any, names: Any, needed: Any = ()) -> Any:
+    """Give the values of one step a time axis.
+
+    A row of a table may hold other columns too, and spell those that are ``needed`` in its own way.
+    """
+    if names and isinstance(values, pd.DataFrame) and len(values) == 1:
+        values = values.astype(object).iloc[0]
+    if isinstance(values, pd.Series):
+        found = {k: k for k in names if k in values.index} | match_columns(needed, values.index)
+        if found:
+            return UserDict({k: _one_step(values[column], ()) for k, column in found.items()})
+    elif isinstance(values, Mapping) and not isinstance(values, dict):
+        values = {name: values[name] for name in names if name in values}
+    if isinstance(values, dict):
+        return {name: _one_step(value, ()) for name, value in values.items()}
+    if isinstance(values, pd.Series | pd.DataFrame | xr.DataArray) and values.ndim:
+        values = _labels.with_time_axis(values)
+        return dict.fromkeys(names, values) if len(names) == 1 else values
+    return np.asanyarray(values)[None]
+
+
+class Filter:
+    """A filter that takes one observation at a time, at a cost that does not grow.
+
+    For one seed it gives what `sample` gives on the same data.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+        The model.
+    method, params, particles, draws, chains, cores, random_seed
+        As for `sample`.
+    history : {"auto", "full", "none"}, int or History, default "auto"
+        As for `sample`, except that ``"auto"`` keeps as many last steps as fit in 1 GiB.
+
+    Examples
+    --------
+    >>> stream = sq.Filter(model, params=params, random_seed=1)
+    >>> for y in measurements:
+    ...     print(stream.update(y).mean["x"])
+    >>> fit = stream.result()
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        method: str | Method = "auto",
+        params: Mapping[str, ArrayLike] | None = None,
+        particles: int = 1000,
+        draws: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        history: str | int | History = "auto",
+        random_seed: Seed = None,
+    ) -> None:
+        check_method(method)
+        model = adapted(model, method)
+        _history.read_history(history, 1, 1)
+        self._automatic = isinstance(history, str) and history == "auto"
+        kept = _history.RECENT if self._automatic else history
+        self._request = make_request(particles, draws, chains, cores, kept, random_seed, False)
+        self._model, self._choice, self._params = model, method, copy.deepcopy(params)
+        try:  # noqa: SIM105
+            read_params(_series.read_inputs(model, None)[0], params)
+        except UnknownArgumentError:
+            pass  # The inputs come with the first update.
+        self._times: list[Any] = []
+        self._total = np.zeros(chains)
+        self._uneven = self._numbered = False
+        self._labels: dict[str, _labels.Axes] = {}
+        self._fitting: Filtering
+        self._table = np.zeros((0, 0))
+        self._seeded = random_seed is not None
+
+    def __repr__(self) -> str:
+        return f"<seqmc.Filter after {self.steps} steps>"
+
+    @property
+    def steps(self) -> int:
+        """The number of observations taken."""
+        return len(self._times)
+
+    def update(
+        self,
+        data: Any,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        *,
+        time: Hashable | None = None,
+    ) -> Update:
+        """Take the next observation. If this raises, the filter is as it was before.
+
+        Parameters
+        ----------
+        data : mapping of str to array_like, or array_like
+            The value of each observed variable, with NaN where missing. A model with one
+            observed variable also takes the bare value.
+        inputs : mapping of str to array_like, optional
+            The inputs at this step. Labelled components, here and in ``data``, are matched by
+            name to those of the earlier updates.
+        time : number, date or str, optional
+            The time of this step. By default, its index, with a warning if the model takes
+            ``dt``. For other models a time that skips steps is refused: update with NaN for each
+            of them first.
+
+        Returns
+        -------
+        Update
+            The filtered moments and the evidence.
+        """
+        t, numbered, time = self.steps, time is None, self.steps if time is None else time
+        step = self._read(data, inputs, time)
+        numbered = numbered and step.program.timed
+        if numbered and not self._numbered:
+            warn(_NO_TIME)
+        uneven = None if "dt" in step.program.inputs else check_spacing(self._times, time)
+        if uneven and not self._uneven:
+            warn(uneven)
+            self._uneven = True
+        if not t or step.binding is not self._fitting.problem.binding:
+            self._restart(step)
+        fitting = self._fitting
+        if t == len(self._table):
+            self._table = lengthened(self._table, 2 * t, axis=0)
+            fitting.follow(self._table)
+        self._table[t] = step.table(t)[0]
+        self._times.append(time)
+        try:
+            if not fitting.advance(t + 1):
+                fitting.problem = self._problem(t + 1)
+                raise fitting.failure(self._result)
+        except BaseException:
+            self._times.pop()
+            fitting.rewind(t)
+            raise
+        self._numbered |= numbered
+        self._labels = dict(step.series.labels)
+        if self._automatic and t == fitting.history.last:
+            warn(f"The history has filled its 1 GiB, so it keeps the last {t} steps from now on.")
+        log_predictive, ess, means, variances, revised = fitting.latest()
+        log_predictive, ess = self._by_chain(log_predictive), self._by_chain(ess)
+        means = {name: self._by_chain(value) for name, value in means.items()}
+        self._total = (fitting.log_evidence(t) if revised else self._total) + log_predictive
+        sds = {
+            name: self._by_chain(np.sqrt(np.maximum(value, 0))) for name, value in variances.items()
+        }
+        return Update(t, means, sds, log_predictive, self._total.copy(), ess)
+
+    def result(self) -> Result:
+        """Return the run so far, as `sample` would. The filter can go on afterwards."""
+        if not self.steps:
+            raise DataError("The filter has no data yet. Call update first.")
+        return report(self._result(self.steps))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a checkpoint, from which `restore` goes on. The filter can go on as well.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, by convention ending in ``.npz``.
+        overwrite : bool, default False
+            Replace an existing file.
+        """
+        if not self.steps:
+            raise DataError("The filter has no data yet. Call update first.")
+        problem = self._fitting.problem
+        stream = {
+            "inputs": problem.program.supplied,
+            "gaps": sorted(problem.binding.gaps),
+            "data": self._table[: self.steps],
+            "capacity": len(self._table),
+            "times": pack_times(self._times),
+            "total": self._total,
+            "numbered": self._numbered,
+            "labels": json.dumps(self._labels),
+            "run": self._fitting.state(),
+        }
+        tree = {"fit": self._describe(self._method, problem, self._request), "stream": stream}
+        write_checkpoint(Path(path), tree, overwrite=overwrite)
+
+    def restore(self, path: PathLike) -> None:
+        """Go on from a checkpoint, as if the filter that saved it had never stopped.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file written by `save`, for the same model and arguments. If this filter was given
+            no ``random_seed``, it takes that of the file.
+
+        Raises
+        ------
+        DataError
+            If the file is damaged, in a newer format, or of another filter. Nothing has changed.
+        """
+        tree = read_checkpoint(Path(path).expanduser())
+        if "stream" not in tree:
+            raise DataError(f"{path} is a checkpoint of sq.sample. Pass it as checkpoint= there.")
+        saved, request = tree["stream"], self._request
+        if not self._seeded:
+            request = dataclasses.replace(request, seed=tree["fit"]["settings"]["seed"])
+        specs = {k: Spec(tuple(shape), whole) for k, (shape, whole) in saved["inputs"].items()}
+        program = self._model._program(specs)
+        fixed = read_params(program, self._params)
+        binding = bind(program, fixed, frozenset(saved["gaps"]))
+        if binding.data.width != saved["data"].shape[1]:
+            raise DataError(f"The checkpoint {path} is of a model with other data or inputs.")
+        first = binding.data.split(saved["data"][:1])
+        observed, inputs = (
+            {k: first[k] for k in each} for each in (binding.observed.shapes, program.inputs)
+        )
+        step = Problem(self._model, binding, Series(pd.RangeIndex(1), observed, inputs), fixed)
+        method = choose_method(self._choice, step, streaming=True)
+        check_same_fit(tree["fit"], self._describe(method, step, request), path)
+        table = lengthened(saved["data"].copy(), saved["capacity"], axis=0)
+        fitting = _following(method, step, request, table)
+        fitting.restore(saved["run"])
+        self._method, self._fitting, self._table, self._request = method, fitting, table, request
+        self._times, self._total = unpack_times(saved["times"]), saved["total"]
+        self._numbered = bool(saved.get("numbered", False))
+        self._labels = json.loads(saved.get("labels", "{}"))
+
+    def _describe(self, method: Method, problem: Problem, request: Request) -> Tree:
+        fit = describe_fit(method, problem, request, "auto" if self._automatic else request.history)
+        fit["settings"]["seed"] = request.seed
+        return fit
+
+    def _by_chain(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Repeat what the Kalman family computes once for all chains."""
+        return np.repeat(values, self._request.chains // len(values), axis=0)
+
+    def _result(self, steps: int) -> Result:
+        fitting = self._fitting
+        fitting.rewind(steps)
+        fitting.problem = self._problem(steps)
+        # The findings are views of memory that later updates overwrite.
+        return self._method._finish(fitting.problem, copy.deepcopy(fitting.read()), self._request)
+
+    def _problem(self, steps: int) -> Problem:
+        """Rebuild the first steps of the series from the run's table."""
+        problem = self._fitting.problem
+        columns = problem.binding.data.split(self._table[:steps].copy())
+        clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
+        times, inputs = _series.common_time({"time": clock}), problem.program.inputs
+        uneven = None if "dt" in inputs else _times.unevenness(times.index, times.calendar)
+        series = Series(
+            times.index,
+            {name: columns[name] for name in problem.series.observed},
+            {name: columns[name] for name in problem.series.inputs},
+            (uneven,) if uneven else (_NO_TIME,) * self._numbered,
+            times.calendar,
+            labels={name: axes for name, axes in self._labels.items() if name in inputs},
+        )
+        return dataclasses.replace(problem, series=series)
+
+    def _read(self, data: Any, inputs: Any, time: Any) -> Problem:
+        """Check one step's values. Its binding covers the earlier steps too."""
+        check_follows(self._times, time)
+        before = self._fitting.problem if self.steps else None
+        if before and before.program.shared.changed():
+            raise ModelError(
+                "A pytensor.shared variable of the model has changed since the last update. For a "
+                "value that changes over time, take an argument and give it in update's inputs."
+            )
+        model = self._model
+        given = {} if inputs is None else _one_step(inputs, model._arguments, model._required)
+        given = _labels.all_as_before(given, self._labels, "earlier updates")
+        for name, spec in before.program.supplied.items() if before else ():
+            if name not in given or given[name].shape[1:] != spec.shape:
+                raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
+            if not spec.discrete:
+                column = _series.to_column(name, given[name])
+                given[name] = given[name].astype(np.float64) if column.axes else column.values
+        program, columns = _series.read_inputs(self._model, given)
+        if before and program.supplied.keys() != before.program.supplied.keys():
+            raise DataError("Every update must have the same inputs as the first.")
+        values = _one_step(data, program.observation.random, program.observation.random)
+        values = _labels.all_as_before(values, self._labels, "earlier updates")
+        observed = _series.read_observed(program, values)
+        clock = Timeline(pd.RangeIndex(self.steps, self.steps + 1))
+        series = _series.make_series(program, observed, columns, clock)
+        # The first labels that a variable comes with fix the order of its components.
+        axes = {k: v.axes for k, v in (observed | columns).items() if v.values.ndim > 1}
+        if axes:
+            labels = {k: self._labels.get(k) or v for k, v in axes.items()}
+            series = dataclasses.replace(series, labels=labels)
+        for name, lagged in program.lagged.items() if before else ():
+            recent = self._table[max(self.steps - lagged.shape[0], 0) : self.steps]
+            earlier = self._fitting.problem.binding.data.split(recent)[lagged.observed]
+            series.inputs[name][0] = lagged.along(earlier)[-1]
+        if program.timed:
+            series.inputs["dt"][0] = time_since(self._times, time)
+        gaps = missing.find_gaps(program.observation, series.observed)
+        gaps |= before.binding.gaps if before else frozenset()
+        fixed = before.fixed if before else read_params(program, self._params)
+        return Problem(self._model, bind(program, fixed, gaps), series, fixed)
+
+    def _restart(self, step: Problem) -> None:
+        """Start, or start again because the data need other kernels, and catch up.
+
+        That happens at most once for each variable: when it is first partly missing, or when an
+        input is first not a whole number.
+        """
+        method = choose_method(self._choice, step, streaming=True)
+        table = self._table if self.steps else np.zeros((_FIRST_CAPACITY, step.binding.data.width))
+        fitting = _following(method, step, self._request, table)
+        if self.steps:
+            if not fitting.advance(self.steps):
+                series = self._problem(self.steps).series
+                fitting.problem = dataclasses.replace(step, series=series)
+                raise fitting.failure(lambda _: None)
+            self._total = self._by_chain(fitting.log_evidence(self.steps))
+        self._method, self._fitting, self._table = method, fitting, table
+
+
+def _following(method: Method, step: Problem, request: Request, table: Floats) -> Filtering:
+    """Start a fit that reads its data from a table as it is filled."""
+    method._require(Feature.STREAM)
+    fitting = method._start(step, request)
+    assert isinstance(fitting, Filtering)
+    fitting.follow(table)
+    return fitting

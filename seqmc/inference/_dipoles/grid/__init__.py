@@ -1,0 +1,1 @@
+"""Tuned kernels for static and random-walk dipoles on a grid."""

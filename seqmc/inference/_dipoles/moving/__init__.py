@@ -1,0 +1,1 @@
+"""Tuned kernels for dipoles that move in continuous space."""

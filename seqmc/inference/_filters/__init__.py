@@ -1,0 +1,1 @@
+"""Particle filters: each gives the loop its kernels."""

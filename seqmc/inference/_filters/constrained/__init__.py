@@ -1,0 +1,1 @@
+"""Filters that keep to limits on the states."""

@@ -1,0 +1,1 @@
+"""Filters whose proposals look at the next observation."""

@@ -1,0 +1,1 @@
+"""The filter whose particles each carry a Kalman filter."""

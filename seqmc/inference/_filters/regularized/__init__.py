@@ -1,0 +1,1 @@
+"""The regularized filter, which jitters particles after resampling."""

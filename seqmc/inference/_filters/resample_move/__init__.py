@@ -1,0 +1,1 @@
+"""The filter that moves its particles by Metropolis-Hastings."""

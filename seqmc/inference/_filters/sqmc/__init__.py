@@ -1,0 +1,1 @@
+"""Sequential quasi-Monte Carlo."""

@@ -1,0 +1,1 @@
+"""The filter whose proposals and weights look at all later data."""

@@ -1,0 +1,1 @@
+"""Where a fit runs: from a checkpoint, on threads or on a cluster."""

@@ -1,0 +1,1 @@
+"""The Kalman family: exact, extended and unscented."""

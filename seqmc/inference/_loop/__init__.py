@@ -1,0 +1,1 @@
+"""The one particle loop, and the memory that it works in."""

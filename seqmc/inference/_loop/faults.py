@@ -1,0 +1,208 @@
+"""Say why a run failed, or why its result should not be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._compat import Result
+from seqmc._errors import CollapseError, Doubt, ModelError, quoted
+from seqmc.inference._base import frame
+from seqmc.models._compiler.backends import interpreter
+from seqmc.models._inputs.series import label
+from seqmc.models._program import missing
+from seqmc.models._program.block import Block
+from seqmc.models._program.layout import Layout, Values
+from seqmc.models._program.summary import describe
+
+if TYPE_CHECKING:
+    from seqmc.inference._base.problem import Binding, Problem
+    from seqmc.inference._base.result import Findings
+    from seqmc.inference._loop.run import Run
+
+#: A log predictive density this far below the usual one is like an outlier of 10 sd.
+_SURPRISE = 50.0
+_FEW_VALUES = 20
+_REPLAYED = 100_000
+
+
+def _listed(problem: Problem, steps: Any) -> str:
+    more = f" and {len(steps) - 3} more" if len(steps) > 3 else ""
+    return ", ".join(label(problem.series.time, step) for step in steps[:3]) + more
+
+
+def collapsed_steps(found: Findings) -> NDArray[np.intp]:
+    """List the steps at which, in half the chains, a few particles had all the weight."""
+    particles = found.attrs.get("n_particles", 0)
+    if particles <= 1 or "ess" not in found.statistics:
+        return np.empty(0, np.intp)
+    floor = max(min(10, 0.05 * particles), 0.002 * particles, 1.01)
+    return np.flatnonzero((found.statistics["ess"] < floor).mean(axis=0) >= 0.5)
+
+
+def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
+    """Warn of steps where the weights collapsed or the data were far from their prediction."""
+    if found.log_predictive is None:
+        return []
+    messages, particles = [], found.attrs.get("n_particles", 0)
+    ess, collapsed = found.statistics["ess"], collapsed_steps(found)
+    if len(collapsed) and found.replicates is not None:
+        messages.append(
+            f"At {_listed(problem, collapsed)} the filter behind the group 'filtering' had an "
+            f"effective sample size of {ess[:, collapsed].min():.1f} of {particles} particles, so "
+            "those moments are rough. The evidence does not rest on them."
+        )
+    elif len(collapsed):
+        message = (
+            f"The weights collapsed at {_listed(problem, collapsed)}: the effective sample size "
+            f"fell to {ess[:, collapsed].min():.1f} of {particles} particles, so the evidence is "
+            f"probably too low. {found.remedy}"
+        )
+        messages.append(Doubt(message))
+    scores = found.log_predictive.max(axis=0)
+    if np.ptp(scores) > _SURPRISE:
+        present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]
+        seen = np.hstack(present).any(axis=1)
+        usual = np.quantile(scores[seen], 0.5, method="higher")
+        spread = np.quantile(np.abs(scores[seen] - usual), 0.5, method="lower")
+        outliers = np.flatnonzero(seen & (scores < usual - _SURPRISE - 10 * spread))
+        if len(outliers := np.setdiff1d(outliers, collapsed)):
+            messages.append(
+                f"The data at {_listed(problem, outliers)} are far from what the model predicts: "
+                f"the log predictive density is {scores[outliers].min():.0f}, against a usual "
+                f"{usual:.1f}. Check for an outlier, or use heavier tails."
+            )
+    return messages
+
+
+def collapsed_parameters(problem: Problem, found: Findings) -> list[str]:
+    """Warn if the draws of the free parameters are copies of a few values."""
+    parameters = found.parameters
+    names = [name for name in parameters if not problem.program.is_discrete(name)]
+    if not names:
+        return []
+    chains, draws = parameters[names[0]].shape[:2]
+    rows = np.concatenate([parameters[k].reshape(chains, draws, -1) for k in names], axis=2)
+    counts = [np.unique(chain, axis=0, return_counts=True)[1] for chain in rows]
+    effective = np.median([draws**2 / np.sum(count**2) for count in counts])
+    if effective >= min(_FEW_VALUES, draws / 4):
+        return []
+    remedy = "Fix them with params=, or use method='smc2'."
+    if "inner" in found.attrs:
+        noise = found.attrs.get("state_particles")
+        remedy = "Use more particles" + (
+            f", or steadier filters: sq.SMC2(state_particles={4 * noise})." if noise else "."
+        )
+    message = (
+        f"The draws of {quoted(names)} have collapsed to about {effective:.0f} distinct "
+        f"value(s) per chain, so their posterior and the evidence are unreliable. {remedy}"
+    )
+    return [Doubt(message)]
+
+
+class _Replay:
+    """Evaluates a failed step again through NumPy, one variable at a time."""
+
+    def __init__(self, run: Run, chain: int) -> None:
+        binding, layout, failed = run.problem.binding, run.plan.layout, run.failed_step(chain)
+        self.binding, self.rng, self.step = binding, np.random.default_rng(0), failed.t
+        new, old = failed.children, failed.parents
+        suspects = np.argsort(np.isfinite(failed.log_weights))
+        self.count = min(run.particles, _REPLAYED)
+        self.leaves: dict[Any, Any] = {}
+        known = self._leaves(binding.data, failed.row) | self._leaves(binding.fixed, failed.fixed)
+        self.new = self._leaves(layout, new[:, suspects[: self.count]]) | known
+        self.first = failed.row[0] == 0
+        self.old = self.new if self.first else self._leaves(layout, old[:, : self.count]) | known
+        self.drawn = layout.split(new, axis=0)
+        for scope in (self.new, self.old):
+            scope.update(binding.program.priors.draw({}, scope))
+
+    def _leaves(self, layout: Layout, rows: Any) -> Values:
+        symbols = layout.symbols()
+        self.leaves.update(zip(layout.scalars(symbols), rows, strict=True))
+        return symbols
+
+    def _why(self, outputs: Iterable[Any]) -> str:
+        failed = interpreter.failed_checks(list(outputs), self.leaves, self.count, self.rng)
+        if failed:
+            return f"its distribution needs {' and '.join(failed[:2])}"
+        return "look for an overflow, a division by zero, or the log or root of a negative number"
+
+    def bad_draw(self) -> str | None:
+        program = self.binding.program
+        step = program.initial if self.first else program.transition
+        blocks: list[tuple[Block, Values]] = [(program.priors, {}), (step, self.old)]
+        for block, scope in [*blocks, (program.observation, self.new)]:
+            for name in block.variables:
+                if name in self.drawn and not np.isfinite(self.drawn[name]).all():
+                    value = "NaN" if np.isnan(self.drawn[name]).any() else "an infinite value"
+                    given = self.new if block is program.priors else {}
+                    draws = block.draw(scope, {k: v for k, v in given.items() if k != name})
+                    why = self._why(draws[name].flat)
+                    return f"{block.name}() drew {value} for {describe(block, name)}: {why}"
+        return None
+
+    def likelihoods(self) -> Iterable[tuple[str, Any, Any]]:
+        block = self.binding.program.observation
+        if block.arguments.keys() <= self.new.keys():
+            terms = missing.log_likelihood_terms(block, self.new, self.new, self.binding.gaps)
+            for name, each in terms.items():
+                values = interpreter.evaluate(list(each.flat), self.leaves, self.count, self.rng)
+                yield name, each, values.sum(axis=0)
+
+    def bad_density(self) -> str | None:
+        for name, terms, values in self.likelihoods():
+            if not (values < np.inf).all():
+                value = "NaN" if np.isnan(values).any() else "+inf"
+                variable = describe(self.binding.program.observation, name)
+                cause = f"The log-density of {variable} is {value}: {self._why(terms.flat)}"
+                return cause + _exact_data_remedy(self.binding, name)
+        return None
+
+
+def _exact_data_remedy(binding: Binding, name: str) -> str:
+    """Name the method for Gaussian data whose declared noise may be singular."""
+    if binding.program.observation.variables[name].family not in ("normal", "multivariate_normal"):
+        return ""
+    return ". If a linear model's data are meant to have no noise, use method='auto'"
+
+
+def _collapse_cause(run: Run, replay: _Replay) -> str:
+    observed = run.problem.series.observed
+    names = [name for name, _, values in replay.likelihoods() if np.isneginf(values).all()]
+    values = " and ".join(
+        f"{name} = {np.array2string(observed[name][replay.step], threshold=8)}"
+        for name in names or observed
+    )
+    return (
+        f"no particle can explain {values}. Check that value, widen the observation's "
+        "distribution, or use more particles"
+    )
+
+
+def failure(
+    run: Run, so_far: Callable[[int], Result], chain_number: int | None = None, first: int = 0
+) -> Exception:
+    """Return the error for a run's earliest failed step from ``first`` on.
+
+    ``so_far`` fits the steps before it.
+    """
+    failed = np.flatnonzero((run.statuses != frame.DONE) & (run.steps_done >= first))
+    chain = int(failed[np.argmin(run.steps_done[failed])])
+    step, status = int(run.steps_done[chain]), int(run.statuses[chain])
+    where = label(run.problem.series.time, step)
+    cause = run.plan.explain(run, chain, status)
+    if status == frame.COLLAPSED:
+        cause = cause or _collapse_cause(run, _Replay(run, chain))
+        carried = " The run so far is in this error's .result." if step else ""
+        number = chain if chain_number is None else chain_number
+        message = f"Every weight is zero at {where} of chain {number}: {cause}.{carried}"
+        return CollapseError(message, step, so_far(step) if step else None)
+    if cause is None:
+        replay = _Replay(run, chain)
+        cause = replay.bad_draw() or replay.bad_density() or "A particle or its weight is NaN"
+    return ModelError(f"At {where}: {cause}.")

@@ -1,0 +1,1 @@
+"""Methods that integrate over free parameters, around any filter."""

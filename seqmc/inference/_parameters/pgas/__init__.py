@@ -1,0 +1,1 @@
+"""Particle Gibbs with ancestor sampling."""

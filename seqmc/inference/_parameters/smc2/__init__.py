@@ -1,0 +1,1 @@
+"""SMC²: particles of parameters, each with a filter."""

@@ -1,0 +1,1 @@
+"""From a filter's particles to paths and smoothed moments."""

@@ -1,0 +1,1 @@
+"""From NIfTI runs, sidecars and events to the series of voxels."""

@@ -1,0 +1,266 @@
+"""From MNE's evoked response, forward and covariance to what the dipole models take."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc._errors import DataError, ModelError, quoted, warn
+from seqmc.io._dipoles import bins, channels, covariance
+from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated, sphere_forward
+from seqmc.io._dipoles.forward_checks import check_sensors
+from seqmc.io._dipoles.noise import (
+    SHORTEST,
+    fit_held_out_noise,
+    fit_noise,
+    require_baseline,
+    white_noise,
+)
+from seqmc.io._dipoles.scale import choose_moment_scale
+from seqmc.io._dipoles.whitener import faulty_channels, whitener_of
+from seqmc.models._dipoles.recording import Recording
+
+Array = NDArray[np.float64]
+
+#: The baseline's variance may differ from the covariance's by this factor without a warning.
+_MISMATCH = 2.0
+_HIGHEST_ORDER = 4
+
+
+def check_objects(evoked: Any, forward: Any, noise_cov: Any) -> None:
+    """Raise `DataError` unless these are MNE's objects. The last two may be None."""
+    import mne
+
+    if isinstance(evoked, list) and evoked and all(isinstance(e, mne.Evoked) for e in evoked):
+        known = quoted(each.comment for each in evoked)
+        raise DataError(f"evoked must be one condition; got a list of {known}. Choose one.")
+    for name, value, kind, source in (
+        ("evoked", evoked, mne.Evoked, "mne.read_evokeds or epochs.average()"),
+        ("forward", forward, mne.Forward | None, "mne.read_forward_solution"),
+        ("noise_cov", noise_cov, mne.Covariance | None, "mne.read_cov"),
+    ):
+        if not isinstance(value, kind):
+            raise DataError(f"{name} must be as from {source}; got {type(value).__name__}.")
+    if evoked.kind != "average":
+        raise DataError(f"evoked must be an average; got a {evoked.kind!r}.")
+    if not evoked.nave > 0:
+        raise DataError(f"evoked.nave must be the number of trials; got {evoked.nave!r}.")
+
+
+def _check_options(noise: Any, order: Any, **positive: Any) -> None:
+    if noise not in ("autoregressive", "white"):
+        raise ModelError(f"noise must be 'autoregressive' or 'white'; got {noise!r}.")
+    if not isinstance(order, int | np.integer) or not 0 <= order <= _HIGHEST_ORDER:
+        raise ModelError(f"noise_order must be from 0 to {_HIGHEST_ORDER}; got {order!r}.")
+    for name, value in positive.items():
+        if (value is not None or name == "spacing") and not (bins.is_number(value) and value > 0):
+            raise ModelError(f"{name} must be a positive number, in SI units; got {value!r}.")
+
+
+def _centred(evoked: Any, samples: slice, baseline: slice) -> Array:
+    data: Array = evoked.data[:, samples].astype(float)
+    if baseline.stop > baseline.start:
+        data -= evoked.data[:, baseline].mean(axis=1, keepdims=True, dtype=float)
+    return data
+
+
+def _whiten(
+    evoked: Any, names: list[str], noise_cov: Any, baseline: slice | None, notes: list[str]
+) -> tuple[Any, Array]:
+    """Return the evoked response without its faulty channels, and its whitener."""
+
+    def attempt(names: list[str]) -> tuple[Any, Array, list[str]]:
+        part, cov = channels.restricted(evoked, names), noise_cov
+        if cov is None:
+            cov = covariance.diagonal_covariance(part, part.data[:, baseline])
+        return part, *whitener_of(part, cov)
+
+    part, whitener, found = attempt(names)
+    if baseline is not None:
+        faulty = faulty_channels(part, whitener, _centred(part, baseline, baseline))
+        if faulty:
+            why = "with a baseline far noisier than the covariance allows"
+            part, whitener, found = attempt(channels.leave_out(names, faulty, why, notes))
+    notes += found
+    return part, whitener
+
+
+def _check_scale(baseline: Array, fitted: bool, notes: list[str]) -> None:
+    ratio = float(np.mean(baseline**2))
+    if not 1 / _MISMATCH < ratio < _MISMATCH:
+        effect = (
+            "The noise model takes its scale from the baseline instead"
+            if fitted
+            else "With noise='white' the covariance is trusted, so the count may be wrong"
+        )
+        notes.append(
+            f"The baseline has {ratio:.2g} times the variance that the covariance and nave imply. "
+            f"{effect}. Check that both come from data that were filtered alike."
+        )
+        warn(notes[-1])
+
+
+def prepare_evoked(
+    evoked: Any,
+    forward: Any = None,
+    noise_cov: Any = None,
+    *,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    picks: Any = None,
+    baseline: tuple[float | None, float | None] | None = (None, 0),
+    step: float | Literal["auto"] | None = "auto",
+    noise: Literal["autoregressive", "white"] = "autoregressive",
+    noise_order: int = 2,
+    moment_scale: float | None = None,
+    spacing: float = 0.005,
+) -> Recording:
+    """Whiten and bin an evoked response, and model its noise, for the dipole models.
+
+    The arguments are left unchanged. What is assumed or left out is listed in the result's
+    ``notes``.
+
+    Parameters
+    ----------
+    evoked : mne.Evoked
+        MEG, EEG or both, with its baseline. Choose the window with `tmin` and `tmax`, not by
+        cropping.
+    forward : mne.Forward, optional
+        Surface or volume, with free or fixed orientations. By default, a grid in a sphere fitted
+        to the head shape or the electrodes.
+    noise_cov : mne.Covariance, optional
+        Of single trials; it is divided by ``evoked.nave``. By default, a regularised estimate from
+        the baseline.
+    tmin, tmax : float, optional
+        The window, in seconds: steps whose centres lie in it are kept. By default, all.
+    picks : str, list or slice, optional
+        Channel types, names or indices, as in MNE. By default all MEG and EEG. Bad and flat
+        channels are always left out, as are those that `forward` or `noise_cov` lacks.
+    baseline : (float or None, float or None) or None, default (None, 0)
+        A stretch with no response, in seconds; None at an end is the end of the data. Its mean is
+        subtracted and the noise is fitted to it. None needs `noise_cov` and ``noise="white"``.
+    step : float, "auto" or None, default "auto"
+        The data are averaged over bins of this many seconds, centred on its multiples. None, or
+        less than a sampling interval, keeps the samples. ``"auto"`` is 10 ms, or for data
+        low-passed below 50 Hz half a period of that frequency.
+    noise : {"autoregressive", "white"}, default "autoregressive"
+        Fit the noise's scale and correlation in time to the baseline, or trust the covariance and
+        take the samples as independent. The data are the same, so `compare` can rank the two.
+    noise_order : int, default 2
+        The order of the autoregression, from 0 to 4.
+    moment_scale : float, optional
+        The typical size of a moment's components, in A m. By default chosen from the window.
+    spacing : float, default 0.005
+        The grid's spacing in metres, if there is no `forward`.
+
+    Returns
+    -------
+    Recording
+        For `models.static_dipoles` and the other dipole models.
+
+    Raises
+    ------
+    DataError
+        For no sensor positions, no channels in common, NaN samples, a window outside the data, or
+        too short a baseline; for channels that are mostly derived, such as bipolar ones; and for
+        compensated data whose compensation the forward cannot have.
+
+    Warns
+    -----
+    SamplingWarning
+        If the baseline's variance is not within a factor of 2 of the covariance's, if the forward
+        was made for other sensor positions, if derived channels are left out, or if the EEG's
+        reference or the forward's compensation cannot be checked.
+    """
+    import mne
+
+    check_objects(evoked, forward, noise_cov)
+    if isinstance(step, str) and step == "auto":
+        # Shorter bins add nothing but moments to pay for, and noise that is almost predictable.
+        step = max(0.01, 0.5 / (evoked.info["lowpass"] or np.inf))
+    _check_options(noise, noise_order, step=step, moment_scale=moment_scale, spacing=spacing)
+    rate, fitted = float(evoked.info["sfreq"]), noise == "autoregressive"
+    sampled = evoked.times[0] + np.arange(len(evoked.times)) / rate
+    times, step, window, weights = bins.steps_of(sampled, rate, tmin, tmax, step)
+    quiet = bins.baseline_samples(baseline, sampled, rate)
+    samples, notes = quiet.stop - quiet.start, list[str]()
+    if fitted:
+        require_baseline(samples, rate, step, noise_order)
+    informative = samples + 1 >= max(SHORTEST * rate, 4)
+    if not informative:
+        if noise_cov is None:
+            raise DataError(
+                f"With no noise_cov, the baseline must have {1e3 * SHORTEST:.0f} ms; it has "
+                f"{1e3 * samples / rate:.0f} ms. Pass a covariance, or a longer baseline."
+            )
+        # The mean of a few samples would add more noise than it removes.
+        quiet = slice(0, 0)
+        notes.append("With no baseline to speak of, offsets stay and the covariance is unchecked.")
+    used = np.zeros(len(sampled), dtype=bool)
+    used[window] = used[quiet] = True
+
+    with mne.use_log_level("error"):
+        names = channels.usable_channels(evoked, forward, noise_cov, picks, used, notes)
+        row = [evoked.ch_names.index(name) for name in names]
+        if informative and not np.ptp(evoked.data[row, quiet], axis=1).any():
+            if fitted or noise_cov is None:
+                raise DataError(
+                    "The baseline is constant, so it says nothing of the noise. For data with no "
+                    "noise, pass noise_cov and noise='white'."
+                )
+            informative = False
+        part, whitener = _whiten(evoked, names, noise_cov, quiet if informative else None, notes)
+        sphere = None
+        if forward is None:
+            forward, sphere = sphere_forward(evoked.info, part.ch_names, spacing, notes)
+        else:
+            check_sensors(evoked.info, forward, part.ch_names, notes)
+    positions, axes = geometry(forward)
+    background, width, estimate = _centred(part, quiet, quiet), step * rate, None
+    if noise_cov is None:
+        estimate = covariance.ShrunkCovariance(background, whitener)
+        whitener = estimate.whitener
+        notes.append(
+            f"The covariance is estimated from {1e3 * samples / rate:.0f} ms of baseline. One from "
+            "single trials finds weaker sources, and fewer false ones."
+        )
+    elif informative:
+        _check_scale(whitener @ background, fitted, notes)
+    moments = field_moments(forward, part.ch_names)
+    whitener = rotated(whitener, moments, part.ch_names)
+    if not fitted:
+        model = white_noise(len(whitener), weights)
+    elif estimate is None:
+        model = fit_noise(whitener @ background, width, noise_order)
+    else:
+        # The rotation depends on the whitener, so it too must not see the stretch.
+        folds = estimate.held_out(math.ceil((noise_order + 1) * width))
+        stretches = [rotated(w, moments, part.ch_names) @ each for each, w in folds]
+        model = fit_held_out_noise(stretches, width, noise_order)
+
+    y = weights @ (whitener @ _centred(part, window, quiet)).T
+    leadfield = leadfield_of(forward, part.ch_names, whitener)
+    # Sensor types differ by orders of magnitude, which a plain pseudo-inverse would not survive.
+    units = np.linalg.norm(whitener, axis=0)
+    units[units == 0] = 1
+    return Recording(
+        times=times,
+        step=step,
+        y=y,
+        leadfield=leadfield,
+        positions=positions,
+        axes=axes,
+        moment_scale=float(moment_scale or choose_moment_scale(y, leadfield, model)),
+        whitener=whitener,
+        info=part.info,
+        forward=forward,
+        notes=tuple(notes),
+        _noise=model,
+        _nave=evoked.nave,
+        _sphere=sphere,
+        _whole_info=evoked.info.copy(),
+        _colourer=np.linalg.pinv(whitener / units) / units[:, None],
+    )

@@ -1,0 +1,1 @@
+"""Results, stored histories and checkpoints on disk."""

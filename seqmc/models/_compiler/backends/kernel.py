@@ -1,0 +1,200 @@
+"""Kernels: graphs as C functions, which compiled code calls through a pointer.
+
+Every kernel is ``int32 f(int64* frame, int64 start, int64 stop, uint64 seed)`` and returns 0 on
+success. It handles particles ``start`` to ``stop``, where ``start`` is a multiple of ``LANES``,
+and may read and write up to ``padded(stop)``. A group of lanes is loaded before it is stored, so a
+buffer may be updated in place. `graph.Buffer` describes the frame.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from seqmc._errors import ModelError
+from seqmc.models._compiler.backends import codegen, ir
+from seqmc.models._compiler.backends.interpreter import Program
+from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar, is_draw
+from seqmc.models._compiler.scalars.traversal import dependents, walk
+
+LANES = ir.LANES
+#: The operations that cost far more than an addition, and how much slower NumPy is.
+_COSTS = {
+    **dict.fromkeys(("div", "sqrt", "load", "table"), 4),
+    **dict.fromkeys(("uniform", "exp", "expm1", "log", "log1p"), 12),
+    **dict.fromkeys(("normal", "pow", "sin", "cos", "tan", "tanh", "atan", "atan2"), 30),
+    **dict.fromkeys(("special", "retry"), 100),
+    **dict.fromkeys(("variate", "call"), 300),
+}
+_INTERPRETED = 10
+
+_SIGNATURE = ctypes.CFUNCTYPE(
+    ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint64
+)
+
+
+def padded(n: int) -> int:
+    """Round up to a multiple of ``LANES``."""
+    return -(-n // LANES) * LANES
+
+
+def view(address: int, shape: int | Sequence[int], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Return a writable array over memory that something else owns and keeps alive."""
+    shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    size = int(math.prod(shape)) * np.dtype(dtype).itemsize
+    # One array type serves all sizes, since ctypes is slow to make a new one.
+    memory = memoryview(_Memory.from_address(int(address))).cast("B")[:size]
+    return np.frombuffer(memory, dtype).reshape(shape) if size else np.empty(shape, dtype)
+
+
+_Memory = ctypes.c_char * (1 << 46)
+
+
+class Callback:
+    """A Python ``function(frame_address, start, stop, seed)`` with the C signature of a kernel.
+
+    An exception cannot cross compiled code, so it is kept for `raise_error` and the status is 1.
+
+    Attributes
+    ----------
+    address : int
+        The C function, valid for as long as this object lives.
+    """
+
+    def __init__(self, function: Callable[[int, int, int, int], object]) -> None:
+        errors: dict[int, BaseException] = {}
+
+        def guarded(frame: int | None, start: int, stop: int, seed: int) -> int:
+            try:
+                function(frame or 0, start, stop, seed)
+            except BaseException as error:
+                errors[threading.get_ident()] = error
+                return 1
+            return 0
+
+        self._errors = errors
+        self._pointer = _SIGNATURE(guarded)
+        self.address: int = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
+
+    def raise_error(self) -> None:
+        """Raise and forget the exception of a failed call, this thread's first, if there is one."""
+        error = self._errors.pop(threading.get_ident(), None)
+        if error is None:
+            others = list(self._errors.values())
+            self._errors.clear()
+            error = others[0] if others else None
+        if error is not None:
+            raise error
+
+
+class Kernel:
+    """A compiled graph. It may be called from several threads at once.
+
+    Attributes
+    ----------
+    address : int
+        The C function, valid for as long as this object lives.
+    native : bool
+        Whether it is machine code. If not, it calls back into Python and runs through NumPy.
+    obstacles : tuple of str
+        What kept it from being native.
+    operations : float
+        About what a particle costs, in additions.
+    """
+
+    def __init__(
+        self, code: int | Callback, obstacles: Sequence[str] = (), operations: float = 0.0
+    ) -> None:
+        self.operations = operations
+        self._callback = code if isinstance(code, Callback) else None
+        self.address = code.address if isinstance(code, Callback) else code
+        self.native = self._callback is None
+        self.obstacles = tuple(obstacles)
+        self._function = _SIGNATURE(self.address)
+
+    def __call__(self, frame: NDArray[np.int64], start: int, stop: int, seed: int = 0) -> None:
+        """Run particles ``start`` to ``stop`` without the GIL, and raise any failure."""
+        frame = np.ascontiguousarray(frame, dtype=np.int64)
+        if self._function(frame.ctypes.data, int(start), int(stop), int(seed)):
+            self.raise_error()
+            raise RuntimeError("a kernel failed, and its error was raised in another thread")
+
+    def raise_error(self) -> None:
+        """Raise the exception of a failed call, if there is one."""
+        if self._callback is not None:
+            self._callback.raise_error()
+
+
+def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
+    """Compile a graph, to machine code if it can be.
+
+    Parameters
+    ----------
+    stores : sequence of (Buffer, int, scalar)
+        What to write to which row of which buffer. The buffers are per particle, without index.
+
+    Raises
+    ------
+    ModelError
+        If the graph needs a variable that cannot be drawn.
+    """
+    stores = [
+        (buffer, int(row), value if isinstance(value, Node) else float(value))
+        for buffer, row, value in stores
+    ]
+    if any(buffer.shared or buffer.index is not None for buffer, _, _ in stores):
+        raise ValueError("a kernel stores only to per-particle buffers without an index")
+    nodes = walk(value for _, _, value in stores)
+    for node in nodes:
+        if node.op == "undrawable":
+            raise ModelError(node.attr)
+        if node.op == "symbol":
+            raise ValueError(f"{node!r} must be replaced before compiling")
+    obstacles = codegen.obstacles(nodes, len(stores))
+    if obstacles:
+        return Kernel(interpreted(stores), obstacles, _INTERPRETED * _operations(nodes))
+    from seqmc.models._compiler.backends import jit
+
+    text, symbols = codegen.generate(stores)
+    return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=_operations(nodes))
+
+
+def _operations(nodes: Sequence[Node]) -> float:
+    """Count the work of the nodes that differ between particles. The others are computed once."""
+    sources = [n for n in nodes if is_draw(n) or (n.op == "load" and not n.attr[0].shared)]
+    varying = dependents(nodes, sources)
+    return float(sum(_COSTS.get(node.op, 1) for node in nodes if node in varying))
+
+
+def interpreted(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Callback:
+    """Return the NumPy twin of the native kernel for these stores."""
+    program = Program(value for _, _, value in stores)
+
+    def run(frame: int, start: int, stop: int, seed: int) -> None:
+        if stop <= start:
+            return
+
+        def locate(slot: int, row: int = 0) -> int:
+            address, stride = view(frame + 16 * slot, 2, np.int64).tolist()
+            return int(address + 8 * row * stride)
+
+        def read(node: Node) -> Any:
+            buffer, row = node.attr
+            if buffer.shared:
+                return view(locate(buffer.slot) + 8 * row, 1)[0]
+            if buffer.index is None or not locate(buffer.index):
+                return view(locate(buffer.slot, row), stop)[start:]
+            index = view(locate(buffer.index), stop, np.int32)[start:]
+            return view(locate(buffer.slot, row), int(index.max()) + 1)[index]
+
+        results = program(read, stop - start, np.random.default_rng(seed))
+        for (buffer, row, _), result in zip(stores, results, strict=True):
+            view(locate(buffer.slot, row), stop)[start:] = result
+
+    return Callback(run)

@@ -1,0 +1,159 @@
+"""Rules for PyTensor's matrix ops. Small ones are unrolled and large ones are left to NumPy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from seqmc.models._compiler.frontend import opaque
+from seqmc.models._compiler.frontend.values import MAX_NODES, rule
+from seqmc.models._compiler.scalars import graph, linalg
+from seqmc.models._compiler.scalars.graph import Tensor, apply
+from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
+
+
+def _is_large(a: Tensor, columns: int = 0) -> bool:
+    """Estimate from its band whether eliminating in a matrix would take too many nodes."""
+    i, j = np.nonzero(linalg.nonzero(a))
+    band = int(np.abs(i - j).max(initial=0))
+    return len(a) * band * (band + 2 * columns) > MAX_NODES
+
+
+def _each_or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a NumPy routine on stacked matrices give NaN for those that it refuses."""
+
+    def run(*stacks: Tensor) -> Any:
+        try:
+            return function(*stacks)
+        except np.linalg.LinAlgError:
+            if stacks[0].ndim == 2:
+                return np.full(stacks[-1].shape, np.nan)
+            count = max(map(len, stacks))
+            full = [np.broadcast_to(each, (count, *each.shape[1:])) for each in stacks]
+            return np.stack([run(*matrices) for matrices in zip(*full, strict=True)])
+
+    return run
+
+
+def _checked(result: Tensor, requirement: str) -> Tensor:
+    def explain(x: Any) -> Any:
+        return graph.check(x, apply("eq", x, x), requirement)
+
+    result = settle(result)
+    if not is_symbolic(result) and not np.isnan(result).any():
+        return result
+    return graph.elementwise(explain, result)
+
+
+@rule("Dot", "Dot22")
+def _dot(node: Any, a: Tensor, b: Tensor) -> Any:
+    if not (is_symbolic(a) or is_symbolic(b)):
+        return a @ b
+    left, right = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
+    if left.shape[1] != right.shape[0]:
+        raise ValueError("the inner lengths of a matrix product differ")
+    if 2 * linalg.nonzero(left).sum(0) @ linalg.nonzero(right).sum(1) > MAX_NODES:
+        shape = (len(left), right.shape[1])
+        result = opaque.batched("a large matrix product", np.matmul, [left, right], shape)
+    else:
+        result = linalg.matmul(left, right)
+    return result.reshape(a.shape[:-1] + b.shape[1:])
+
+
+@rule("BatchedDot")
+def _batched_dot(node: Any, a: Tensor, b: Tensor) -> Any:
+    return np.stack([_dot(node, settle(x), settle(y)) for x, y in zip(a, b, strict=True)])
+
+
+def _factor(a: Tensor) -> Tensor:
+    if not (is_symbolic(a) and _is_large(a)):
+        return linalg.cholesky(a)
+    name = "a large Cholesky factorisation"
+    factor = opaque.batched(name, _each_or_nan(np.linalg.cholesky), [a], a.shape)
+    np.fill_diagonal(factor, _checked(factor.diagonal(), linalg.POSITIVE_DEFINITE))
+    return np.where(np.tri(len(a), dtype=bool), factor, 0.0)
+
+
+@rule("Cholesky")
+def _cholesky(node: Any, a: Tensor) -> Any:
+    return _factor(a) if node.op.lower else _factor(a.T).T
+
+
+def _solve(a: Tensor, b: Tensor) -> Tensor:
+    columns = b[:, None] if b.ndim == 1 else b
+    if not is_symbolic(a) and is_symbolic(b) and len(a) > 8:
+        return _dot(None, settle(_solve(a, np.eye(len(a)))), b)
+    if (is_symbolic(a) or is_symbolic(b)) and not _is_large(a, columns.shape[1]):
+        return linalg.solve(a, b)
+    run = _each_or_nan(np.linalg.solve)
+    result = opaque.batched("a large linear solve", run, [a, columns], columns.shape)
+    return _checked(result, linalg.INVERTIBLE).reshape(b.shape)
+
+
+def _solve_triangle(a: Tensor, b: Tensor, lower: bool) -> Tensor:
+    keep = np.tri(len(a), dtype=bool)
+    a = settle(np.where(keep if lower else keep.T, a, 0.0))
+    if 2 * linalg.nonzero(a).sum() * math.prod(b.shape[1:]) > MAX_NODES:
+        return _solve(a, settle(b))
+    return linalg.solve_triangular(a, b, lower)
+
+
+@rule("SolveTriangular")
+def _solve_triangular(node: Any, a: Tensor, b: Tensor) -> Any:
+    if node.op.unit_diagonal:
+        a = np.where(np.eye(len(a), dtype=bool), 1.0, a)
+    return _solve_triangle(a, b, node.op.lower)
+
+
+@rule("CholeskySolve")
+def _cholesky_solve(node: Any, factor: Tensor, b: Tensor) -> Any:
+    factor = factor if node.op.lower else factor.T
+    return _solve_triangle(factor.T, _solve_triangle(factor, b, True), False)
+
+
+@rule("Solve")
+def _general_solve(node: Any, a: Tensor, b: Tensor) -> Any:
+    structure = node.op.assume_a[:3]
+    if structure in ("sym", "her", "pos"):
+        keep = np.tri(len(a), dtype=bool)
+        a = np.where(keep if node.op.lower else keep.T, a, a.T)
+    elif structure != "gen":
+        return NotImplemented
+    return _solve(settle(a), b)
+
+
+@rule("MatrixInverse")
+def _inverse(node: Any, a: Tensor) -> Any:
+    return _solve(a, np.eye(len(a)))
+
+
+@rule("Det")
+def _det(node: Any, a: Tensor) -> Any:
+    if is_symbolic(a) and not _is_large(a):
+        return linalg.det(a)
+    return opaque.batched("a large determinant", np.linalg.det, [a], ())
+
+
+@rule("SLogDet")
+def _slogdet(node: Any, a: Tensor) -> Any:
+    if not is_symbolic(a) or _is_large(a):
+        both = opaque.batched(
+            "a large determinant", lambda m: np.stack(np.linalg.slogdet(m), -1), [a], (2,)
+        )
+        return list(both)
+    pivots = linalg.pivots(a)
+    sign = math.prod(apply("lt", 0, each) - apply("lt", each, 0) for each in pivots)
+    return [sign, graph.total(apply("log", apply("abs", each)) for each in pivots)]
+
+
+@rule("BlockDiagonal")
+def _block_diagonal(node: Any, *blocks: Tensor) -> Any:
+    result = as_objects(np.zeros(np.sum([block.shape for block in blocks], axis=0)))
+    row = column = 0
+    for block in blocks:
+        result[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return result

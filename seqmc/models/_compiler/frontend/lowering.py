@@ -1,0 +1,211 @@
+"""Lower the PyTensor graph of one particle, as PyMC built it, to the scalar graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.scalar import ScalarOp
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from seqmc._errors import ModelError
+from seqmc.models._compiler.frontend import (
+    draws,
+    indexing,
+    inner_graphs,
+    linalg_ops,
+    python_ops,
+    ragged,
+    scalar_ops,
+    tensor_ops,
+)
+from seqmc.models._compiler.frontend.python_ops import takes_rng
+from seqmc.models._compiler.frontend.ragged import Ragged
+from seqmc.models._compiler.frontend.values import MAX_NODES, RULES, RandomShapeError, find
+from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars.graph import Tensor
+from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
+
+_EXPONENTIALS = frozenset({"Exp", "Sigmoid", "Softmax", "Erf", "Erfc", "I0", "I1"})
+#: Importing these modules registers their rules.
+_RULE_MODULES = (indexing, linalg_ops, scalar_ops, tensor_ops)
+
+
+class Lowering:
+    """The values of PyTensor variables as tensors of scalar nodes.
+
+    Each variable is lowered once, so a random variable that is used twice is one draw.
+
+    Parameters
+    ----------
+    givens : mapping of Variable to Tensor
+        Values, numeric or symbolic, at which the graph is cut.
+    """
+
+    def __init__(self, givens: Mapping[Any, Any]) -> None:
+        self._values: dict[Any, Any] = {}
+        self._bound: set[Any] = set()
+        for variable, tensor in givens.items():
+            self.bind(variable, tensor)
+
+    def bind(self, variable: Any, tensor: Any) -> None:
+        """Set a variable's value. What was lowered from an earlier value is forgotten."""
+        value = settle(np.array(tensor))
+        declared = getattr(variable.type, "shape", ())
+        if len(declared) != value.ndim or any(
+            length not in (None, found) for length, found in zip(declared, value.shape, strict=True)
+        ):
+            raise ModelError(f"{_label(variable)} has shape {declared}, but got {value.shape}.")
+        if variable in self._values:
+            stale = {variable}
+            for known in list(self._values):
+                derived = known.owner is not None and known not in self._bound
+                derived = derived and not isinstance(known.type, RandomType)
+                if derived and not stale.isdisjoint(known.owner.inputs):
+                    stale.add(known)
+                    del self._values[known]
+        self._values[variable] = value
+        self._bound.add(variable)
+
+    def __getitem__(self, variable: Any) -> Tensor:
+        """Return a variable's value: an object array of nodes and floats."""
+        value = self._value(variable)
+        if isinstance(value, Ragged):
+            raise ragged.error(value, _label(variable))
+        return as_objects(value)
+
+    def _value(self, variable: Any) -> Any:
+        values, stack = self._values, [variable]
+        while stack:
+            top = stack[-1]
+            node = top.owner
+            if top in values:
+                stack.pop()
+            elif isinstance(top.type, RandomType):
+                values[top] = None
+            elif node is None:
+                values[top] = _leaf(top)
+            elif missing := [each for each in node.inputs if each not in values]:
+                stack.extend(reversed(missing))
+            else:
+                outputs = self._lower(node, [values[each] for each in node.inputs])
+                for output, value in zip(node.outputs, outputs, strict=True):
+                    values.setdefault(output, value)
+        return values[variable]
+
+    def _lower(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
+        if any(isinstance(each, Ragged) for each in inputs):
+            return ragged.record(node, inputs, self.apply)
+        try:
+            outputs = self.apply(node, inputs)
+        except ModelError:
+            raise
+        except RandomShapeError:
+            return ragged.record(node, inputs, self.apply)
+        except (ValueError, IndexError) as error:
+            shapes = ", ".join(str(each.shape) for each in inputs if isinstance(each, np.ndarray))
+            raise ModelError(
+                f"Cannot compute {_label(node.outputs[-1])} from values of shape {shapes}: {error}"
+            ) from error
+        if _kind(node) in ("Log", "Log1p") and _may_have_lost_digits(outputs[0]):
+            return [self._refolded(node, outputs[0])]
+        return outputs
+
+    def _refolded(self, node: Any, folded: Tensor) -> Tensor:
+        """Fold a logarithm again, now letting it see the exponentials that it is taken of."""
+        between: dict[Any, bool] = {}
+        cuts: dict[Any, Tensor] = {}
+
+        def leads_to_exponential(variable: Any, depth: int) -> bool:
+            owner = variable.owner
+            if variable not in between and owner and depth and variable not in self._bound:
+                arguments = [self._values.get(each) for each in owner.inputs]
+                if _kind(owner) in _EXPONENTIALS and isinstance(arguments[0], np.ndarray):
+                    cuts[owner.inputs[0]] = arguments[0]
+                    between[variable] = True
+                elif all(each in self._values for each in owner.inputs) and not takes_rng(owner):
+                    found = [leads_to_exponential(each, depth - 1) for each in owner.inputs]
+                    between[variable] = any(found)
+            return between.get(variable, False)
+
+        if not leads_to_exponential(node.inputs[0], 8):
+            return folded
+        inner = Lowering({})
+        inner._values = {v: x for v, x in self._values.items() if not between.get(v)}
+        numbers: dict[Any, Any] = {}
+        for variable, value in cuts.items():
+            inner._values[variable] = graph.elementwise(lambda _: graph.symbol(), value)
+            numbers.update(zip(inner._values[variable].flat, value.flat, strict=True))
+        argument = inner._value(node.inputs[0])
+        if isinstance(argument, Ragged):
+            return folded
+        scalars = traversal.substitute(self.apply(node, [argument])[0].flat, numbers)
+        result = settle(graph.tensor(scalars, folded.shape))
+        return folded if is_symbolic(result) else result
+
+    @classmethod
+    def apply(cls, node: Any, inputs: Sequence[Any], rng: Any = None) -> list[Any]:
+        """Lower one application of an op. ``rng`` lets a loop on constants make its draws."""
+        op = node.op
+        if type(op).__module__.startswith("pytensor.xtensor"):
+            raise ModelError(
+                "Variables from pymc.dims and pytensor.xtensor cannot be compiled. Use the "
+                "distributions in pymc itself, with dims=."
+            )
+        if (function := find(RULES, op)) is not None:
+            result = function(node, *inputs)
+        elif isinstance(op, RandomVariable):
+            result = draws.draw(node, *inputs)
+        elif isinstance(op, ScalarOp):
+            result = scalar_ops.elemwise(node, *inputs)
+        elif isinstance(op, OpFromGraph):
+            result = inner_graphs.op_from_graph(cls, node, inputs)
+        elif isinstance(op, Blockwise):
+            result = inner_graphs.blockwise(cls, node, inputs)
+        elif isinstance(op, Scan):
+            result = inner_graphs.scan(cls, node, inputs, rng)
+        else:
+            result = NotImplemented
+        if result is NotImplemented:
+            result = python_ops.lower(node, inputs, cls.inline)
+        return [settle(each) for each in (result if isinstance(result, list) else [result])]
+
+    @classmethod
+    def inline(
+        cls, variables: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[Any]
+    ) -> list[Any]:
+        """Lower an inner graph afresh."""
+        inner = cls({})
+        inner._values.update(zip(variables, inputs, strict=True))
+        return [inner._value(output) for output in outputs]
+
+
+def _kind(node: Any) -> str:
+    return type(getattr(node.op, "scalar_op", node.op)).__name__
+
+
+def _may_have_lost_digits(logarithm: Tensor) -> bool:
+    if is_symbolic(logarithm) or logarithm.size > MAX_NODES:
+        return False
+    return not ((logarithm > -12) & (logarithm < np.inf)).all()
+
+
+def _label(variable: Any) -> str:
+    if variable.name:
+        return repr(variable.name)
+    return f"the result of {variable.owner.op}" if variable.owner else "an unnamed variable"
+
+
+def _leaf(variable: Any) -> Any:
+    if isinstance(variable, Constant):
+        return settle(variable.data)
+    if isinstance(variable, SharedVariable):
+        return settle(variable.get_value())
+    raise ModelError(f"The model uses {_label(variable)}, which has no value.")

@@ -1,0 +1,1 @@
+"""The scalar graph, and what can be done with one."""

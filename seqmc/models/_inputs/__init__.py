@@ -1,0 +1,1 @@
+"""What a caller gives a model: data, inputs and fixed parameters."""

@@ -1,0 +1,325 @@
+"""Users' data and inputs, checked and put on one time index."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from seqmc._errors import DataError, ModelError, quoted, suggest
+from seqmc.models._inputs.labels import Axes, axes_of, by_coords, input_by_coords, time_first
+from seqmc.models._program.trace import Program, Spec
+from seqmc.models._time.calendar import NO_CALENDAR, Calendar
+from seqmc.models._time.columns import always_means_time
+from seqmc.models._time.headers import match_columns
+from seqmc.models._time.timeline import Timeline, own_timeline, shared_timeline, table_timeline
+from seqmc.models._time.times import Grid, elapsed, find_grid, shown, unevenness
+
+#: Gaps are filled up to this many steps in all, or this many times the rows if that is more.
+_MOST_FILLED, _MOST_GROWTH = 10_000, 10
+INVENTED_DT = (
+    "The model takes dt, the time since the last step, but was given no times, so dt was counted "
+    "in rows."
+)
+_GIVE_TIMES = (
+    "Give the times in a column or an index called 'time' (to simulate, in a pandas Index as "
+    "steps), or supply dt in inputs=."
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable over time: float64 with NaN where missing, and its own times if it has any."""
+
+    values: NDArray[np.float64]
+    index: Timeline | pd.Index | None
+    whole: bool
+    axes: Axes = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The data and inputs of a run. Time is the first axis of every array.
+
+    ``notes`` are warnings about the times, ``numbered`` says that these may be mere row numbers,
+    and ``labels`` are those of the inputs' components.
+    """
+
+    time: pd.Index
+    observed: dict[str, NDArray[np.float64]]
+    inputs: dict[str, NDArray[np.float64]]
+    notes: tuple[str, ...] = ()
+    calendar: Calendar = NO_CALENDAR
+    numbered: bool = False
+    labels: Mapping[str, Axes] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def head(self, steps: int) -> Series:
+        """Return the first steps."""
+        return replace(
+            self,
+            time=self.time[:steps],
+            observed={name: values[:steps] for name, values in self.observed.items()},
+            inputs={name: values[:steps] for name, values in self.inputs.items()},
+        )
+
+
+def label(time: pd.Index, step: int) -> str:
+    """Name a step in a message, with its time if that is something else."""
+    stamp = shown(time[step])
+    return f"step {step}" if stamp == str(step) else f"step {step} (time {stamp})"
+
+
+def _array_timeline(values: xr.DataArray) -> Timeline | pd.Index | None:
+    """Return the index of the first dim, or else the times among the coordinates along it."""
+    dim = values.dims[0]
+    index = values.indexes.get(dim)
+    along = {k: v.to_numpy() for k, v in values.coords.items() if v.dims == (dim,) and k != dim}
+    if not along or dim == "time":
+        return index
+    timeline, found = table_timeline(pd.DataFrame({**along, "": "data"}, index), ())
+    return timeline if found else index
+
+
+def to_column(name: str, values: Any, times: Timeline | None = None) -> Column:
+    """Convert anything array-like, with time on the first axis or along a dim called time.
+
+    ``times`` are those of the table that the values come from.
+    """
+    index: Timeline | pd.Index | None = times
+    axes = axes_of(values)
+    if isinstance(values, xr.DataArray) and values.ndim:
+        values = time_first(values)
+        index = _array_timeline(values)
+    elif isinstance(values, pd.Series | pd.DataFrame) and times is None:
+        index = own_timeline(values)
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            kinds = {dtype.kind for dtype in pd.DataFrame(values).dtypes}
+        else:
+            if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+                values = np.ma.stack(values)
+            values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+            kinds = {values.dtype.kind}
+        if kinds & set("cmM"):
+            raise TypeError("it holds dates, durations or complex numbers")
+        if isinstance(values, pd.Series | pd.DataFrame):
+            array = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        else:
+            if kinds == {"O"}:
+                values = np.where(pd.isna(values) | np.ma.getmaskarray(values), np.nan, values)
+            array = np.ma.filled(values.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name!r} must be an array of real numbers, but {error}.") from error
+    if array.ndim == 0:
+        raise DataError(f"{name!r} is a single number. It needs one value for each step.")
+    if array.size == 0:
+        raise DataError(f"{name!r} is empty. It needs at least one step.")
+    return Column(array, index, kinds <= set("biu"), axes)
+
+
+def _is_named(data: Any) -> bool:
+    return isinstance(data, Mapping | pd.DataFrame)
+
+
+def _renamed(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """Give columns the model's spelling of their names."""
+    matched = match_columns(names, table.columns)
+    return table.rename(columns={column: name for name, column in matched.items()})
+
+
+class Declaration(Protocol):
+    """What is needed of a `StateSpaceModel` to read its inputs."""
+
+    @property
+    def coords(self) -> Mapping[str, Any] | None: ...
+    @property
+    def _arguments(self) -> set[str]: ...
+    @property
+    def _required(self) -> set[str]: ...
+    def _program(self, inputs: Mapping[str, Spec]) -> Program: ...
+
+
+def read_inputs(model: Declaration, inputs: Any) -> tuple[Program, dict[str, Column]]:
+    """Trace a model for its inputs, and return those that it takes from the caller."""
+    if not callable(getattr(model, "_program", None)):
+        raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
+    inputs = {} if inputs is None else inputs
+    if not _is_named(inputs):
+        raise DataError(
+            "inputs must be a mapping from names to arrays, a DataFrame or a Dataset; got "
+            f"{type(inputs).__name__}."
+        )
+    if isinstance(inputs, pd.DataFrame):
+        inputs = _renamed(inputs, model._required - {"t"})
+    # A table may hold anything else too, such as the states and parameters of a simulation.
+    table = not isinstance(inputs, dict)
+    names = [k for k in inputs if not table or (k in model._arguments and np.ndim(inputs[k]))]
+    columns = {
+        name: to_column(name, input_by_coords(name, inputs[name], model.coords or {}))
+        for name in names
+        if not table or name != "t"
+    }
+    program = model._program({k: Spec(v.values.shape[1:], v.whole) for k, v in columns.items()})
+    for name in () if table else columns:
+        if name in program.states or name in program.priors.variables:
+            raise ModelError(f"inputs has {name!r}, which is a state or parameter. Rename it.")
+    columns = {name: columns[name] for name in program.supplied}
+    if columns and isinstance(inputs, pd.DataFrame):
+        times, _ = table_timeline(inputs, _taken(program))
+        columns = {name: replace(column, index=times) for name, column in columns.items()}
+    return program, columns
+
+
+def _taken(program: Program) -> list[Any]:
+    """Return the names of the columns that a model reads, and which are thus not the time."""
+    variables = program.observation.random
+    dims = [variable.dims[0] for variable in variables.values() if variable.dims]
+    return [*variables, *program.inputs, *(k for dim in dims for k in program.coords.get(dim, ()))]
+
+
+def read_observed(program: Program, data: Any) -> dict[str, Column]:
+    """Pick the model's observed variables out of the data."""
+    variables, times = program.observation.random, None
+    if isinstance(data, pd.DataFrame):
+        data = _renamed(data, variables)
+        # With no column to spare, one called T or day is a component like the others.
+        full = [(data.shape[1],)] == [variable.shape for variable in variables.values()]
+        taken = [name for name in data if full and not always_means_time(name)]
+        times, found = table_timeline(data, [*_taken(program), *taken])
+        data = data.iloc[:, [i for i in range(data.shape[1]) if i not in found]]
+    if len(variables) == 1:
+        [(name, variable)] = variables.items()
+        # A bare array, or a table with a column for each component, is the one variable.
+        wide = isinstance(data, pd.DataFrame) and name not in data
+        if wide and variable.shape == ():
+            wide = data.shape[1] == 1 and not match_columns(program.inputs, data.columns)
+        if wide or not _is_named(data):
+            data = {name: data}
+    if not _is_named(data):
+        raise DataError(
+            f"The model observes {quoted(variables)}, so data must be a mapping, a DataFrame or a "
+            f"Dataset with those names; got {type(data).__name__}."
+        )
+    given = [str(name) for name in data]
+    for name in variables:
+        if name not in data:
+            raise DataError(
+                f"observation() declares {name!r}, but the data have {quoted(given)}."
+                f"{suggest(name, set(given) - set(variables))}"
+            )
+    # A table may have columns for other purposes; a key of a dict is there to be used.
+    if isinstance(data, dict) and (strays := [name for name in given if name not in variables]):
+        raise DataError(
+            f"The data have {quoted(strays)}, but observation() declares only {quoted(variables)}."
+            f"{suggest(strays[0], variables)} Covariates go in inputs=."
+        )
+    return {
+        name: to_column(name, by_coords(data[name], variable, program.coords), times)
+        for name, variable in variables.items()
+    }
+
+
+def common_time(columns: Mapping[str, Column], *, as_is: bool = False) -> Timeline:
+    """Return the times that the columns share. Those of a result are taken ``as_is``."""
+    lengths = {name: len(column.values) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
+        raise DataError(f"Data and inputs must have the same length, but {listed} steps.")
+    timelines = {}
+    for name, column in columns.items():
+        if isinstance(index := column.index, pd.Index):
+            timelines[name] = Timeline(index) if as_is else Timeline.of(index)
+        elif index is not None:
+            timelines[name] = index
+    return shared_timeline(timelines, next(iter(lengths.values())))
+
+
+def _refuse(name: str, values: Any, bad: Any, time: pd.Index, advice: str) -> None:
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0])
+        raise DataError(f"{name!r} is {values[where]:g} at {label(time, where[0])}. {advice}")
+
+
+def make_series(
+    program: Program,
+    observed: Mapping[str, Column],
+    inputs: Mapping[str, Column],
+    timeline: Timeline | None = None,
+    *,
+    as_is: bool = False,
+) -> Series:
+    """Check columns against the model and join them. Unless ``as_is``, heed the times' spacing."""
+    timeline = timeline or common_time({**observed, **inputs}, as_is=as_is)
+    time, arrays = timeline.index, {}
+    for name, column in observed.items():
+        variable, values = program.observation.variables[name], column.values
+        if values.size == len(time) and np.prod(variable.shape) == 1:
+            values = values.reshape(len(time), *variable.shape)
+        if values.shape[1:] != variable.shape:
+            raise DataError(
+                f"{name!r} has shape {values.shape}, but observation() declares shape "
+                f"{variable.shape} for one step, so it should be {('time', *variable.shape)}."
+            )
+        _refuse(name, values, np.isinf(values), time, "Data cannot be infinite; NaN is missing.")
+        if variable.discrete:
+            advice = "Its distribution is discrete, so it needs whole numbers."
+            _refuse(name, values, values > np.floor(values), time, advice)
+        arrays[name] = values
+    for name, column in inputs.items():
+        advice = "An input must be finite at every step."
+        _refuse(name, column.values, ~np.isfinite(column.values), time, advice)
+    known = {name: column.values for name, column in inputs.items()}
+    for name, lagged in program.lagged.items() if arrays else ():
+        values = arrays[lagged.observed]
+        advice = "The model's later steps depend on it, so it cannot be missing."
+        _refuse(lagged.observed, values, np.isnan(values), time, advice)
+        known[name] = lagged.along(values)[:-1]
+    labels = {name: column.axes for name, column in inputs.items() if column.values.ndim > 1}
+    series = Series(time, arrays, known, (), timeline.calendar, timeline.numbered, labels)
+    if program.timed:
+        notes = (f"{INVENTED_DT} {_GIVE_TIMES}",) if timeline.numbered else ()
+        return replace(series, inputs=known | {"dt": elapsed(time)}, notes=notes)
+    return series if as_is or "dt" in known else evenly_spaced(series)
+
+
+def evenly_spaced(series: Series) -> Series:
+    """Make the steps that a regular index skips into missing data, with a note that says so."""
+    if isinstance(series.time, pd.RangeIndex):
+        return series
+    grid = find_grid(series.time, series.calendar)
+    if grid is None:
+        note = unevenness(series.time, series.calendar)
+        return replace(series, notes=(note,)) if note else series
+    return filled(series, grid)
+
+
+def filled(series: Series, grid: Grid) -> Series:
+    """Add the steps of a series' grid that have no row."""
+    if not grid.skipped:
+        return series
+    found = f"The times skip {grid.skipped:,} step(s) of {grid.step}, first {grid.first_gap()}"
+    advice = "To take the rows as they are, give the model's transition() the argument dt, the "
+    advice += "time since the last step; or drop the times, whether index or column, which closes "
+    advice += "the gaps up."
+    if series.inputs:
+        raise DataError(
+            f"{found}, where the input {next(iter(series.inputs))!r} is not known. Add those rows, "
+            f"with their inputs and with NaN for the data. {advice}"
+        )
+    steps = len(series) + grid.skipped
+    if steps > max(_MOST_FILLED, _MOST_GROWTH * len(series)):
+        raise DataError(f"{found}: too many to fill in for {len(series)} rows. {advice}")
+    observed = {}
+    for name, values in series.observed.items():
+        observed[name] = np.full((steps, *values.shape[1:]), np.nan)
+        observed[name][grid.positions] = values
+    note = f"{found}. They were added as steps without data. {advice}"
+    return replace(series, time=grid.filled(), observed=observed, notes=(note,))

@@ -1,0 +1,1 @@
+"""A model's functions, traced: their variables, draws and log-densities."""

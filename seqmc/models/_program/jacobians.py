@@ -1,0 +1,101 @@
+"""Differentiate a function whose noise is Gaussian or von Mises, with PyTensor's gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV, VonMisesRV
+
+from seqmc._errors import ModelError
+from seqmc.models._compiler.frontend.python_ops import takes_rng
+from seqmc.models._compiler.scalars import graph, linalg
+from seqmc.models._compiler.scalars.graph import Tensor
+from seqmc.models._program import angles
+from seqmc.models._program.block import Block
+from seqmc.models._program.layout import Layout, Values
+
+
+def _nodes(block: Block, names: Iterable[str]) -> list[Any]:
+    return list(toposort([block.variables[name].tensor for name in names]))
+
+
+def has_gaussian_form(block: Block, name: str) -> bool:
+    """Tell whether every draw behind a variable is from a Normal, an MvNormal or a VonMises."""
+    draws = (node for node in _nodes(block, [name]) if takes_rng(node))
+    return all(isinstance(node.op, NormalRV | MvNormalRV | VonMisesRV) for node in draws)
+
+
+def has_random_scale(block: Block, name: str, states: Iterable[str]) -> bool:
+    """Tell whether the scale of a Gaussian variable depends on states or on other draws."""
+    node = block.variables[name].tensor.owner
+    above = set(ancestors([node.op.dist_params(node)[1]]))
+    return any(block.arguments.get(state) in above for state in states) or any(
+        each.owner is not None and takes_rng(each.owner) for each in above
+    )
+
+
+def _scaled(slope: Tensor, scale: Tensor, op: Any) -> Tensor:
+    """Turn a derivative in a draw's deviation into one in its standard normal noise."""
+    if isinstance(op, VonMisesRV):
+        return np.asarray(slope * graph.elementwise(angles.deviation, scale), dtype=object)
+    if not isinstance(op, MvNormalRV):
+        sigma = graph.elementwise(
+            lambda s: graph.check(s, graph.apply("le", 0, s), "sigma >= 0"), scale
+        )
+        return np.asarray(slope * sigma, dtype=object)
+    scale, result = np.broadcast_to(scale, slope.shape + slope.shape[-1:]), slope.copy()
+    for index in np.ndindex(slope.shape[:-1]):
+        result[index] = slope[index] @ linalg.cholesky_psd(scale[index])
+    return result
+
+
+def expand(block: Block, made: Layout, states: Layout, scope: Values) -> tuple[Tensor, ...]:
+    """Return the variables of ``made`` at zero noise, and their Jacobians in states and noise.
+
+    Each draw becomes its mean plus a deviation, which is its scale times standard normal noise.
+    At zero noise the scale's own derivative drops out, so it is applied afterwards.
+    """
+    drawn, lowering = block.lowering(scope), block.lowering(scope)
+    new: dict[Any, Any] = {}
+    noises = []
+    for node in _nodes(block, made.shapes):
+        if takes_rng(node):
+            mean, scale = (new.get(each, each) for each in node.op.dist_params(node))
+            deviation = pt.tensor(dtype="float64", shape=drawn[node.outputs[-1]].shape)
+            lowering.bind(deviation, np.zeros(deviation.type.shape))
+            new[node.outputs[-1]] = mean + deviation
+            noises.append((deviation, scale, node.op))
+        elif any(each in new for each in node.inputs):
+            inputs = [new.get(each, each) for each in node.inputs]
+            clone = node.clone_with_new_inputs(inputs, strict=False)
+            new.update(zip(node.outputs, clone.outputs, strict=True))
+
+    tensors = (block.variables[name].tensor for name in made.shapes)
+    outputs = pt.concatenate([new.get(each, each).astype("float64").ravel() for each in tensors])
+    selector = pt.tensor(dtype="float64", shape=(made.width,))
+    taken = [name for name in states.shapes if name in block.arguments]
+    unknowns = [block.arguments[name] for name in taken] + [each[0] for each in noises]
+    try:
+        gradients = pytensor.grad(
+            (selector * outputs).sum(), unknowns, disconnected_inputs="ignore"
+        )
+    except (NullTypeGradError, NotImplementedError) as error:
+        raise ModelError(
+            f"PyTensor cannot differentiate {block.name}() ({error}). Use method='ukf', which "
+            "needs no derivatives."
+        ) from error
+
+    slope, loading = np.full((made.width, states.width), 0.0, dtype=object), []
+    for row, unit in enumerate(np.eye(made.width)):
+        lowering.bind(selector, unit)
+        for name, gradient in zip(taken, gradients, strict=False):
+            slope[row, states.rows[name]] = lowering[gradient].ravel()
+        for (_, scale, op), gradient in zip(noises, gradients[len(taken) :], strict=True):
+            loading += list(_scaled(lowering[gradient], lowering[scale], op).flat)
+    return lowering[outputs], slope, graph.tensor(loading, (made.width, len(loading) // made.width))

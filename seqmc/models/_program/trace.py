@@ -1,0 +1,292 @@
+"""Run a model's functions once on placeholders, and check that they fit together."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from seqmc._errors import ModelError, quoted, suggest
+from seqmc.models._program.block import Block, Variable
+from seqmc.models._program.guards import BUILDING, call
+from seqmc.models._program.layout import Layout
+from seqmc.models._program.snapshot import SharedValues, Snapshot, shared_above
+
+#: Names that the step index and the result's dimensions and columns have taken.
+RESERVED = ("t", "time", "chain", "draw", "particle", "log_weight", "ancestor")
+
+
+class UnknownArgumentError(ModelError):
+    """A function takes something that is neither declared nor supplied."""
+
+    def __init__(self, message: str, argument: str = "") -> None:
+        super().__init__(message)
+        self.argument = argument
+
+
+class Spec(NamedTuple):
+    """The type of an argument at one step."""
+
+    shape: tuple[int, ...]
+    discrete: bool = False
+
+
+class Lagged(NamedTuple):
+    """An input that holds an observed variable's last values, newest first; 0 before the start."""
+
+    observed: str
+    #: The number of steps, and then the variable's shape.
+    shape: tuple[int, ...]
+
+    def along(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the input at each step of a series, and at the step after its end."""
+        lags = self.shape[0]
+        padded = np.concatenate([np.zeros(self.shape), values])
+        return padded[np.arange(len(values) + 1)[:, None] + np.arange(lags - 1, -1, -1)]
+
+
+@dataclass(eq=False)
+class Program:
+    """A traced model. ``cache`` holds whatever is compiled from it."""
+
+    priors: Block
+    initial: Block
+    transition: Block
+    observation: Block
+    inputs: dict[str, Spec]
+    states: dict[str, Spec]
+    coords: dict[str, Any]
+    cache: dict[Any, Any] = field(default_factory=dict)
+    #: Whether the input ``dt`` comes from the time index, since the caller supplies none.
+    timed: bool = False
+    #: The values of PyTensor's shared variables, which are constants of this trace.
+    shared: SharedValues = field(default_factory=lambda: SharedValues([]))
+    #: The inputs that come from the earlier data, since the caller supplies none.
+    lagged: dict[str, Lagged] = field(default_factory=dict)
+
+    @property
+    def supplied(self) -> dict[str, Spec]:
+        """The inputs that the caller supplies."""
+        own = {*self.lagged, *(["dt"] if self.timed else [])}
+        return {name: spec for name, spec in self.inputs.items() if name not in own}
+
+    @property
+    def state_layout(self) -> Layout:
+        """The rows of the states."""
+        return Layout({name: spec.shape for name, spec in self.states.items()})
+
+    def has(self, name: str) -> bool:
+        """Tell whether a name is a parameter, a state, an observed variable or an input."""
+        groups = (self.priors.variables, self.states, self.observation.variables, self.inputs)
+        return any(name in group for group in groups)
+
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether a name stands for whole numbers."""
+        spec = self.states.get(name) or self.inputs.get(name)
+        return spec.discrete if spec else self.has(name) and self.variable(name).discrete
+
+    def variable(self, name: str) -> Variable:
+        """Find a parameter, state or observed variable."""
+        if name in self.states:
+            return self.transition.variables[name]
+        return self.priors.variables.get(name) or self.observation.variables[name]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Name the dimensions that a variable or input has at one step."""
+        if name in self.inputs:
+            return _dims(name, (), len(self.inputs[name].shape))
+        dims = self.variable(name).dims
+        if name in self.states and dims == _dims(name, (), len(dims)):
+            return self.initial.variables[name].dims
+        return dims
+
+    def cached(self, key: Any, build: Callable[[], Any]) -> Any:
+        """Return what ``build`` makes, making it only the first time for each key."""
+        if key not in self.cache:
+            with BUILDING:
+                if key not in self.cache:
+                    self.cache[key] = build()
+        return self.cache[key]
+
+
+#: A function of a model, or the copy that was made of it when the model was declared.
+Declared = Callable[..., Any] | Snapshot | None
+
+
+def arguments_of(function: Declared) -> dict[str, bool]:
+    """Map a function's argument names to whether each is required."""
+    if function is None:
+        return {}
+    function = function.function if isinstance(function, Snapshot) else function
+    return {
+        name: each.default is each.empty
+        for name, each in inspect.signature(function).parameters.items()
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    }
+
+
+def _dims(name: str, declared: Any, ndim: int) -> tuple[str, ...]:
+    padded = (None,) * (ndim - len(declared)) + tuple(declared)
+    return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(padded))
+
+
+def _specs(block: Block) -> dict[str, Spec]:
+    return {name: Spec(each.shape, each.discrete) for name, each in block.variables.items()}
+
+
+def _run(role: str, function: Callable[..., Any] | Snapshot, arguments: Any, coords: Any) -> Any:
+    def declare(function: Callable[..., Any]) -> Any:
+        with pm.Model(coords=coords, model=None) as model:
+            function(**arguments)
+        return model
+
+    model = call(f"{role}()", function, declare)
+    if model.observed_RVs:
+        raise ModelError(
+            f"{model.observed_RVs[0].name!r} in {role}() has observed=. Leave it out, and pass "
+            "the data to sq.sample."
+        )
+    if model.potentials:
+        raise ModelError(
+            f"{role}() has the pm.Potential {model.potentials[0].name!r}, which would leave the "
+            "evidence unnormalised. Use pm.CustomDist(logp=...), pm.Truncated or sq.Constrained."
+        )
+    return model
+
+
+def trace_block(
+    role: str,
+    function: Declared,
+    available: Mapping[str, Spec],
+    coords: dict[str, Any],
+    trusted: bool = False,
+) -> Block:
+    """Trace one function, binding its arguments by name. New coordinates go into ``coords``.
+
+    Each variable is lowered, which finds its shape and its faults. A ``trusted`` function's are
+    lowered only where PyTensor does not know the shape.
+    """
+    block = Block(role)
+    if function is None:
+        return block
+    for name, required in arguments_of(function).items():
+        if name in available:
+            dtype = "int64" if available[name].discrete else "float64"
+            block.arguments[name] = pt.TensorType(dtype, available[name].shape)(name)
+        elif required:
+            if role == "priors":
+                raise ModelError(f"priors() takes the argument {name!r}, but it can have none.")
+            raise UnknownArgumentError(
+                f"{role}() takes the unknown argument {name!r}.{suggest(name, available)} It can "
+                f"take {quoted(available)}. If {name!r} is an input, supply it in inputs=.",
+                name,
+            )
+    model = _run(role, function, block.arguments, coords)
+    coords.update({dim: labels for dim, labels in model.coords.items() if labels is not None})
+
+    layout = Layout({name: available[name].shape for name in block.arguments})
+    lowering = block.lowering(layout.symbols())
+    for name, tensor in model.named_vars.items():
+        random = tensor in model.free_RVs
+        if not random and tensor not in model.deterministics:
+            continue
+        if "/" in name:
+            raise ModelError(f"{role}() declares {name!r}, but a result cannot have '/' in a name.")
+        if name in RESERVED:
+            raise ModelError(f"{role}() declares {name!r}, a reserved name. Rename it.")
+        try:
+            known = trusted and None not in tensor.type.shape
+            shape = tuple(tensor.type.shape) if known else lowering[tensor].shape
+        except ModelError as error:
+            raise ModelError(f"{name!r} in {role}(): {error}") from error
+        dims = _dims(name, model.named_vars_to_dims.get(name) or (), len(shape))
+        for dim, length in zip(dims, shape, strict=True):
+            if dim in RESERVED:
+                raise ModelError(f"{name!r} in {role}() has the reserved dim {dim!r}. Rename it.")
+            if dim in coords and len(coords[dim]) != length:
+                raise ModelError(
+                    f"{name!r} in {role}() has length {length} along {dim!r}, which has "
+                    f"{len(coords[dim])} coordinates."
+                )
+        transform = model.rvs_to_transforms.get(tensor)
+        block.variables[name] = Variable(name, tensor, random, shape, dims, transform)
+    return block
+
+
+def _check_transition(initial: Block, transition: Block) -> None:
+    for name, first in initial.variables.items():
+        later = transition.variables.get(name)
+        if later is None:
+            strays = set(transition.variables) - set(initial.variables)
+            raise ModelError(
+                f"transition() does not declare the state {name!r}, which initial() does; it "
+                f"declares {quoted(transition.variables)}.{suggest(name, strays)} To keep a "
+                f"state as it is, write pm.Deterministic({name!r}, {name})."
+            )
+        if later.shape != first.shape:
+            raise ModelError(
+                f"The state {name!r} has shape {first.shape} in initial() and shape "
+                f"{later.shape} in transition(). They must be equal."
+            )
+
+
+def _check_distinct(block: Block, taken: Mapping[str, Any], kind: str) -> None:
+    for name in block.variables:
+        if name in taken:
+            raise ModelError(f"{block.name}() declares {name!r}, which is already {kind}.")
+
+
+def trace(
+    functions: Mapping[str, Declared],
+    coords: Mapping[str, Any],
+    inputs: Mapping[str, Spec],
+    trusted: bool = False,
+) -> Program:
+    """Trace the four functions of a model for inputs of the given types."""
+    coords = dict(coords)
+    priors = trace_block("priors", functions["priors"], {}, coords)
+    common = {**inputs, **_specs(priors), "t": Spec((), True)}
+    initial = trace_block("initial", functions["initial"], common, coords, trusted)
+    if not initial.variables:
+        raise ModelError("initial() declares no state. Create one, as in pm.Normal('x', 0, 1).")
+
+    states = _specs(initial)
+    while True:
+        transition = trace_block(
+            "transition", functions["transition"], common | states, coords, trusted
+        )
+        _check_transition(initial, transition)
+        # A state that starts from a whole number and then moves freely is continuous.
+        widened = {
+            name: Spec(spec.shape, spec.discrete and transition.variables[name].discrete)
+            for name, spec in states.items()
+        }
+        if widened == states:
+            break
+        states = widened
+
+    observation = trace_block(
+        "observation", functions["observation"], common | states, coords, trusted
+    )
+    if not observation.random:
+        raise ModelError(
+            "observation() declares no random variable. Create one for the data, as in "
+            "pm.Normal('y', x, 1)."
+        )
+    _check_distinct(observation, states, "a state")
+    for block in (initial, transition, observation):
+        _check_distinct(block, priors.variables, "a parameter")
+    _check_distinct(initial, initial.arguments, "one of its arguments")
+    inputs = {k: v for k, v in inputs.items() if k not in states and k not in priors.variables}
+    _check_distinct(transition, inputs, "an input")
+    _check_distinct(observation, inputs, "an input")
+    blocks = (priors, initial, transition, observation)
+    shared = shared_above([each.tensor for block in blocks for each in block.variables.values()])
+    shared += [x for each in functions.values() if isinstance(each, Snapshot) for x in each.shared]
+    return Program(*blocks, dict(inputs), states, coords, shared=SharedValues(shared))
