@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import seqmc as sq
-from seqmc.inference._bold import draft, scoring
-from seqmc.io._nifti import read_runs
+from seqmc.inference._bold import scoring
+from seqmc.inference._bold_draft import draft
+from seqmc.io._bold.nifti import read_runs
 
 warnings.simplefilter("ignore", sq.SamplingWarning)
 PARAMETERS = ("epsilon", "tau_s", "tau_f", "tau_0", "alpha", "E0", "V0")

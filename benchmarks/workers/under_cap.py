@@ -125,7 +125,7 @@ def make_raw(size, folder):
 def raw(size, folder):
     import mne
 
-    from seqmc.io._recordings import read_response
+    from seqmc.io._dipoles.recordings import read_response
 
     mne.set_log_level("error")
     return f"averages {read_response(folder / 'a_raw.fif').evoked.nave} trials"
@@ -141,7 +141,7 @@ def make_image(size, folder):
 def image(size, folder):
     import nibabel as nib
 
-    from seqmc.io._nifti import read_runs
+    from seqmc.io._bold.nifti import read_runs
 
     inside = (np.arange(np.prod(GRID)) < 230_000).reshape(GRID).astype(np.uint8)
     mask = nib.Nifti1Image(inside, np.diag([2.0, 2, 2, 1]))

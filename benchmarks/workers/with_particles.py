@@ -44,7 +44,7 @@ def linear(F):
     return kalman.MVLinearGauss(F=np.array(F), G=eye, covX=eye, covY=9 * eye, cov0=eye)
 
 
-def bootstrap(model, y, params, particles, seed):
+def bootstrap(model, y, params, particles, seed, ess_threshold=1.0):
     np.random.seed(seed)  # noqa: NPY002 (particles draws from NumPy's global generator)
     if model == "switching":
         steps = Switching(y)
@@ -52,7 +52,7 @@ def bootstrap(model, y, params, particles, seed):
         build = {"growth": Growth, "counts": Counts, "linear": linear}
         ssm = build.get(model, state_space_models.StochVol)(**params)
         steps = state_space_models.Bootstrap(ssm=ssm, data=np.array(y))
-    run = SMC(fk=steps, N=particles, resampling="systematic", ESSrmin=1.0, collect="off")
+    run = SMC(fk=steps, N=particles, resampling="systematic", ESSrmin=ess_threshold, collect="off")
     run.run()
     return float(run.logLt)
 

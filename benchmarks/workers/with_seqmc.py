@@ -57,6 +57,13 @@ def with_free_parameters(y, method, seed, **options):
     )
 
 
+def compared(y, seed, **options):
+    """Make a user's call with free parameters, and return its method and row of the comparison."""
+    options = {"cores": 1, "random_seed": seed, "progressbar": False, **options}
+    fit = sq.sample(declared("volatility"), np.array(y), **options)
+    return {"method": fit.attrs["method"], **sq.compare({"fit": fit}).iloc[0].to_dict()}
+
+
 def smc2(y, particles, state_particles, moves, seed):
     method = sq.SMC2(state_particles=state_particles, moves=moves, tempering=False)
     fit = with_free_parameters(y, method, seed, particles=particles)
