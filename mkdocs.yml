@@ -1,24 +1,18 @@
-# `make docs` builds the manual into site/. tools/site_pages.py adds the README, the notebooks and
-# the API reference.
+# Zensical's settings. `make docs` has tools/site_pages.py gather docs/, the README, the notebooks
+# and the API reference in docs_dir, and builds them into site/.
 site_name: seqmc
 site_description: Sequential Monte Carlo for state-space models declared in PyMC
 use_directory_urls: false  # so that the site can be read from disk
-hooks: [tools/site_pages.py]
-watch: [README.md, seqmc]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+docs_dir: build/manual
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer]
+extra_css: [site.css]
 
 markdown_extensions:
   - admonition
+  - tables
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
@@ -48,49 +42,62 @@ nav:
   - Overview: index.md
   - Notebooks: notebooks/README.md
   - Models and data:
-      - models.md
-      - ready-made-models.md
-      - data-files.md
-      - pymc.md
+      - models/declaring.md
+      - models/ready-made.md
+      - models/data-files.md
+      - models/pymc.md
   - Samplers:
-      - samplers.md
-      - kalman.md
-      - marginalized.md
-      - guided.md
-      - resample-move.md
-      - regularized.md
-      - constraints.md
-      - parameters.md
-      - pgas.md
+      - samplers/choosing.md
+      - samplers/features.md
+      - samplers/kalman.md
+      - samplers/guided.md
+      - samplers/twisted.md
+      - samplers/moves.md
+      - samplers/constraints.md
+      - samplers/parameters.md
   - Results:
-      - results.md
-      - smoothing.md
-      - streams.md
-      - plots.md
+      - results/groups.md
+      - results/smoothing.md
+      - results/streams.md
+      - results/plots.md
   - Comparing and checking:
-      - comparison.md
-      - diagnostics.md
-      - checking.md
+      - evaluation/comparison.md
+      - evaluation/precision.md
+      - evaluation/diagnostics.md
+      - evaluation/checking.md
   - MEG and EEG:
-      - dipoles.md
-      - dipole-noise.md
-      - moving-dipoles.md
-      - dipole-simulation.md
+      - dipoles/fitting.md
+      - dipoles/noise.md
+      - dipoles/moving.md
+      - dipoles/simulation.md
   - fMRI:
-      - bold.md
-      - bold-files.md
-      - bold-models.md
-      - bold-method.md
+      - bold/maps.md
+      - bold/files.md
+      - bold/models.md
+      - bold/method.md
   - Running:
-      - command-line.md
-      - long-runs.md
-      - clusters.md
-      - limits.md
+      - running/first-run.md
+      - running/command-line.md
+      - running/long-runs.md
+      - running/clusters.md
+      - running/limits.md
   - Measurements:
-      - performance.md
-      - reproductions.md
-      - baselines.md
+      - measurements/performance.md
+      - measurements/reproductions.md
+      - measurements/baselines.md
   - Developing:
       - architecture.md
-      - extending.md
-      - development.md
+      - developing/extending.md
+      - developing/development.md
+  - API reference:
+      - api/declaring.md
+      - api/sampling.md
+      - api/evaluation.md
+      - api/plots.md
+      - api/files.md
+      - api/dipoles.md
+      - api/bold.md
+      - api/errors.md
+      - api/models.md
+      - api/metrics.md
+      - api/baselines.md
