@@ -10,12 +10,11 @@ from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._filters.resample_move.resample_move import ResampleMove
 from seqmc.inference._filters.twisted.twisted import Twisted
-from seqmc.inference._kalman.kalman import Kalman, is_linear_gaussian
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._method.particles import ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.default import Tempered
-from seqmc.inference._parameters.likelihood import FILTERS, best_filter
+from seqmc.inference._parameters.likelihood import FILTERS, best_filter, suited_filter
 from seqmc.inference._parameters.measured import choose_filter
 from seqmc.inference._parameters.pgas.pgas import PGAS
 from seqmc.inference._parameters.pmmh import PMMH
@@ -66,7 +65,7 @@ def own_filter(model: StateSpaceModel, method: str | Method) -> FilterMethod | N
 
 def _automatic(problem: Problem, streaming: bool) -> Method:
     if not problem.binding.free.width:
-        return Kalman() if is_linear_gaussian(problem.binding) else best_filter(problem)
+        return suited_filter(problem)
     if not streaming:
         return Tempered()
     try:

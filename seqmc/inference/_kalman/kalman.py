@@ -134,6 +134,7 @@ def is_linear_gaussian(binding: Binding) -> bool:
 class GaussianMethod(FilterMethod):
     """A method that runs the recursion of the Kalman family."""
 
+    _deterministic = True
     _refusals: ClassVar[Mapping[Feature, str]] = {
         Feature.FREE_PARAMETERS: "the states are Gaussian only given the parameters",
         Feature.STORE: NO_PARTICLES,
@@ -174,6 +175,9 @@ class Kalman(GaussianMethod):
     """
 
     _name = "kalman"
+
+    def _is_exact(self, problem: Problem) -> bool:
+        return is_linear_gaussian(problem.binding)
 
     def _linearise(self, binding: Binding) -> tuple[list[Form], list[str]]:
         forms = _exact_forms(binding)

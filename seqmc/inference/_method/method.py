@@ -97,6 +97,13 @@ class Method:
 class FilterMethod(Method):
     """A filter, which gives the likelihood at fixed parameters."""
 
+    #: Whether its likelihood is free of Monte Carlo error, so that one particle is enough.
+    _deterministic: ClassVar[bool] = False
+
+    def _is_exact(self, problem: Problem) -> bool:
+        """Tell whether it would give the exact likelihood, once every parameter is fixed."""
+        return False
+
     @property
     def _attrs(self) -> dict[str, str]:
         """What a result needs to know of this filter, also where it is an inner one."""

@@ -32,7 +32,7 @@ from seqmc.inference._filters.regularized.regularized import Regularized
 from seqmc.inference._filters.resample_move.resample_move import ResampleMove
 from seqmc.inference._filters.sqmc.sqmc import SQMC
 from seqmc.inference._filters.twisted.twisted import Twisted
-from seqmc.inference._kalman.kalman import GaussianMethod, Kalman
+from seqmc.inference._kalman.kalman import Kalman
 from seqmc.inference._kalman.nonlinear import EKF, UKF
 from seqmc.inference._method.features import Feature
 from seqmc.inference._method.fitting import Batch, Flags, Floats, Keys
@@ -73,6 +73,12 @@ def best_filter(problem: Problem) -> ParticleMethod:
     return Guided() if derive(binding, False).kind == "optimal" else Bootstrap()
 
 
+def suited_filter(problem: Problem) -> FilterMethod:
+    """Choose an exact filter if one fits at these fixed parameters, and else `best_filter`."""
+    exact = (kind() for kind in _KINDS if kind._deterministic)
+    return next((each for each in exact if each._is_exact(problem)), None) or best_filter(problem)
+
+
 def check_inner(inner: object) -> None:
     """Refuse anything but a filter or its name."""
     if isinstance(inner, Method):
@@ -107,19 +113,21 @@ class Likelihood:
         binding = bind(problem.program, fixed, problem.binding.gaps)
         self.problem = dataclasses.replace(problem, binding=binding, fixed=fixed)
         if isinstance(inner, str):
-            inner = best_filter(self.problem) if inner == "auto" else FILTERS[inner]()
+            inner = suited_filter(self.problem) if inner == "auto" else FILTERS[inner]()
         self.method, self.cores = inner, cores
         #: A stream's data, which new filters then read.
         self.table: Floats | None = None
         self.evidence = self.batch(1, FEWEST_PARTICLES).evidence
-        self.deterministic = self.evidence == "exact" or isinstance(inner, GaussianMethod)
+        self.deterministic = self.evidence == "exact" or inner._deterministic
         #: What the filters that were last replayed for paths had to warn of.
         self.warnings: list[str] = []
 
     @property
     def attrs(self) -> dict[str, str]:
         """What a result records of the filter."""
-        name = "kalman" if self.evidence == "exact" else self.method._name
+        # A marginalized filter with no particles left to draw is the Kalman filter.
+        is_kalman = self.evidence == "exact" and not self.method._is_exact(self.problem)
+        name = "kalman" if is_kalman else self.method._name
         return {"inner": name, **self.method._attrs}
 
     @property

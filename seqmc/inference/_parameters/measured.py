@@ -22,7 +22,6 @@ from seqmc.inference._base.result import Arrays
 from seqmc.inference._filters.bootstrap import Bootstrap
 from seqmc.inference._filters.defensive import Defensive
 from seqmc.inference._filters.guided.derived import derive
-from seqmc.inference._kalman.kalman import Kalman, is_linear_gaussian
 from seqmc.inference._method.fitting import Batch, Floats
 from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._method.particle_batch import ParticleBatch
@@ -298,8 +297,6 @@ def choose_filter(
         int(np.clip(particles // 8, FEWEST_PARTICLES, _PARTICLES)) if particles else _PARTICLES,
     )
     first = likelihood.method
-    if not likelihood.deterministic and is_linear_gaussian(fixed.binding):
-        first = Kalman()
     tried = [measure(problem, first, values, seed, cores, size)]
     if tried[0].exact:
         return dataclasses.replace(tried[0], reason=f"{first._name}: its likelihood is exact")
