@@ -17,7 +17,7 @@ import pymc as pm
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
-from seqmc.models._program import summary
+from seqmc.models._program import feedback, summary
 from seqmc.models._program.compiled import CompiledModel
 from seqmc.models._program.snapshot import Snapshot
 from seqmc.models._program.trace import (
@@ -40,19 +40,22 @@ class StateSpaceModel:
     """A state-space model, declared by functions that create PyMC variables.
 
     Arguments of the functions are bound by name: a parameter, a state (in ``transition``, its
-    previous value), ``t`` (the index of the step being made, from 0), or else an input that the
-    caller supplies. Unless it is one of these, ``dt`` is the time since the last step: in days for
-    dates, seconds for durations, or else the index's own unit, and 0 at the first step. Each
-    function is run on symbolic arguments, with the Python values that it referred to when the model
-    was declared. A ``pytensor.shared`` variable has the value that it holds at each fit.
+    previous value), an observed variable (its previous value, which is drawn where it is missing),
+    ``t`` (the index of the step being made, from 0), or else an input that the caller supplies.
+    Unless it is one of these, ``dt`` is the time since the last step: in days for dates, seconds
+    for durations, or else the index's own unit, and 0 at the first step. Each function is run on
+    symbolic arguments, with the Python values that it referred to when the model was declared. A
+    ``pytensor.shared`` variable has the value that it holds at each fit.
 
     Parameters
     ----------
     priors : callable, optional
         Declares the static parameters.
-    initial : callable
-        Declares the states at the first observation.
-    transition : callable
+    initial : callable, optional
+        Declares the states at the first observation. If ``observation`` takes an observed variable,
+        its value before the first step is declared here too, or is that argument's default. A
+        model that reads its own past needs no state.
+    transition : callable, optional
         Declares the same states one step later. Any other variable in it is noise that lasts for
         that step.
     observation : callable
@@ -79,8 +82,8 @@ class StateSpaceModel:
     """
 
     priors: Callable[..., Any] | None = None
-    initial: Callable[..., Any]
-    transition: Callable[..., Any]
+    initial: Callable[..., Any] | None = None
+    transition: Callable[..., Any] | None = None
     observation: Callable[..., Any]
     coords: Mapping[str, Any] | None = None
     name: str | None = None
@@ -89,7 +92,7 @@ class StateSpaceModel:
 
     def __post_init__(self) -> None:
         for role, function in self._functions.items():
-            if not callable(function) and (role != "priors" or function is not None):
+            if not callable(function) and (role == "observation" or function is not None):
                 raise ModelError(f"{role} must be a function; got {function!r}.")
         self._snapshots  # noqa: B018 (taken now, before a loop moves on)
         # An unknown argument may be an input, which only the caller of a sampler can supply.
@@ -288,13 +291,14 @@ class StateSpaceModel:
                 raise
             program.timed = timed and "dt" in program.inputs
             program.lagged = {k: v for k, v in lagged.items() if k in program.inputs}
-            self._programs[key] = program
+            self._programs[key] = feedback.for_samplers(program)
         return self._programs[key]
 
     def _rows(self) -> list[summary.Row]:
         """Summarise the model, taking inputs of unknown shape to be scalars where that works."""
         if self._programs:
-            return summary.rows(self._program(dict(next(reversed(self._programs)))))
+            program = self._program(dict(next(reversed(self._programs))))
+            return summary.rows(program.declared or program)
         inputs: dict[str, Spec] = {}
         while True:
             try:

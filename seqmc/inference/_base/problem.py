@@ -18,7 +18,7 @@ from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program import missing
+from seqmc.models._program import feedback, missing
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.layout import Layout, Store, Values
 from seqmc.models._program.trace import Program
@@ -118,4 +118,5 @@ def make_problem(
     if all(np.isnan(values).all() for values in series.observed.values()):
         raise DataError(f"Every value of {quoted(series.observed)} is missing (NaN).")
     gaps = missing.find_gaps(program.observation, series.observed)
+    program = feedback.for_data(program, series.observed)
     return Problem(model, bind(program, fixed, gaps), series, fixed)

@@ -107,8 +107,8 @@ def run_constrained(
     earlier = dict(earlier or {})
     for name in earlier.keys() & program.transition.arguments.keys():
         raise ModelError(
-            f"transition() takes {name!r}, the earlier data, which a constrained filter does not "
-            "simulate as it goes. Use method='unconstrained'."
+            f"The states depend on the earlier {program.lagged[name].observed!r}, which a "
+            "constrained filter does not simulate as it goes. Use method='unconstrained'."
         )
     unread = {name: np.zeros((len(series), *each.shape)) for name, each in earlier.items()}
     series = dataclasses.replace(series, observed=blank, inputs=series.inputs | unread)
@@ -142,7 +142,8 @@ def run_constrained(
         now = {name: path[:, :, t] for name, path in paths.items()} | binding.data.split(row)
         steps.append(simulate(now | binding.fixed.split(fixed[:, None]) | earlier, rng=rng))
         for name, before in earlier.items():
-            newest = steps[-1][program.lagged[name].observed][:, :, None]
-            older = np.broadcast_to(before, (len(fixed), draws, *program.lagged[name].shape))
-            earlier[name] = np.concatenate([newest, older[:, :, :-1]], axis=2)
+            lagged = program.lagged[name]
+            older = np.broadcast_to(before, (len(fixed), draws, *lagged.shape))
+            newest = np.broadcast_to((now | steps[-1])[lagged.observed], older[:, :, 0].shape)
+            earlier[name] = np.concatenate([newest[:, :, None], older[:, :, :-1]], axis=2)
     return paths | {name: np.stack([step[name] for step in steps], axis=2) for name in shapes}

@@ -27,6 +27,7 @@ from seqmc.inference._method.method import Method
 from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs.series import Series, evenly_spaced, filled
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._program.feedback import with_gaps
 from seqmc.models._time import times
 from seqmc.models._time.calendar import Calendar
 from seqmc.models._time.headers import match_columns
@@ -191,12 +192,12 @@ def forecast(
         longer = adapted(longer, constrained) if constrained else longer
         program = longer._program(future.program.supplied)
         future = Problem(longer, bind(program, future.fixed), series, future.fixed)
+    if past.program.has_gaps:
+        future = dataclasses.replace(future, binding=bind(with_gaps(future.program), future.fixed))
 
     binding, size = future.binding, (posterior.sizes["chain"], posterior.sizes["draw"])
     last = known_states(past, posterior.isel(time=-1))
-    earlier = {
-        k: v.along(past.series.observed[v.observed])[-1] for k, v in future.program.lagged.items()
-    }
+    earlier = {name: values[-1] for name, values in past.series.lagged(future.program).items()}
     last |= {name: posterior[name].values for name in binding.free.shapes}
     start = binding.latent.join(last, size).reshape(-1, binding.latent.width)
     seed = resolve_seed(random_seed)

@@ -45,7 +45,7 @@ from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program import missing
+from seqmc.models._program import feedback, missing
 from seqmc.models._program.trace import Spec, UnknownArgumentError
 from seqmc.models._time import times as _times
 from seqmc.models._time.headers import match_columns
@@ -289,6 +289,8 @@ class Filter:
         binding = bind(program, fixed, frozenset(saved["gaps"]))
         if binding.data.width != saved["data"].shape[1]:
             raise DataError(f"The checkpoint {path} is of a model with other data or inputs.")
+        program = feedback.for_data(program, binding.data.split(saved["data"]))
+        binding = bind(program, fixed, binding.gaps)
         first = binding.data.split(saved["data"][:1])
         observed, inputs = (
             {k: first[k] for k in each} for each in (binding.observed.shapes, program.inputs)
@@ -376,14 +378,17 @@ class Filter:
             series.inputs["dt"][0] = time_since(self._times, time)
         gaps = missing.find_gaps(program.observation, series.observed)
         gaps |= before.binding.gaps if before else frozenset()
+        program = feedback.for_data(program, series.observed)
+        if before and before.program.has_gaps:
+            program = feedback.with_gaps(program)
         fixed = before.fixed if before else read_params(program, self._params)
         return Problem(self._model, bind(program, fixed, gaps), series, fixed)
 
     def _restart(self, step: Problem) -> None:
         """Start, or start again because the data need other kernels, and catch up.
 
-        That happens at most once for each variable: when it is first partly missing, or when an
-        input is first not a whole number.
+        That happens at most once for each variable: when it is first partly missing, or missing
+        and an argument, or when an input is first not a whole number.
         """
         method = choose_method(self._choice, step, streaming=True)
         table = self._table if self.steps else np.zeros((_FIRST_CAPACITY, step.binding.data.width))

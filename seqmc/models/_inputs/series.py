@@ -61,6 +61,11 @@ class Series:
     def __len__(self) -> int:
         return len(self.time)
 
+    def lagged(self, program: Program) -> dict[str, NDArray[np.float64]]:
+        """Return the inputs that come from earlier steps, at each step and after the last."""
+        columns = self.observed | self.inputs
+        return {name: each.along(columns[each.observed]) for name, each in program.lagged.items()}
+
     def head(self, steps: int) -> Series:
         """Return the first steps."""
         return replace(
@@ -171,6 +176,11 @@ def read_inputs(model: Declaration, inputs: Any) -> tuple[Program, dict[str, Col
     for name in () if table else columns:
         if name in program.states or name in program.priors.variables:
             raise ModelError(f"inputs has {name!r}, which is a state or parameter. Rename it.")
+        if name in program.past:
+            raise ModelError(
+                f"inputs has {name!r}, which is observed. As an argument it is the data of the "
+                "step before already, so leave it out of inputs."
+            )
     columns = {name: columns[name] for name in program.supplied}
     if columns and isinstance(inputs, pd.DataFrame):
         times, _ = table_timeline(inputs, _taken(program))
@@ -277,17 +287,20 @@ def make_series(
         advice = "An input must be finite at every step."
         _refuse(name, column.values, ~np.isfinite(column.values), time, advice)
     known = {name: column.values for name, column in inputs.items()}
-    for name, lagged in program.lagged.items() if arrays else ():
-        values = arrays[lagged.observed]
-        advice = "The model's later steps depend on it, so it cannot be missing."
-        _refuse(lagged.observed, values, np.isnan(values), time, advice)
-        known[name] = lagged.along(values)[:-1]
     labels = {name: column.axes for name, column in inputs.items() if column.values.ndim > 1}
     series = Series(time, arrays, known, (), timeline.calendar, timeline.numbered, labels)
     if program.timed:
         notes = (f"{INVENTED_DT} {_GIVE_TIMES}",) if timeline.numbered else ()
-        return replace(series, inputs=known | {"dt": elapsed(time)}, notes=notes)
-    return series if as_is or "dt" in known else evenly_spaced(series)
+        series = replace(series, inputs=known | {"dt": elapsed(time)}, notes=notes)
+    elif not as_is and "dt" not in known:
+        series = evenly_spaced(series)
+    if not arrays or not program.lagged:
+        return series
+    for name in (each.observed for each in program.lagged.values() if not each.hidden):
+        advice = "The model's later steps depend on it, so it cannot be missing."
+        _refuse(name, series.observed[name], np.isnan(series.observed[name]), series.time, advice)
+    earlier = {name: values[:-1] for name, values in series.lagged(program).items()}
+    return replace(series, inputs=series.inputs | earlier)
 
 
 def evenly_spaced(series: Series) -> Series:

@@ -50,7 +50,7 @@ class CompiledModel:
     def _program(self) -> Program:
         if self._retrace and self._last.shared.changed():
             self._last = self._retrace()
-        return self._last
+        return self._last.declared or self._last
 
     def draw_priors(
         self, given: Arrays | None = None, *, size: int | None = None, random_seed: Seed = None

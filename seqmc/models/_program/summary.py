@@ -78,10 +78,10 @@ def _expression(tensor: Any, names: Mapping[Any, str], depth: int = 0, binding: 
     return f"{kind.lower()}({', '.join([first, *rest])})"
 
 
-def _row(block: Block, variable: Variable, states: Any) -> Row:
+def _row(block: Block, variable: Variable, earlier: Any) -> Row:
     names = {each.tensor: name for name, each in block.variables.items() if each is not variable}
     for name, tensor in block.arguments.items():
-        names[tensor] = f"{name}[t-1]" if block.name == "transition" and name in states else name
+        names[tensor] = f"{name}[t-1]" if name in earlier else name
     axes = [
         str(length) if dim.startswith(f"{variable.name}_dim_") else f"{dim}: {length}"
         for dim, length in zip(variable.dims, variable.shape, strict=True)
@@ -97,7 +97,12 @@ def _row(block: Block, variable: Variable, states: Any) -> Row:
 def rows(program: Program) -> list[Row]:
     """List every variable and input."""
     blocks = (program.priors, program.initial, program.transition, program.observation)
-    listed = [_row(b, each, program.states) for b in blocks for each in b.variables.values()]
+    earlier = {program.transition: {*program.states, *program.past}}
+    listed = [
+        _row(block, each, earlier.get(block, program.past))
+        for block in blocks
+        for each in block.variables.values()
+    ]
     return listed + [("inputs", name, "") for name in program.inputs]
 
 

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from seqmc._errors import ModelError, quoted, suggest
+from seqmc._errors import ModelError, held_warnings, quoted, suggest
 from seqmc.models._program.block import Block, Variable
 from seqmc.models._program.guards import BUILDING, call
 from seqmc.models._program.layout import Layout
@@ -38,17 +38,28 @@ class Spec(NamedTuple):
 
 
 class Lagged(NamedTuple):
-    """An input that holds an observed variable's last values, newest first; 0 before the start."""
+    """An input that holds a series' last values, newest first; 0 before the start."""
 
+    #: An observed variable, or another input.
     observed: str
     #: The number of steps, and then the variable's shape.
     shape: tuple[int, ...]
+    #: Whether it only serves `feedback`. It may then have gaps, and a result does not show it.
+    hidden: bool = False
 
     def along(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the input at each step of a series, and at the step after its end."""
         lags = self.shape[0]
         padded = np.concatenate([np.zeros(self.shape), values])
         return padded[np.arange(len(values) + 1)[:, None] + np.arange(lags - 1, -1, -1)]
+
+
+class Past(NamedTuple):
+    """An observed variable that is also an argument, and so stands for its previous value."""
+
+    spec: Spec
+    #: Its value before the first step, unless ``initial`` declares that.
+    default: Any = 0
 
 
 @dataclass(eq=False)
@@ -69,6 +80,10 @@ class Program:
     shared: SharedValues = field(default_factory=lambda: SharedValues([]))
     #: The inputs that come from the earlier data, since the caller supplies none.
     lagged: dict[str, Lagged] = field(default_factory=dict)
+    past: dict[str, Past] = field(default_factory=dict)
+    #: The program as traced, if `feedback` has made this one from it; and for which kind of data.
+    declared: Program | None = None
+    has_gaps: bool = False
 
     @property
     def supplied(self) -> dict[str, Spec]:
@@ -80,6 +95,11 @@ class Program:
     def state_layout(self) -> Layout:
         """The rows of the states."""
         return Layout({name: spec.shape for name, spec in self.states.items()})
+
+    @property
+    def shown(self) -> list[str]:
+        """The inputs that a result records."""
+        return [k for k in self.inputs if k not in self.lagged or not self.lagged[k].hidden]
 
     def has(self, name: str) -> bool:
         """Tell whether a name is a parameter, a state, an observed variable or an input."""
@@ -119,16 +139,25 @@ class Program:
 Declared = Callable[..., Any] | Snapshot | None
 
 
-def arguments_of(function: Declared) -> dict[str, bool]:
-    """Map a function's argument names to whether each is required."""
+def _signature(function: Declared) -> dict[str, inspect.Parameter]:
     if function is None:
         return {}
     function = function.function if isinstance(function, Snapshot) else function
     return {
-        name: each.default is each.empty
+        name: each
         for name, each in inspect.signature(function).parameters.items()
         if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     }
+
+
+def arguments_of(function: Declared) -> dict[str, bool]:
+    """Map a function's argument names to whether each is required."""
+    return {name: each.default is each.empty for name, each in _signature(function).items()}
+
+
+def placeholder(name: str, spec: Spec) -> Any:
+    """Make the PyTensor input that stands for an argument."""
+    return pt.TensorType("int64" if spec.discrete else "float64", spec.shape)(name)
 
 
 def _dims(name: str, declared: Any, ndim: int) -> tuple[str, ...]:
@@ -177,8 +206,7 @@ def trace_block(
         return block
     for name, required in arguments_of(function).items():
         if name in available:
-            dtype = "int64" if available[name].discrete else "float64"
-            block.arguments[name] = pt.TensorType(dtype, available[name].shape)(name)
+            block.arguments[name] = placeholder(name, available[name])
         elif required:
             if role == "priors":
                 raise ModelError(f"priors() takes the argument {name!r}, but it can have none.")
@@ -219,9 +247,72 @@ def trace_block(
     return block
 
 
-def _check_transition(initial: Block, transition: Block) -> None:
-    for name, first in initial.variables.items():
-        later = transition.variables.get(name)
+def _observed_names(function: Declared, available: Mapping[str, Spec], coords: Any) -> set[str]:
+    """Run ``observation`` for its names alone, taking any unknown argument to be a number."""
+    arguments = {
+        name: placeholder(name, available.get(name, Spec(())))
+        for name, required in arguments_of(function).items()
+        if required or name in available
+    }
+    assert function is not None
+    with held_warnings():
+        return {each.name for each in _run("observation", function, arguments, coords).free_RVs}
+
+
+def _default(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    try:
+        if np.isfinite(array := np.broadcast_to(value, shape)).all():
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(
+        f"The default of {name!r} in observation() is its value before the first step, so it must "
+        f"be finite and fit the shape {shape}; got {value!r}."
+    )
+
+
+def _find_past(
+    functions: Mapping[str, Declared],
+    observed: set[str],
+    initial: Block,
+    common: Mapping[str, Spec],
+    coords: Mapping[str, Any],
+) -> dict[str, Past]:
+    """Find the observed variables that are arguments too, with their types and first values."""
+    taken = _signature(functions["observation"])
+    names = sorted(observed & {*taken, *arguments_of(functions["transition"]), *initial.variables})
+    if not names:
+        return {}
+    for name in names:
+        if arguments_of(functions["observation"]).get(name) and name not in initial.variables:
+            raise ModelError(
+                f"observation() takes {name!r}, the data of the step before, so it needs a value "
+                f"before the first step. Give the argument a default, as in {name}=0.0, or declare "
+                f"{name!r} in initial(), as a pm.Deterministic or with a distribution."
+            )
+    available = {k: v for k, v in common.items() if k not in names} | _specs(initial)
+    with held_warnings():
+        block = trace_block("observation", functions["observation"], available, dict(coords))
+    found = {}
+    for name in names:
+        variable, default, whole = block.variables[name], np.zeros((), int), True
+        if first := initial.variables.get(name):
+            whole = first.discrete
+            if first.shape != variable.shape:
+                raise ModelError(
+                    f"{name!r} has shape {first.shape} in initial(), which gives its value before "
+                    f"the first step, and {variable.shape} in observation(). They must be equal."
+                )
+        elif name in taken:
+            default = _default(name, taken[name].default, variable.shape)
+            whole = bool((default % 1 == 0).all())
+        found[name] = Past(Spec(variable.shape, variable.discrete and whole), default)
+    return found
+
+
+def _check_transition(initial: Block, transition: Block, states: Mapping[str, Spec]) -> None:
+    for name in states:
+        first, later = initial.variables[name], transition.variables.get(name)
         if later is None:
             strays = set(transition.variables) - set(initial.variables)
             raise ModelError(
@@ -247,21 +338,40 @@ def trace(
     coords: Mapping[str, Any],
     inputs: Mapping[str, Spec],
     trusted: bool = False,
+    observed: set[str] | None = None,
 ) -> Program:
-    """Trace the four functions of a model for inputs of the given types."""
+    """Trace the four functions of a model for inputs of the given types.
+
+    ``observed`` are the names of the data, if they are known beforehand.
+    """
     coords = dict(coords)
     priors = trace_block("priors", functions["priors"], {}, coords)
     common = {**inputs, **_specs(priors), "t": Spec((), True)}
     initial = trace_block("initial", functions["initial"], common, coords, trusted)
-    if not initial.variables:
+    fault = False
+    if observed is None and not trusted:
+        try:
+            observed = _observed_names(functions["observation"], common | _specs(initial), coords)
+        except ModelError:
+            fault = True
+    names = (observed or set()) - priors.variables.keys()
+    past = _find_past(functions, names, initial, common, coords)
+    common |= {name: each.spec for name, each in past.items()}
+    states = {name: spec for name, spec in _specs(initial).items() if name not in past}
+    if not states and not past and not fault:
         raise ModelError("initial() declares no state. Create one, as in pm.Normal('x', 0, 1).")
 
-    states = _specs(initial)
     while True:
-        transition = trace_block(
-            "transition", functions["transition"], common | states, coords, trusted
-        )
-        _check_transition(initial, transition)
+        try:
+            transition = trace_block(
+                "transition", functions["transition"], common | states, coords, trusted
+            )
+            _check_transition(initial, transition, states)
+        except ModelError:
+            # Until observation() runs, its data may be taken for a state or an unknown argument.
+            if fault:
+                trace_block("observation", functions["observation"], common | states, coords)
+            raise
         # A state that starts from a whole number and then moves freely is continuous.
         widened = {
             name: Spec(spec.shape, spec.discrete and transition.variables[name].discrete)
@@ -274,19 +384,22 @@ def trace(
     observation = trace_block(
         "observation", functions["observation"], common | states, coords, trusted
     )
+    if fault:
+        return trace(functions, coords, inputs, trusted, set(observation.random))
     if not observation.random:
         raise ModelError(
             "observation() declares no random variable. Create one for the data, as in "
             "pm.Normal('y', x, 1)."
         )
-    _check_distinct(observation, states, "a state")
+    both = {name: each for name, each in transition.variables.items() if name in past}
+    _check_distinct(observation, {**states, **both}, "a state")
     for block in (initial, transition, observation):
         _check_distinct(block, priors.variables, "a parameter")
     _check_distinct(initial, initial.arguments, "one of its arguments")
-    inputs = {k: v for k, v in inputs.items() if k not in states and k not in priors.variables}
+    inputs = {k: v for k, v in inputs.items() if k not in {*states, *priors.variables, *past}}
     _check_distinct(transition, inputs, "an input")
     _check_distinct(observation, inputs, "an input")
     blocks = (priors, initial, transition, observation)
     shared = shared_above([each.tensor for block in blocks for each in block.variables.values()])
     shared += [x for each in functions.values() if isinstance(each, Snapshot) for x in each.shared]
-    return Program(*blocks, dict(inputs), states, coords, shared=SharedValues(shared))
+    return Program(*blocks, dict(inputs), states, coords, shared=SharedValues(shared), past=past)
