@@ -28,7 +28,7 @@ from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs.series import Series, evenly_spaced, filled
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.feedback import with_gaps
-from seqmc.models._time import times
+from seqmc.models._time import grids, times
 from seqmc.models._time.calendar import Calendar
 from seqmc.models._time.headers import match_columns
 
@@ -38,7 +38,7 @@ _FARTHEST = 10_000
 
 def _continued(past: pd.Index, calendar: Calendar, steps: int, timed: bool) -> pd.Index:
     """Extend a regular index. Any other gives way to step numbers."""
-    if grid := times.find_grid(past, calendar):
+    if grid := grids.find_grid(past, calendar):
         return grid.continued(steps)
     if timed and not past.equals(pd.RangeIndex(1)):
         raise DataError(
@@ -66,7 +66,7 @@ def _joined(past: pd.Index, time: pd.Index) -> pd.Index | None:
     return joined if times.is_clock(joined) else None
 
 
-def _steps_along(grid: times.Grid, time: pd.Index) -> NDArray[np.intp] | None:
+def _steps_along(grid: grids.Grid, time: pd.Index) -> NDArray[np.intp] | None:
     """Count the steps from the end of a grid to each time, if all of them lie on it."""
     count = len(time)
     while (ahead := grid.continued(count))[-1] < time[-1] and count < _FARTHEST:
@@ -106,7 +106,7 @@ def _steps_to(time: pd.Index, past: pd.Index, calendar: Calendar, future: Proble
     if joined is None or "dt" in inputs:
         return Series(time, {}, inputs)
     # The data's own spacing was reported when they were fitted.
-    before = times.find_grid(past, calendar)
+    before = grids.find_grid(past, calendar)
     if len(past) > 1 and (before is None or before.skipped):
         return Series(time, {}, inputs)
     spaced = Series(joined, {}, inputs, calendar=Calendar(calendar.zone))
@@ -183,7 +183,7 @@ def forecast(
     numbered = future.series.numbered and fitted.dtype.kind not in "iu"
     if numbered or time.equals(pd.RangeIndex(len(time))):
         time = _continued(fitted, calendar, len(time), timed)
-    if times.find_grid(fitted, calendar) or timed or time is future.series.time:
+    if grids.find_grid(fitted, calendar) or timed or time is future.series.time:
         series = _steps_to(time, fitted, calendar, future)
     else:
         series = Series(time, {}, future.series.inputs)

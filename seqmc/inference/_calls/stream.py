@@ -47,7 +47,7 @@ from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import feedback, missing
 from seqmc.models._program.trace import Spec, UnknownArgumentError
-from seqmc.models._time import times as _times
+from seqmc.models._time import grids
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import Timeline
 
@@ -328,7 +328,7 @@ class Filter:
         columns = problem.binding.data.split(self._table[:steps].copy())
         clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
         times, inputs = _series.common_time({"time": clock}), problem.program.inputs
-        uneven = None if "dt" in inputs else _times.unevenness(times.index, times.calendar)
+        uneven = None if "dt" in inputs else grids.unevenness(times.index, times.calendar)
         series = Series(
             times.index,
             {name: columns[name] for name in problem.series.observed},

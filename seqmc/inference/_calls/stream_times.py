@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from seqmc._errors import DataError
+from seqmc.models._time import grids
 from seqmc.models._time import times as _times
 from seqmc.models._time.calendar import Calendar
 
@@ -72,11 +73,11 @@ def check_spacing(times: Sequence[Any], time: Any) -> str | None:
     if _times.is_clock(recent) and not (recent.is_monotonic_increasing and recent.is_unique):
         return None
     calendar = Calendar(Calendar.of(pd.Index([time])).zone)
-    grid = _times.find_grid(recent, calendar)
+    grid = grids.find_grid(recent, calendar)
     if grid and (steps := int(grid.positions[-1] - grid.positions[-2])) > 1:
         raise DataError(
             f"The time {_times.shown(time)} is {steps} steps of {grid.step} after "
             f"{_times.shown(times[-1])}. Call update with NaN for each time between, or give the "
             "model's transition() the argument dt, the time since the last step."
         )
-    return _times.unevenness(recent, calendar)
+    return grids.unevenness(recent, calendar)

@@ -16,9 +16,10 @@ from seqmc.models._inputs.labels import Axes, axes_of, by_coords, input_by_coord
 from seqmc.models._program.trace import Program, Spec
 from seqmc.models._time.calendar import NO_CALENDAR, Calendar
 from seqmc.models._time.columns import always_means_time
+from seqmc.models._time.grids import Grid, find_grid, unevenness
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import Timeline, own_timeline, shared_timeline, table_timeline
-from seqmc.models._time.times import Grid, elapsed, find_grid, shown, unevenness
+from seqmc.models._time.times import elapsed, shown
 
 #: Gaps are filled up to this many steps in all, or this many times the rows if that is more.
 _MOST_FILLED, _MOST_GROWTH = 10_000, 10

@@ -9,8 +9,9 @@ from pandas import offsets
 
 import seqmc as sq
 from seqmc.models._time.calendar import Calendar
+from seqmc.models._time.grids import find_grid
 from seqmc.models._time.timeline import Timeline
-from seqmc.models._time.times import find_grid, plain_index
+from seqmc.models._time.times import plain_index
 
 pytestmark = pytest.mark.filterwarnings("error::seqmc.SamplingWarning")
 

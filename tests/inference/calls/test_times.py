@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import seqmc as sq
-from seqmc.models._time.times import find_grid, plain_index
+from seqmc.models._time.grids import find_grid
+from seqmc.models._time.times import plain_index
 
 pytestmark = pytest.mark.filterwarnings("error::seqmc.SamplingWarning")
 
