@@ -210,13 +210,6 @@ def test_a_missing_c_sampler_takes_the_numpy_path(monkeypatch):
     assert_array_equal(execute(kernel, 1, [4.0]), 4)
 
 
-def test_a_huge_graph_takes_the_numpy_path(monkeypatch):
-    monkeypatch.setattr(codegen, "MAX_SIZE", 3)
-    kernel = compile_kernel([(OUTPUT, 0, X * X + 1)])
-    assert "too large" in kernel.obstacles[0]
-    assert_array_equal(execute(kernel, 1, [3.0]), 10)
-
-
 def test_a_huge_table_takes_the_numpy_path():
     size = codegen.MAX_TABLE + 1
     kernel = compile_kernel([(OUTPUT, 0, graph.table(graph.Table(2.0 * np.arange(size)), X))])

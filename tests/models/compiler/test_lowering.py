@@ -109,15 +109,15 @@ NATIVE = {
             outputs_info=[{"initial": m[0, :2], "taps": [-2, -1]}, None],
         )
     ),
+    "large product": lambda: (big * s) @ big,
+    "large cholesky": lambda: pt.linalg.cholesky(BIG @ BIG.T + s * s * pt.eye(45)),
 }
 THROUGH_PYTHON = {
     "user's op": lambda: Twice()(v * [1, 0, 1]),
     "expm": lambda: pt.linalg.expm(m),
     "eigh": lambda: pt.linalg.eigh(spd)[0],
     "bits": lambda: i | j,
-    "large product": lambda: (big * s) @ big,
     "large solve": lambda: pt.linalg.solve(big, BIG[0]),
-    "large cholesky": lambda: pt.linalg.cholesky(BIG @ BIG.T + s * s * pt.eye(45)),
     "mask": lambda: v[v > 0].sum() + s,
     "while": lambda: loop(lambda x: (2 * x, until(x > 9)), outputs_info=[abs(s)], n_steps=50)[-1],
     "vector while": lambda: loop(

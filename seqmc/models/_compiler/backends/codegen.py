@@ -1,4 +1,4 @@
-"""The layout of a native kernel.
+"""The layout of a small native kernel, which has code for every node.
 
 What all particles share is computed once, as scalars. The rest runs in a loop over groups of
 ``LANES`` particles, with the stores last. LLVM's time grows faster than the size of a function, so
@@ -20,7 +20,7 @@ from seqmc.models._compiler.backends.instructions import Emitter, is_shared_load
 from seqmc.models._compiler.backends.ir import DOUBLES, LANES, Function, Module, Value
 from seqmc.models._compiler.backends.variates import VARIATES
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar, is_draw
-from seqmc.models._compiler.scalars.schedule import Schedule, schedule
+from seqmc.models._compiler.scalars.schedule import Schedule
 
 Store: TypeAlias = "tuple[Buffer, int, Scalar]"
 _Step: TypeAlias = "Node | Store"
@@ -30,7 +30,7 @@ ENTRY = "seqmc_kernel"
 #: Nodes and stores in one part of a large kernel. Parts three times as long run faster and compile
 #: more slowly, so a kernel of up to ten such parts has those.
 PART_SIZE = 160
-#: Nodes and stores beyond which compiling takes more than a few seconds.
+#: Nodes and stores beyond which a kernel is always rolled into loops.
 MAX_SIZE = 50_000
 #: The same for the constants of a table, which are written out in the kernel's text.
 MAX_TABLE = 2**21
@@ -38,7 +38,7 @@ MAX_TABLE = 2**21
 _WAITING = 128
 
 
-def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
+def obstacles(nodes: Sequence[Node]) -> list[str]:
     """Name whatever keeps these nodes from being compiled."""
     found = []
     for node in nodes:
@@ -53,18 +53,12 @@ def obstacles(nodes: Sequence[Node], stores: int) -> list[str]:
             symbol = externals.sampler(VARIATES[node.attr].entry)
             if not externals.address(symbol):
                 found.append(f"numpy.random.Generator.{node.attr}")
-    if len(nodes) + stores > MAX_SIZE:
-        found.append(
-            f"a graph too large to compile in a few seconds ({len(nodes) + stores:,} operations "
-            f"for each particle; the limit is {MAX_SIZE:,})"
-        )
     return list(dict.fromkeys(found))
 
 
-def generate(stores: Sequence[Store]) -> tuple[str, list[str]]:
+def generate(plan: Schedule, stores: Sequence[Store]) -> tuple[str, list[str]]:
     """Return the IR of a kernel, and the symbols of `externals` that it calls."""
-    plan = schedule(value for _, _, value in stores)
-    shared = _shared_nodes(plan)
+    shared = shared_nodes(plan)
     once = _split(node for node in plan.order if node in shared and not is_shared_load(node))
     each = _split([*(node for node in plan.order if node not in shared), *stores])
     stages = _stages(each, plan)
@@ -119,7 +113,8 @@ def _stages(parts: list[list[_Step]], plan: Schedule) -> list[list[list[_Step]]]
     return [[stages[number]] for number in sorted(stages)]
 
 
-def _shared_nodes(plan: Schedule) -> set[Node]:
+def shared_nodes(plan: Schedule) -> set[Node]:
+    """Return the nodes that are the same for all particles."""
     shared: set[Node] = set()
     for node in plan.order:
         if node.op == "load":

@@ -19,6 +19,11 @@ def libm(name: str) -> str:
     return f"{PREFIX}libm.{name}"
 
 
+def libc(name: str) -> str:
+    """Return the symbol of a function of the C library."""
+    return f"{PREFIX}libc.{name}"
+
+
 def special(name: str, arity: int) -> str:
     """Return the symbol of a function in ``scipy.special``. It takes a last argument, int 0."""
     return f"{PREFIX}special.{name}.{arity}"

@@ -104,7 +104,7 @@ class Emitter:
         value = self._value(scalar)
         return value if value.is_real else value.choose(1.0, 0.0)
 
-    def store(self, buffer: graph.Buffer, row: int, scalar: Scalar) -> None:
+    def store(self, buffer: graph.Buffer, row: int | Value, scalar: Scalar) -> None:
         """Write a scalar of the graph to this group's particles."""
         self._row(buffer, row).at(self._first).store(self.number(scalar))
 
@@ -116,11 +116,7 @@ class Emitter:
         if not isinstance(scalar, Node):
             return self.function.constant(self._kind, scalar)
         if scalar not in self._values:
-            if is_shared_load(scalar):
-                buffer, row = scalar.attr
-                value = self._frame_word(buffer.slot, 0).at(row).load("double")
-            else:
-                value = self._fetch(scalar)
+            value = self.load(*scalar.attr) if is_shared_load(scalar) else self._fetch(scalar)
             self._values[scalar] = value if value.kind == self._kind else value.broadcast()
         return self._values[scalar]
 
@@ -130,9 +126,11 @@ class Emitter:
             self._frame_words[word] = self._frame.at(word, "i64").load("i64" if column else "ptr")
         return self._frame_words[word]
 
-    def _row(self, buffer: graph.Buffer, row: int) -> Value:
+    def _row(self, buffer: graph.Buffer, row: int | Value) -> Value:
         address = self._frame_word(buffer.slot, 0)
-        return address.at(self._frame_word(buffer.slot, 1) * row) if row else address
+        if isinstance(row, int) and row == 0:
+            return address
+        return address.at(self._frame_word(buffer.slot, 1) * row)
 
     def _compute(self, node: Node) -> Value:
         op, args = node.op, node.args
@@ -145,7 +143,7 @@ class Emitter:
         if op == "not":
             return ~self._mask(args[0])
         if op == "load":
-            return self._load(*node.attr)
+            return self.load(*node.attr)
         if op == "uniform":
             return random_streams.uniform(self._streams)
         if op == "normal":
@@ -186,7 +184,10 @@ class Emitter:
             return vector_math.ROUTINES[op](x)
         return vector_math.libm_by_lane(self._active, *args, name=op)
 
-    def _load(self, buffer: graph.Buffer, row: int) -> Value:
+    def load(self, buffer: graph.Buffer, row: int | Value) -> Value:
+        """Read a row of a buffer."""
+        if buffer.shared:
+            return self._frame_word(buffer.slot, 0).at(row).load("double")
         address = self._row(buffer, row)
         if buffer.index is None:
             return address.at(self._first).load(DOUBLES)

@@ -108,6 +108,8 @@ def _compute(
         return variates.draw(node.attr, args, valid, rng)
     if op == "call":
         return _call(node.attr, args, n, rng)
+    if op == "matrix":
+        return node.attr.compute(args)
     if op == "carried":
         return args[0]
     if op == "item":
@@ -147,7 +149,7 @@ def _retry(node: Node, loop: Schedule, outer: dict[Node, Any], n: int, rng: Any)
         columns = np.repeat(waiting, copies)
         values = dict(carried)
         for source in loop.inputs:
-            shared = np.ndim(outer[source]) == (source.op == "call")
+            shared = np.ndim(outer[source]) == graph.has_items(source)
             values[source] = outer[source] if shared else outer[source][..., columns]
         for inner in loop.order:
             if inner not in carried:
@@ -205,7 +207,7 @@ def _blame(node: Node, values: Mapping[Node, Any], inherited: list[_Blame]) -> _
         spoilt = np.isnan(values[node])
         return _merge([(inherited[0], spoilt), (inherited[1], chosen), (inherited[2], ~chosen)])
     # A comparison with NaN is not NaN, but it may go on to fail another check.
-    spoilt = True if node.op in LOGICAL or node.op == "call" else np.isnan(values[node])
+    spoilt = True if node.op in LOGICAL or graph.has_items(node) else np.isnan(values[node])
     return _merge((blame, spoilt) for blame in inherited)
 
 

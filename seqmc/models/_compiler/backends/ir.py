@@ -147,6 +147,12 @@ class Value:
         """Tell whether any lane of a mask is set."""
         return self.function.emit("i8", f"bitcast {self} to i{LANES}").differs(0)
 
+    def sum(self) -> Value:
+        """Add up the lanes of a vector of doubles, in any order."""
+        zero = self.function.constant("double", -0.0)
+        name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+        return self.function.external("double", name, zero, self, flags="reassoc ")
+
     def lane(self, index: int) -> Value:
         """Return one lane of a vector."""
         return self.function.emit(lane_type(self.kind), f"extractelement {self}, i32 {index}")
@@ -231,15 +237,15 @@ class Function:
         self.module.calls[callee.name] += 1
         return self._call(callee.result, callee.name, args)
 
-    def external(self, kind: str, name: str, *args: Value) -> Value:
+    def external(self, kind: str, name: str, *args: Value, flags: str = "") -> Value:
         """Call a function that is defined elsewhere."""
         if name not in self.module.declarations:
             kinds = ", ".join(arg.kind for arg in args)
             self.module.declarations[name] = f"declare {kind} @{name}({kinds}) nounwind"
-        return self._call(kind, name, args)
+        return self._call(kind, name, args, flags)
 
-    def _call(self, kind: str, name: str, args: Sequence[Value]) -> Value:
-        return self.emit(kind, f"call {kind} @{name}({', '.join(map(str, args))})")
+    def _call(self, kind: str, name: str, args: Sequence[Value], flags: str = "") -> Value:
+        return self.emit(kind, f"call {flags}{kind} @{name}({', '.join(map(str, args))})")
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:
@@ -248,6 +254,17 @@ class Function:
         self.lines += [f"br {condition}, label %{then}, label %{after}", f"{then}:"]
         yield
         self.lines += [f"br label %{after}", f"{after}:"]
+
+    def switch(self, value: Value, cases: Sequence[int]) -> Iterator[int]:
+        """Yield each case. What is written for it runs only if a scalar has that value."""
+        after, labels = self._fresh("after"), {case: self._fresh("case") for case in cases}
+        targets = " ".join(f"{value.lift(case)}, label %{name}" for case, name in labels.items())
+        self.lines.append(f"switch {value}, label %{after} [{targets}]")
+        for case, name in labels.items():
+            self.lines.append(f"{name}:")
+            yield case
+            self.lines.append(f"br label %{after}")
+        self.lines.append(f"{after}:")
 
     @contextmanager
     def loop(self) -> Iterator[Callable[[Value], None]]:

@@ -103,11 +103,27 @@ def load(text: str, entry: str, symbols: Iterable[str]) -> int:
             cache.statistics.compiled += 1
         else:
             cache.statistics.from_disk += 1
-        engine = _engine()
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        address = engine.get_function_address(name)
-        if not address:
-            raise RuntimeError("LLVM could not link a kernel")
-        _loaded[key] = address
+        _loaded[key] = _link(code, name)
         return _loaded[key]
+
+
+def _link(code: bytes, name: str) -> int:
+    engine = _engine()
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address: int = engine.get_function_address(name)
+    if not address:
+        raise RuntimeError("LLVM could not link a kernel")
+    return address
+
+
+def with_data(function: int, data: int) -> int:
+    """Return the address of a kernel that calls ``function`` with ``data`` as a last argument."""
+    name, args = f"seqmc_bound_{function}_{data}", "ptr %a, i64 %b, i64 %c, i64 %d"
+    target, last = (f"inttoptr (i64 {address} to ptr)" for address in (function, data))
+    body = f"%r = call i32 {target}({args}, ptr {last})\nret i32 %r"
+    with global_compiler_lock:
+        if name not in _loaded:
+            text = f"define i32 @{name}({args}) nounwind {{\n{body}\n}}"
+            _loaded[name] = _link(build(text, _machine(*_processor())), name)
+        return _loaded[name]

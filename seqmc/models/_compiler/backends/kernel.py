@@ -18,10 +18,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler.backends import codegen, ir
+from seqmc.models._compiler.backends import codegen, ir, rolled
 from seqmc.models._compiler.backends.interpreter import Program
-from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar, is_draw
-from seqmc.models._compiler.scalars.traversal import dependents, walk
+from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
+from seqmc.models._compiler.scalars.schedule import Schedule, schedule
+from seqmc.models._compiler.scalars.traversal import walk
 
 LANES = ir.LANES
 #: The operations that cost far more than an addition, and how much slower NumPy is.
@@ -109,8 +110,13 @@ class Kernel:
     """
 
     def __init__(
-        self, code: int | Callback, obstacles: Sequence[str] = (), operations: float = 0.0
+        self,
+        code: int | Callback,
+        obstacles: Sequence[str] = (),
+        operations: float = 0.0,
+        data: Any = None,
     ) -> None:
+        self._data = data  # The code reads these arrays.
         self.operations = operations
         self._callback = code if isinstance(code, Callback) else None
         self.address = code.address if isinstance(code, Callback) else code
@@ -122,6 +128,8 @@ class Kernel:
         """Run particles ``start`` to ``stop`` without the GIL, and raise any failure."""
         frame = np.ascontiguousarray(frame, dtype=np.int64)
         if self._function(frame.ctypes.data, int(start), int(stop), int(seed)):
+            if self.native:
+                raise MemoryError("a kernel found no room for its intermediate values")
             self.raise_error()
             raise RuntimeError("a kernel failed, and its error was raised in another thread")
 
@@ -150,26 +158,37 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
     ]
     if any(buffer.shared or buffer.index is not None for buffer, _, _ in stores):
         raise ValueError("a kernel stores only to per-particle buffers without an index")
-    nodes = walk(value for _, _, value in stores)
+    values = [value for _, _, value in stores]
+    nodes = walk(values)
     for node in nodes:
         if node.op == "undrawable":
             raise ModelError(node.attr)
         if node.op == "symbol":
             raise ValueError(f"{node!r} must be replaced before compiling")
-    obstacles = codegen.obstacles(nodes, len(stores))
+    plan = schedule(values) if any(node.op == "retry" for node in nodes) else Schedule(nodes)
+    shared = codegen.shared_nodes(plan)
+    operations = _operations(nodes, shared)
+    obstacles = codegen.obstacles(nodes)
+    matrices = {node for node in nodes if node.op == "matrix"}
+    if matrices.difference(plan.order):
+        obstacles.append("a large matrix operation inside a rejection sampler")
     if obstacles:
-        return Kernel(interpreted(stores), obstacles, _INTERPRETED * _operations(nodes))
+        return Kernel(interpreted(stores), obstacles, _INTERPRETED * operations)
     from seqmc.models._compiler.backends import jit
 
-    text, symbols = codegen.generate(stores)
-    return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=_operations(nodes))
+    if not matrices and len(nodes) + len(stores) <= codegen.MAX_SIZE:
+        text, symbols = codegen.generate(plan, stores)
+        return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=operations)
+    text, symbols, data = rolled.generate(plan, shared, stores)
+    address = jit.with_data(jit.load(text, codegen.ENTRY, symbols), data[0].ctypes.data)
+    return Kernel(address, operations=operations, data=data)
 
 
-def _operations(nodes: Sequence[Node]) -> float:
+def _operations(nodes: Sequence[Node], shared: set[Node]) -> float:
     """Count the work of the nodes that differ between particles. The others are computed once."""
-    sources = [n for n in nodes if is_draw(n) or (n.op == "load" and not n.attr[0].shared)]
-    varying = dependents(nodes, sources)
-    return float(sum(_COSTS.get(node.op, 1) for node in nodes if node in varying))
+    own = [node for node in nodes if node not in shared]
+    large = sum(node.attr.operations for node in own if node.op == "matrix")
+    return float(large + sum(_COSTS.get(node.op, 1) for node in own))
 
 
 def interpreted(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Callback:

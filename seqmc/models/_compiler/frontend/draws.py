@@ -172,18 +172,19 @@ def _dirichlet(a: Tensor) -> Any:
     )
 
 
-def _normals(*shape: int) -> Tensor:
+def normals(*shape: int) -> Tensor:
+    """Make a tensor of new standard normal draws."""
     return graph.tensor((normal() for _ in range(math.prod(shape))), shape)
 
 
 def _multivariate_normal(mu: Tensor, cov: Tensor) -> Any:
     if len(mu) != len(cov):
         raise ValueError(f"the mean has length {len(mu)} and the covariance has shape {cov.shape}")
-    return mu + linalg.matmul(linalg.cholesky_psd(cov), _normals(len(cov), 1))[:, 0]
+    return mu + linalg.matmul(linalg.cholesky_psd(cov), normals(len(cov), 1))[:, 0]
 
 
 def _matrix_normal(mu: Tensor, rows: Tensor, columns: Tensor) -> Any:
-    return mu + linalg.matmul(rows, linalg.matmul(_normals(len(rows), len(columns)), columns.T))
+    return mu + linalg.matmul(rows, linalg.matmul(normals(len(rows), len(columns)), columns.T))
 
 
 def _conditional_autoregression(mu: Tensor, w: Tensor, alpha: Any, tau: Any, valid: Any) -> Any:
@@ -191,13 +192,13 @@ def _conditional_autoregression(mu: Tensor, w: Tensor, alpha: Any, tau: Any, val
     tau = check(positive(tau, "tau"), valid, "W is a symmetric adjacency matrix")
     precision = np.diag(w.sum(axis=0)) - w * as_objects(alpha)
     factor = linalg.cholesky(precision * as_objects(tau))
-    return mu + linalg.solve_triangular(factor.T, _normals(len(w)), lower=False)
+    return mu + linalg.solve_triangular(factor.T, normals(len(w)), lower=False)
 
 
 def _wishart(nu: Any, scale: Tensor) -> Any:
     n = len(scale)
     nu = check(nu, apply("lt", n - 1, nu), "nu > n - 1")
-    bartlett = np.where(np.tri(n, dtype=bool), _normals(n, n), 0.0)
+    bartlett = np.where(np.tri(n, dtype=bool), normals(n, n), 0.0)
     np.fill_diagonal(bartlett, [apply("sqrt", 2 * _gamma((nu - i) / 2)) for i in range(n)])
     factor = linalg.matmul(linalg.cholesky(scale), bartlett)
     return linalg.matmul(factor, factor.T)

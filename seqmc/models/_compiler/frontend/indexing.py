@@ -11,9 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler.frontend.values import MAX_NODES, RandomShapeError, integers, rule
+from seqmc.models._compiler.frontend.values import RandomShapeError, integers, rule
 from seqmc.models._compiler.scalars import graph
-from seqmc.models._compiler.scalars.graph import Node, Table, Tensor, apply, check, select
+from seqmc.models._compiler.scalars.graph import (
+    MAX_NODES,
+    Node,
+    Table,
+    Tensor,
+    apply,
+    check,
+    select,
+)
 from seqmc.models._compiler.scalars.stable import all_of
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic
 

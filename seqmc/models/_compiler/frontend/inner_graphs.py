@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.frontend import opaque, ragged, truncation
+from seqmc.models._compiler.frontend.blended import arranged, written_out
 from seqmc.models._compiler.frontend.draws import positive
 from seqmc.models._compiler.frontend.values import (
-    MAX_NODES,
     RandomShapeError,
     find,
     integers,
     nodes_of,
 )
 from seqmc.models._compiler.scalars import graph, traversal
-from seqmc.models._compiler.scalars.graph import apply, check
+from seqmc.models._compiler.scalars.graph import MAX_NODES, apply, check
 from seqmc.models._compiler.scalars.tensors import is_symbolic, settle
 
 
@@ -65,11 +65,17 @@ def blockwise(lowering: Any, node: Any, inputs: Sequence[Any]) -> Any:
     batch = np.broadcast_shapes(*(each.shape[:ndim] for each in inputs))
     if 0 in batch:
         return NotImplemented
-    full = [np.broadcast_to(each, batch + each.shape[ndim:]) for each in inputs]
-    parts = [lowering.apply(core, [settle(x[i]) for x in full]) for i in np.ndindex(batch)]
+
+    def at(index: tuple[int, ...], value: Any) -> Any:
+        return arranged(value, lambda x: np.broadcast_to(x, batch + x.shape[ndim:])[index])
+
+    parts = [lowering.apply(core, [at(i, x) for x in inputs]) for i in np.ndindex(batch)]
     if any(isinstance(each, ragged.Ragged) for part in parts for each in part):
         raise RandomShapeError
-    return [np.stack(each).reshape(batch + each[0].shape) for each in zip(*parts, strict=True)]
+    if len(parts) == 1:
+        return [arranged(each, lambda x: x.reshape(batch + x.shape)) for each in parts[0]]
+    outputs = (list(map(written_out, each)) for each in zip(*parts, strict=True))
+    return [np.stack(each).reshape(batch + each[0].shape) for each in outputs]
 
 
 def scan(lowering: Any, node: Any, inputs: Sequence[Any], rng: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Rules for PyTensor's matrix ops. Small ones are unrolled and large ones are left to NumPy."""
+"""Rules for PyTensor's matrix ops. Large general solves and determinants are left to NumPy."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.frontend import opaque
-from seqmc.models._compiler.frontend.values import MAX_NODES, rule
+from seqmc.models._compiler.frontend.values import rule
 from seqmc.models._compiler.scalars import graph, linalg
-from seqmc.models._compiler.scalars.graph import Tensor, apply
+from seqmc.models._compiler.scalars.graph import MAX_NODES, Tensor, apply
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
 
 
@@ -53,14 +53,7 @@ def _dot(node: Any, a: Tensor, b: Tensor) -> Any:
     if not (is_symbolic(a) or is_symbolic(b)):
         return a @ b
     left, right = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
-    if left.shape[1] != right.shape[0]:
-        raise ValueError("the inner lengths of a matrix product differ")
-    if 2 * linalg.nonzero(left).sum(0) @ linalg.nonzero(right).sum(1) > MAX_NODES:
-        shape = (len(left), right.shape[1])
-        result = opaque.batched("a large matrix product", np.matmul, [left, right], shape)
-    else:
-        result = linalg.matmul(left, right)
-    return result.reshape(a.shape[:-1] + b.shape[1:])
+    return linalg.matmul(left, right).reshape(a.shape[:-1] + b.shape[1:])
 
 
 @rule("BatchedDot")
@@ -68,18 +61,9 @@ def _batched_dot(node: Any, a: Tensor, b: Tensor) -> Any:
     return np.stack([_dot(node, settle(x), settle(y)) for x, y in zip(a, b, strict=True)])
 
 
-def _factor(a: Tensor) -> Tensor:
-    if not (is_symbolic(a) and _is_large(a)):
-        return linalg.cholesky(a)
-    name = "a large Cholesky factorisation"
-    factor = opaque.batched(name, _each_or_nan(np.linalg.cholesky), [a], a.shape)
-    np.fill_diagonal(factor, _checked(factor.diagonal(), linalg.POSITIVE_DEFINITE))
-    return np.where(np.tri(len(a), dtype=bool), factor, 0.0)
-
-
 @rule("Cholesky")
 def _cholesky(node: Any, a: Tensor) -> Any:
-    return _factor(a) if node.op.lower else _factor(a.T).T
+    return linalg.cholesky(a) if node.op.lower else linalg.cholesky(a.T).T
 
 
 def _solve(a: Tensor, b: Tensor) -> Tensor:
@@ -93,25 +77,17 @@ def _solve(a: Tensor, b: Tensor) -> Tensor:
     return _checked(result, linalg.INVERTIBLE).reshape(b.shape)
 
 
-def _solve_triangle(a: Tensor, b: Tensor, lower: bool) -> Tensor:
-    keep = np.tri(len(a), dtype=bool)
-    a = settle(np.where(keep if lower else keep.T, a, 0.0))
-    if 2 * linalg.nonzero(a).sum() * math.prod(b.shape[1:]) > MAX_NODES:
-        return _solve(a, settle(b))
-    return linalg.solve_triangular(a, b, lower)
-
-
 @rule("SolveTriangular")
 def _solve_triangular(node: Any, a: Tensor, b: Tensor) -> Any:
     if node.op.unit_diagonal:
         a = np.where(np.eye(len(a), dtype=bool), 1.0, a)
-    return _solve_triangle(a, b, node.op.lower)
+    return linalg.solve_triangular(a, b, node.op.lower)
 
 
 @rule("CholeskySolve")
 def _cholesky_solve(node: Any, factor: Tensor, b: Tensor) -> Any:
     factor = factor if node.op.lower else factor.T
-    return _solve_triangle(factor.T, _solve_triangle(factor, b, True), False)
+    return linalg.solve_triangular(factor.T, linalg.solve_triangular(factor, b, True), False)
 
 
 @rule("Solve")

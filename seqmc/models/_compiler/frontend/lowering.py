@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from seqmc._errors import ModelError
 from seqmc.models._compiler.frontend import (
+    blended,
     draws,
     indexing,
     inner_graphs,
@@ -28,9 +29,9 @@ from seqmc.models._compiler.frontend import (
 )
 from seqmc.models._compiler.frontend.python_ops import takes_rng
 from seqmc.models._compiler.frontend.ragged import Ragged
-from seqmc.models._compiler.frontend.values import MAX_NODES, RULES, RandomShapeError, find
+from seqmc.models._compiler.frontend.values import RULES, RandomShapeError, find
 from seqmc.models._compiler.scalars import graph, traversal
-from seqmc.models._compiler.scalars.graph import Tensor
+from seqmc.models._compiler.scalars.graph import MAX_NODES, Tensor
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
 
 _EXPONENTIALS = frozenset({"Exp", "Sigmoid", "Softmax", "Erf", "Erfc", "I0", "I1"})
@@ -79,7 +80,7 @@ class Lowering:
         value = self._value(variable)
         if isinstance(value, Ragged):
             raise ragged.error(value, _label(variable))
-        return as_objects(value)
+        return as_objects(blended.written_out(value))
 
     def _value(self, variable: Any) -> Any:
         values, stack = self._values, [variable]
@@ -102,15 +103,15 @@ class Lowering:
 
     def _lower(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
         if any(isinstance(each, Ragged) for each in inputs):
-            return ragged.record(node, inputs, self.apply)
+            return ragged.record(node, list(map(blended.written_out, inputs)), self.apply)
         try:
             outputs = self.apply(node, inputs)
         except ModelError:
             raise
         except RandomShapeError:
-            return ragged.record(node, inputs, self.apply)
+            return ragged.record(node, list(map(blended.written_out, inputs)), self.apply)
         except (ValueError, IndexError) as error:
-            shapes = ", ".join(str(each.shape) for each in inputs if isinstance(each, np.ndarray))
+            shapes = ", ".join(str(each.shape) for each in inputs if hasattr(each, "shape"))
             raise ModelError(
                 f"Cannot compute {_label(node.outputs[-1])} from values of shape {shapes}: {error}"
             ) from error
@@ -153,29 +154,34 @@ class Lowering:
     @classmethod
     def apply(cls, node: Any, inputs: Sequence[Any], rng: Any = None) -> list[Any]:
         """Lower one application of an op. ``rng`` lets a loop on constants make its draws."""
-        op = node.op
-        if type(op).__module__.startswith("pytensor.xtensor"):
+        if type(node.op).__module__.startswith("pytensor.xtensor"):
             raise ModelError(
                 "Variables from pymc.dims and pytensor.xtensor cannot be compiled. Use the "
                 "distributions in pymc itself, with dims=."
             )
-        if (function := find(RULES, op)) is not None:
-            result = function(node, *inputs)
-        elif isinstance(op, RandomVariable):
-            result = draws.draw(node, *inputs)
-        elif isinstance(op, ScalarOp):
-            result = scalar_ops.elemwise(node, *inputs)
-        elif isinstance(op, OpFromGraph):
-            result = inner_graphs.op_from_graph(cls, node, inputs)
-        elif isinstance(op, Blockwise):
-            result = inner_graphs.blockwise(cls, node, inputs)
-        elif isinstance(op, Scan):
-            result = inner_graphs.scan(cls, node, inputs, rng)
-        else:
-            result = NotImplemented
+        if (result := blended.lower(node, inputs)) is NotImplemented:
+            result = cls._by_rule(node, inputs, rng)
         if result is NotImplemented:
-            result = python_ops.lower(node, inputs, cls.inline)
+            result = python_ops.lower(node, list(map(blended.written_out, inputs)), cls.inline)
         return [settle(each) for each in (result if isinstance(result, list) else [result])]
+
+    @classmethod
+    def _by_rule(cls, node: Any, inputs: Sequence[Any], rng: Any) -> Any:
+        op = node.op
+        if isinstance(op, Blockwise):
+            return inner_graphs.blockwise(cls, node, inputs)
+        inputs = list(map(blended.written_out, inputs))
+        if (function := find(RULES, op)) is not None:
+            return function(node, *inputs)
+        if isinstance(op, RandomVariable):
+            return draws.draw(node, *inputs)
+        if isinstance(op, ScalarOp):
+            return scalar_ops.elemwise(node, *inputs)
+        if isinstance(op, OpFromGraph):
+            return inner_graphs.op_from_graph(cls, node, inputs)
+        if isinstance(op, Scan):
+            return inner_graphs.scan(cls, node, inputs, rng)
+        return NotImplemented
 
     @classmethod
     def inline(
@@ -184,7 +190,7 @@ class Lowering:
         """Lower an inner graph afresh."""
         inner = cls({})
         inner._values.update(zip(variables, inputs, strict=True))
-        return [inner._value(output) for output in outputs]
+        return [blended.written_out(inner._value(output)) for output in outputs]
 
 
 def _kind(node: Any) -> str:

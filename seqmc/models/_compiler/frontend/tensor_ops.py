@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.frontend import opaque
-from seqmc.models._compiler.frontend.values import MAX_NODES, RandomShapeError, integers, rule
+from seqmc.models._compiler.frontend.values import RandomShapeError, integers, rule
 from seqmc.models._compiler.scalars import graph, stable
-from seqmc.models._compiler.scalars.graph import Tensor, apply, select
+from seqmc.models._compiler.scalars.graph import MAX_NODES, Tensor, apply, select
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic
 
 #: For the scalar op of a reduction: the graph's op and its value for no operands.

@@ -17,9 +17,6 @@ from seqmc.models._compiler.scalars.graph import Node, Tensor, is_constant, tens
 from seqmc.models._compiler.scalars.tensors import is_symbolic
 from seqmc.models._compiler.scalars.traversal import walk
 
-#: One op that would need more nodes than this is left to NumPy.
-MAX_NODES = 20_000
-
 #: ``rule(node, *inputs)`` gives an output, a list of outputs, or ``NotImplemented``.
 Rule = Callable[..., Any]
 Entry = TypeVar("Entry")

@@ -19,7 +19,8 @@ a key of ``FUNCTIONS``  its operands
 ``carried``             its first value             a variable of a ``retry``
 ``undrawable``                                      why this variable cannot be drawn
 ``call``                its operands                ``Opaque``
-``item``                a ``call``                  index into the call's results
+``matrix``              its operands                ``matrices.MatrixOp``
+``item``                a ``call`` or ``matrix``    index into its results
 ======================  ==========================  ==========================================
 """
 
@@ -81,6 +82,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 LOGICAL = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 #: Attempts after which a ``retry`` gives up and is NaN.
 MAX_RETRIES = 100_000
+#: One operation on tensors is not written out in more nodes than this, unless it is sparse.
+MAX_NODES = 20_000
 
 
 class Node:
@@ -180,14 +183,17 @@ _interned: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary(
 
 def as_scalars(args: Iterable[Any]) -> tuple[Scalar, ...]:
     """Keep nodes, and turn any other number into a float."""
-    return tuple(arg if isinstance(arg, Node) else float(arg) for arg in args)
+    return tuple([arg if isinstance(arg, Node) else float(arg) for arg in args])
 
 
-def _intern(op: str, args: tuple[Scalar, ...], attr: Any = None) -> Node:
-    key = (op, attr, *(id(arg) if isinstance(arg, Node) else arg.hex() for arg in args))
+def intern(
+    op: str, args: tuple[Scalar, ...], attr: Any = None, make: Callable[..., Node] = Node
+) -> Node:
+    """Return the one node with these parts."""
+    key = (op, attr, *[id(arg) if isinstance(arg, Node) else arg.hex() for arg in args])
     node = _interned.get(key)
     if node is None:
-        node = _interned[key] = Node(op, args, attr)
+        node = _interned[key] = make(op, args, attr)
     return node
 
 
@@ -253,7 +259,7 @@ def apply(op: str, *operands: Any) -> Scalar:
         with np.errstate(all="ignore"):
             return float(FUNCTIONS[op](*args))
     simpler = _simplify(op, args)
-    return _intern(op, args) if simpler is None else simpler
+    return intern(op, args) if simpler is None else simpler
 
 
 def truth(value: Scalar) -> Scalar:
@@ -275,7 +281,7 @@ def special(name: str, *operands: Any) -> Scalar:
     """Apply the function of that name in ``scipy.special``."""
     args = as_scalars(operands)
     if any(isinstance(arg, Node) for arg in args):
-        return _intern("special", args, name)
+        return intern("special", args, name)
     import scipy.special
 
     return float(getattr(scipy.special, name)(*args))
@@ -286,19 +292,19 @@ def check(value: Any, condition: Any, requirement: str) -> Scalar:
     args = as_scalars((value, condition))
     if not isinstance(args[1], Node) and args[1] != 0:
         return args[0]
-    return _intern("check", args, requirement)
+    return intern("check", args, requirement)
 
 
 def table(constants: Table, index: Any) -> Scalar:
     """Look up a constant. The index counts from 0 and does not wrap."""
     if isinstance(index, Node):
-        return _intern("table", (index,), constants)
+        return intern("table", (index,), constants)
     return float(constants.values[int(index)]) if 0 <= index < len(constants.values) else np.nan
 
 
 def load(buffer: Buffer, row: int) -> Node:
     """Read one row of a buffer."""
-    return _intern("load", (), (buffer, row))
+    return intern("load", (), (buffer, row))
 
 
 def symbol(label: Any = None) -> Node:
@@ -350,7 +356,12 @@ def undrawable(reason: str) -> Node:
 def call(opaque: Opaque, operands: Iterable[Any], results: int) -> list[Node]:
     """Apply an opaque operation and return its results."""
     node = Node("call", as_scalars(operands), opaque)
-    return [_intern("item", (node,), index) for index in range(results)]
+    return [intern("item", (node,), index) for index in range(results)]
+
+
+def has_items(node: Node) -> bool:
+    """Tell whether a node is no number itself, but has results that ``item`` nodes pick."""
+    return node.op in ("call", "matrix")
 
 
 def is_draw(node: Node) -> bool:

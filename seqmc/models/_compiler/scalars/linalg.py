@@ -1,4 +1,7 @@
-"""Linear algebra on tensors of scalars, unrolled so that constant zeros cost nothing."""
+"""Linear algebra on tensors of scalars.
+
+It is unrolled, so that constant zeros cost nothing. What is large and dense goes to `matrices`.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.models._compiler.scalars import graph
-from seqmc.models._compiler.scalars.graph import Node, Tensor, apply, check, is_constant, select
+from seqmc.models._compiler.scalars import graph, matrices
+from seqmc.models._compiler.scalars.graph import (
+    MAX_NODES,
+    Node,
+    Tensor,
+    apply,
+    check,
+    is_constant,
+    select,
+)
+from seqmc.models._compiler.scalars.matrices import SLACK, ZERO_PIVOT
 from seqmc.models._compiler.scalars.stable import all_of
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
 
@@ -16,10 +28,8 @@ POSITIVE_DEFINITE = "the matrix is positive definite"
 SEMI_DEFINITE = "the covariance is positive semi-definite"
 INVERTIBLE = "the matrix is invertible"
 
-#: A pivot below this share of its diagonal entry is rounding error.
-_ZERO_PIVOT = 1e-14
-#: How far below zero rounding may take a pivot, as a share of its diagonal entry.
-_SLACK = 1e-9
+#: A matrix with no more entries than this in an average row is unrolled at any size.
+_SPARSE_ROW = 8
 
 #: For a product ``L @ L.T``, its last node and the triangular ``L``.
 _factors: weakref.WeakKeyDictionary[Node, Tensor] = weakref.WeakKeyDictionary()
@@ -46,7 +56,24 @@ def _inner(u: Tensor, v: Tensor) -> Any:
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    return graph.tensor((_inner(u, v) for u in a for v in b.T), (len(a), b.shape[1]))
+    left, right = nonzero(a), nonzero(b)
+    terms, size = int(left.sum(0) @ right.sum(1)), len(a) * b.shape[1]
+    a, b = settle(a), settle(b)
+    if 2 * terms > MAX_NODES:
+        dense = terms > size * min(_SPARSE_ROW, len(b) / 4)
+        if dense or not (is_symbolic(a) or is_symbolic(b)):
+            inner = left.any(0) & right.any(1)
+            rows, columns = left[:, inner].any(1), right[inner].any(0)
+            parts = settle(a[np.ix_(rows, inner)]), settle(b[np.ix_(inner, columns)])
+            result = np.full((len(a), b.shape[1]), 0.0, dtype=object)
+            result[np.ix_(rows, columns)] = matrices.product(*parts)
+            return result
+    result = np.full((len(a), b.shape[1]), 0.0, dtype=object)
+    reached = [np.flatnonzero(row).tolist() for row in right]
+    for i, k in np.argwhere(left).tolist():
+        for j in reached[k]:
+            result[i, j] = apply("add", result[i, j], apply("mul", a[i, k], b[k, j]))
+    return result
 
 
 def _last_node(a: Tensor) -> Node | None:
@@ -57,7 +84,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Multiply two matrices."""
     if a.shape[1] != b.shape[0]:
         raise ValueError("the inner lengths of a matrix product differ")
-    a, b = as_objects(a), as_objects(b)
+    a, b = (as_objects(each) if is_symbolic(each) else each for each in (a, b))
     result = _product(a, b)
     if a.shape == b.shape and (a == b.T).all() and _is_lower(a):
         key = _last_node(result)
@@ -87,12 +114,29 @@ def _constant_factor(a: Tensor) -> Tensor | None:
         factor = np.linalg.cholesky(values)
     except np.linalg.LinAlgError:
         return None
-    clear = (factor.diagonal() ** 2 > _ZERO_PIVOT * values.diagonal()).all()
+    clear = (factor.diagonal() ** 2 > ZERO_PIVOT * values.diagonal()).all()
     return as_objects(factor) if clear else None
 
 
-def _residuals(a: Tensor, factor: Tensor, j: int) -> list[Any]:
-    return [a[i, j] - _inner(factor[i, :j], factor[j, :j]) for i in range(j, len(a))]
+def _band(a: Tensor) -> int:
+    """Return how far below the diagonal a matrix reaches, as then does its factor."""
+    i, j = np.nonzero(nonzero(a))
+    return int((i - j).max(initial=0))
+
+
+def _large_factor(a: Tensor, semi_definite: bool) -> Tensor | None:
+    """Factor a matrix in one node, if unrolling would take more."""
+    if len(a) * _band(a) ** 2 <= max(MAX_NODES, a.size / 2):
+        return None
+    factor = as_objects(matrices.cholesky(settle(a), semi_definite))
+    requirement = SEMI_DEFINITE if semi_definite else POSITIVE_DEFINITE
+    np.fill_diagonal(factor, [check(x, apply("eq", x, x), requirement) for x in factor.diagonal()])
+    return factor
+
+
+def _residuals(a: Tensor, factor: Tensor, j: int, band: int) -> list[Any]:
+    before, rows = slice(max(j - band, 0), j), range(j, min(j + band + 1, len(a)))
+    return [a[i, j] - _inner(factor[i, before], factor[j, before]) for i in rows]
 
 
 def _over(a: Any, b: Any) -> Any:
@@ -108,11 +152,13 @@ def cholesky(a: Tensor) -> Tensor:
         roots = [check(each, apply("lt", 0, each), POSITIVE_DEFINITE) for each in factor.diagonal()]
         np.fill_diagonal(factor, roots)
         return factor
-    factor = as_objects(np.zeros(a.shape))
+    if (factor := _large_factor(a, False)) is not None:
+        return factor
+    factor, band = as_objects(np.zeros(a.shape)), _band(a)
     for j in range(len(a)):
-        pivot, *below = _residuals(a, factor, j)
+        pivot, *below = _residuals(a, factor, j, band)
         root = apply("sqrt", check(pivot, apply("lt", 0, pivot), POSITIVE_DEFINITE))
-        factor[j:, j] = [root, *(_over(each, root) for each in below)]
+        factor[j : j + band + 1, j] = [root, *(_over(each, root) for each in below)]
     return factor
 
 
@@ -121,14 +167,16 @@ def cholesky_psd(a: Tensor) -> Tensor:
     a = _square(a)
     if (factor := _constant_factor(a)) is not None or (factor := _known_factor(a)) is not None:
         return factor
-    factor = as_objects(np.zeros(a.shape))
+    if (factor := _large_factor(a, True)) is not None:
+        return factor
+    factor, band = as_objects(np.zeros(a.shape)), _band(a)
     for j in range(len(a)):
-        pivot, *below = _residuals(a, factor, j)
+        pivot, *below = _residuals(a, factor, j, band)
         if pivot is a[j, j] and all(is_constant(each, 0) for each in below):
             factor[j, j] = apply("sqrt", check(pivot, apply("le", 0, pivot), SEMI_DEFINITE))
             continue
-        positive = apply("lt", _ZERO_PIVOT * apply("abs", a[j, j]), pivot)
-        slack = _SLACK * a[j, j]
+        positive = apply("lt", ZERO_PIVOT * apply("abs", a[j, j]), pivot)
+        slack = SLACK * a[j, j]
         vanishes = all_of(
             apply("le", each * each, slack * a[i, i])
             for i, each in enumerate(below, j + 1)
@@ -136,7 +184,8 @@ def cholesky_psd(a: Tensor) -> Tensor:
         )
         valid = apply("or", positive, apply("and", apply("le", -slack, pivot), vanishes))
         root = apply("sqrt", check(select(positive, pivot, 0), valid, SEMI_DEFINITE))
-        factor[j:, j] = [root, *(select(positive, _over(each, root), 0) for each in below)]
+        below = [select(positive, _over(each, root), 0) for each in below]
+        factor[j : j + band + 1, j] = [root, *below]
     return factor
 
 
@@ -153,8 +202,12 @@ def solve_triangular(a: Tensor, b: Tensor, lower: bool = True) -> Tensor:
     x = _right_side(a, b)
     if not lower:
         return solve_triangular(a[::-1, ::-1], x[::-1])[::-1].reshape(np.shape(b))
-    for i, k in np.ndindex(x.shape):
-        x[i, k] = _over(x[i, k] - _inner(a[i, :i], x[:i, k]), a[i, i])
+    below = np.tril(nonzero(a), -1)
+    if 2 * below.sum() * x.shape[1] > MAX_NODES and below.sum() > _SPARSE_ROW * len(a):
+        return as_objects(matrices.solve(settle(np.tril(a)), settle(x))).reshape(np.shape(b))
+    for i, used in enumerate(below):
+        for k in range(x.shape[1]):
+            x[i, k] = _over(x[i, k] - _inner(a[i, used], x[used, k]), a[i, i])
     return x.reshape(np.shape(b))
 
 

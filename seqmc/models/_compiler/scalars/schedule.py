@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
 from seqmc.models._compiler.scalars.graph import Node, Scalar
-from seqmc.models._compiler.scalars.traversal import dependents
+from seqmc.models._compiler.scalars.traversal import dependents, walk
 
 
 @dataclass
@@ -41,6 +41,11 @@ def attempt(retry: Node) -> Schedule:
 
 def schedule(outputs: Iterable[Scalar], inside: Container[Node] | None = None) -> Schedule:
     """Schedule the nodes that outputs need; those that are not ``inside`` become inputs."""
+    outputs = list(outputs)
+    if inside is None:
+        order = walk(outputs)
+        if not any(node.op == "retry" for node in order):
+            return Schedule(order)
     plan = Schedule()
     seen: set[Node] = set()
     stack = [(node, False) for node in reversed(list(outputs)) if isinstance(node, Node)]

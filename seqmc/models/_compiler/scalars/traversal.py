@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars import graph, matrices
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 
 
@@ -13,28 +13,48 @@ def walk(outputs: Iterable[Any]) -> list[Node]:
     """List the nodes that outputs need, operands first, in an order that the graph alone fixes."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(node, False) for node in reversed(list(outputs)) if isinstance(node, Node)]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args) if isinstance(arg, Node))
+    path: list[Node] = []
+    waiting = [iter(outputs)]
+    while waiting:
+        for node in waiting[-1]:
+            if isinstance(node, Node) and node not in seen:
+                seen.add(node)
+                if seen.issuperset(node.args):
+                    order.append(node)
+                    continue
+                path.append(node)
+                waiting.append(iter(node.args))
+                break
+        else:
+            waiting.pop()
+            if path:
+                order.append(path.pop())
     return order
+
+
+def fold(
+    outputs: Iterable[Any], seeds: Mapping[Any, Any], rule: Callable[[Node, dict[Any, Any]], Any]
+) -> dict[Any, Any]:
+    """Give a value to each node under ``outputs`` that depends on those in ``seeds``.
+
+    ``rule(node, found)`` makes it from the values found so far, which include its operands' if
+    they have any. Return all the values.
+    """
+    found = dict(seeds)
+    reached = found.keys()
+    for node in walk(outputs):
+        if node not in found and not reached.isdisjoint(node.args):
+            found[node] = rule(node, found)
+    return found
 
 
 def dependents(outputs: Iterable[Any], sources: Iterable[Node]) -> set[Node]:
     """Return ``sources`` and the nodes under ``outputs`` that depend on them."""
-    found = set(sources)
-    for node in walk(outputs):
-        if any(arg in found for arg in node.args):
-            found.add(node)
-    return found
+    return set(fold(outputs, dict.fromkeys(sources), lambda *_: None))
 
 
-def _rebuild(node: Node, args: tuple[Scalar, ...], new: Mapping[Any, Any]) -> Scalar:
+def _rebuild(node: Node, new: dict[Any, Any]) -> Any:
+    args = tuple([new.get(arg, arg) for arg in node.args])
     if node.op in graph.FUNCTIONS:
         return graph.apply(node.op, *args)
     if node.op == "special":
@@ -45,16 +65,16 @@ def _rebuild(node: Node, args: tuple[Scalar, ...], new: Mapping[Any, Any]) -> Sc
         return graph.table(node.attr, args[0])
     if node.op == "retry":
         return Node("retry", args, tuple(new.get(draw, draw) for draw in node.attr))
+    if node.op == "matrix":
+        return matrices.results(node.attr, args).tolist()
+    if node.op == "item" and isinstance(args[0], list):
+        return args[0][node.attr]
     return Node(node.op, args, node.attr)
 
 
 def substitute(outputs: Iterable[Any], replacements: Mapping[Node, Any]) -> list[Scalar]:
     """Rebuild outputs with some nodes replaced. A draw whose operands change is a new draw."""
     scalars = graph.as_scalars(outputs)
-    new: dict[Any, Scalar] = dict(
-        zip(replacements, graph.as_scalars(replacements.values()), strict=True)
-    )
-    for node in walk(scalars):
-        if node not in replacements and any(arg in new for arg in node.args):
-            new[node] = _rebuild(node, tuple(new.get(arg, arg) for arg in node.args), new)
+    seeds = dict(zip(replacements, graph.as_scalars(replacements.values()), strict=True))
+    new = fold(scalars, seeds, _rebuild)
     return [new.get(scalar, scalar) for scalar in scalars]
