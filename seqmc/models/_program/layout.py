@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import Buffer, Scalar, Tensor
+from seqmc.models._compiler.scalars.room import require_room
 
 #: Tensors of the scalar graph, by name.
 Values: TypeAlias = dict[str, Tensor]
@@ -72,4 +73,6 @@ class Layout:
 
     def symbols(self) -> Values:
         """Make an unknown for every row."""
+        for shape in self.shapes.values():
+            require_room(shape)
         return self.split(graph.tensor(map(graph.symbol, self.labels())))

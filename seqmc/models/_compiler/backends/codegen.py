@@ -30,9 +30,9 @@ ENTRY = "seqmc_kernel"
 #: Nodes and stores in one part of a large kernel. Parts three times as long run faster and compile
 #: more slowly, so a kernel of up to ten such parts has those.
 PART_SIZE = 160
-#: Nodes and stores beyond which a kernel is always rolled into loops.
-MAX_SIZE = 50_000
-#: The same for the constants of a table, which are written out in the kernel's text.
+#: Nodes and stores beyond which a kernel is `rolled` if it is regular, and whatever it is like.
+SMALL_SIZE, MAX_SIZE = 8_000, 50_000
+#: The most constants of a table, which are written out in the kernel's text.
 MAX_TABLE = 2**21
 #: About this many vectors wait between the short loops, which keeps them in the nearest cache.
 _WAITING = 128
@@ -56,9 +56,8 @@ def obstacles(nodes: Sequence[Node]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def generate(plan: Schedule, stores: Sequence[Store]) -> tuple[str, list[str]]:
+def generate(plan: Schedule, shared: set[Node], stores: Sequence[Store]) -> tuple[str, list[str]]:
     """Return the IR of a kernel, and the symbols of `externals` that it calls."""
-    shared = shared_nodes(plan)
     once = _split(node for node in plan.order if node in shared and not is_shared_load(node))
     each = _split([*(node for node in plan.order if node not in shared), *stores])
     stages = _stages(each, plan)
@@ -120,8 +119,12 @@ def shared_nodes(plan: Schedule) -> set[Node]:
         if node.op == "load":
             if is_shared_load(node):
                 shared.add(node)
-        elif not is_draw(node) and shared.issuperset(plan.operands(node)):
-            shared.add(node)
+        elif not is_draw(node):
+            for arg in node.args:
+                if arg not in shared and isinstance(arg, Node):
+                    break
+            else:
+                shared.add(node)
     return shared
 
 

@@ -20,7 +20,9 @@ from numpy.typing import DTypeLike, NDArray
 from seqmc._errors import ModelError
 from seqmc.models._compiler.backends import codegen, ir, rolled
 from seqmc.models._compiler.backends.interpreter import Program
+from seqmc.models._compiler.backends.templates import Forest
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
+from seqmc.models._compiler.scalars.room import collector_paused
 from seqmc.models._compiler.scalars.schedule import Schedule, schedule
 from seqmc.models._compiler.scalars.traversal import walk
 
@@ -139,6 +141,7 @@ class Kernel:
             self._callback.raise_error()
 
 
+@collector_paused()
 def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
     """Compile a graph, to machine code if it can be.
 
@@ -176,10 +179,13 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
         return Kernel(interpreted(stores), obstacles, _INTERPRETED * operations)
     from seqmc.models._compiler.backends import jit
 
-    if not matrices and len(nodes) + len(stores) <= codegen.MAX_SIZE:
-        text, symbols = codegen.generate(plan, stores)
+    size = math.inf if matrices else len(nodes) + len(stores)
+    forest = Forest(plan, shared, values) if size > codegen.SMALL_SIZE else None
+    # Where little repeats, loops run much more slowly than code for every node.
+    if forest is None or (size <= codegen.MAX_SIZE and not forest.is_regular):
+        text, symbols = codegen.generate(plan, shared, stores)
         return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=operations)
-    text, symbols, data = rolled.generate(plan, shared, stores)
+    text, symbols, data = rolled.generate(forest, stores)
     address = jit.with_data(jit.load(text, codegen.ENTRY, symbols), data[0].ctypes.data)
     return Kernel(address, operations=operations, data=data)
 

@@ -26,7 +26,7 @@ from seqmc.models._compiler.backends.templates import (
     Template,
 )
 from seqmc.models._compiler.scalars.graph import Node
-from seqmc.models._compiler.scalars.schedule import Schedule, schedule
+from seqmc.models._compiler.scalars.schedule import schedule
 
 #: The words of the header.
 _ONCE, _EACH, _CONSTANTS, _ENTRIES, _INDICES, _N_CONSTANTS, _N_SCALARS, _N_VECTORS = range(8)
@@ -47,12 +47,9 @@ class _Memory(NamedTuple):
         return Numbers(self.vectors, DOUBLES) if kind == OWN else Numbers(self.scalars, "double")
 
 
-def generate(
-    plan: Schedule, shared: set[Node], stores: Sequence[Store]
-) -> tuple[str, list[str], list[NDArray[Any]]]:
+def generate(forest: Forest, stores: Sequence[Store]) -> tuple[str, list[str], list[NDArray[Any]]]:
     """Return the IR of a kernel, the symbols of `externals` that it calls, and its data."""
-    forest = Forest(plan, shared, [value for _, _, value in stores])
-    tape = Tape(forest, shared, stores)
+    tape = Tape(forest, stores)
 
     module = Module()
     kernel = Function(module, ENTRY, ["ptr", "i64", "i64", "i64", "ptr"])

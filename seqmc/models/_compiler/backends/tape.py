@@ -39,11 +39,9 @@ class Tape:
         The slots of each kind.
     """
 
-    def __init__(
-        self, forest: Forest, shared: set[Node], stores: Sequence[tuple[Buffer, int, Scalar]]
-    ) -> None:
+    def __init__(self, forest: Forest, stores: Sequence[tuple[Buffer, int, Scalar]]) -> None:
         self.cases: dict[Template, int] = {}
-        self._forest, self._shared = forest, shared
+        self._forest, self._shared = forest, forest.shared
         self._words: list[int] = []
         self._indices: list[NDArray[Any]] = []
         self._matrices: list[NDArray[np.float64]] = []

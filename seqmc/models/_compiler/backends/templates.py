@@ -22,6 +22,8 @@ SHARED, OWN, ROW = -1, -2, -3
 _LARGEST, _BUDGET = 24, 600
 #: A tree that occurs less often than this is taken apart.
 _REPEATS = 8
+#: The mean size of the trees from which loops are about as fast as code for every node.
+_REGULAR = 4
 #: Trees end at these ops. Draws and routines run faster in short loops of their own.
 _ALONE = frozenset(
     {"uniform", "normal", "variate", "retry", "matrix", "item", "exp", "expm1", "log", "log1p"}
@@ -101,7 +103,7 @@ class Forest:
         self.trees: dict[Node, tuple[int, Sequence[Any]]] = {}
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._sizes: list[int] = []
-        self._shared = shared
+        self.shared = shared
         nodes = [node for node in plan.order if node.op != "item"]
         for node, attempt in plan.loops.items():
             shape, leaves = Retry.of(node, attempt)
@@ -116,8 +118,14 @@ class Forest:
         self.once = [node for node in order if node in shared]
         self.each = [node for node in order if node not in shared]
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether the particles' trees are large, so that few values pass through memory."""
+        sizes = [self._sizes[self.trees[root][0]] for root in self.each]
+        return sum(sizes) >= _REGULAR * len(sizes)
+
     def _kinds(self, leaves: Sequence[Any]) -> tuple[int, ...]:
-        shared = self._shared
+        shared = self.shared
         return tuple([OWN if type(x) is Node and x not in shared else SHARED for x in leaves])
 
     def _number(self, op: str, attr: Any, operands: tuple[int, ...], shared: bool) -> int:
@@ -131,7 +139,7 @@ class Forest:
 
     def _grow(self, nodes: Sequence[Node], single: set[Node]) -> set[Node]:
         """Give each node the tree of the ``single`` ones under it. Return those in such a tree."""
-        trees, sizes, everywhere = self.trees, self._sizes, self._shared
+        trees, sizes, everywhere = self.trees, self._sizes, self.shared
         inner: set[Node] = set()
         for node in nodes:
             op, args, attr, shared = node.op, node.args, node.attr, node in everywhere

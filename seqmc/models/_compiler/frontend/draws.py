@@ -27,6 +27,7 @@ from seqmc.models._compiler.scalars.graph import (
     uniform,
     variate,
 )
+from seqmc.models._compiler.scalars.room import require_room
 from seqmc.models._compiler.scalars.stable import all_of, clip, exp
 from seqmc.models._compiler.scalars.tensors import as_objects
 
@@ -303,7 +304,9 @@ _DRAWS: dict[str, Callable[..., Any]] = {
 def batch_shape(node: Any, size: Any, parameters: list[Tensor]) -> tuple[int, ...]:
     """Return how many independent draws a random variable holds."""
     shapes = [p.shape[: p.ndim - n] for p, n in zip(parameters, node.op.ndims_params, strict=True)]
-    return np.broadcast_shapes(*shapes) if size is None else integers(size)
+    batch = np.broadcast_shapes(*shapes) if size is None else integers(size)
+    require_room(batch)
+    return batch
 
 
 def draw(node: Any, _rng: Any, size: Any, *inputs: Any) -> Any:
@@ -311,10 +314,9 @@ def draw(node: Any, _rng: Any, size: Any, *inputs: Any) -> Any:
     function = find(_DRAWS, node.op)
     if function is None:
         return NotImplemented
-    parameters = [
-        as_objects(each.toarray() if hasattr(each, "toarray") else each) for each in inputs
-    ]
+    parameters = [each.toarray() if hasattr(each, "toarray") else each for each in inputs]
     batch = batch_shape(node, size, parameters)
+    parameters = [as_objects(each) for each in parameters]
     if 0 in batch and node.op.ndim_supp:
         return NotImplemented
     parameters = [

@@ -29,9 +29,10 @@ from seqmc.models._compiler.frontend import (
 )
 from seqmc.models._compiler.frontend.python_ops import takes_rng
 from seqmc.models._compiler.frontend.ragged import Ragged
-from seqmc.models._compiler.frontend.values import RULES, RandomShapeError, find
+from seqmc.models._compiler.frontend.values import RULES, RandomShapeError, find, static_shape
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import MAX_NODES, Tensor
+from seqmc.models._compiler.scalars.room import collector_paused, require_room
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
 
 _EXPONENTIALS = frozenset({"Exp", "Sigmoid", "Softmax", "Erf", "Erfc", "I0", "I1"})
@@ -77,7 +78,10 @@ class Lowering:
 
     def __getitem__(self, variable: Any) -> Tensor:
         """Return a variable's value: an object array of nodes and floats."""
-        value = self._value(variable)
+        if variable not in self._values:
+            require_room(static_shape(variable) or ())
+        with collector_paused():
+            value = self._value(variable)
         if isinstance(value, Ragged):
             raise ragged.error(value, _label(variable))
         return as_objects(blended.written_out(value))

@@ -18,7 +18,8 @@ Function = Callable[..., Any]
 
 
 def _chain(op: str) -> Function:
-    return lambda *xs: reduce(partial(apply, op), xs)
+    pair = partial(apply, op)
+    return lambda *xs: reduce(pair, xs)
 
 
 def _sign(x: Any) -> Any:

@@ -80,6 +80,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 #: Ops whose value is 0 or 1.
 LOGICAL = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
+#: Ops that simplify only if an operand is 0 or 1.
+_PLAIN = frozenset({"add", "sub", "mul"})
 #: Attempts after which a ``retry`` gives up and is NaN.
 MAX_RETRIES = 100_000
 #: One operation on tensors is not written out in more nodes than this, unless it is sparse.
@@ -197,6 +199,37 @@ def intern(
     return node
 
 
+class _Arithmetic:
+    """`intern` for the ops of two operands, which make up most of a large graph.
+
+    Entries of dead nodes are swept out now and then, at a third of the cost of a weak dictionary.
+    """
+
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[str, Any, Any], weakref.ref[Node]] = {}
+        self._limit = 1 << 14
+
+    def node(self, op: str, a: Scalar, b: Scalar) -> Node:
+        key = (op, a.hex() if type(a) is float else id(a), b.hex() if type(b) is float else id(b))
+        known = self._nodes.get(key)
+        node = known() if known else None
+        if node is None:
+            node = Node(op, (a, b))
+            self._nodes[key] = weakref.ref(node)
+            if len(self._nodes) > self._limit:
+                self._sweep()
+        return node
+
+    def _sweep(self) -> None:
+        for key, known in self._nodes.copy().items():
+            if known() is None and self._nodes.get(key) is known:
+                self._nodes.pop(key, None)
+        self._limit = max(2 * len(self._nodes), 1 << 14)
+
+
+_binary = _Arithmetic().node
+
+
 def _operator(op: str, left: Any, right: Any) -> Any:
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
         return NotImplemented
@@ -254,12 +287,21 @@ def _simplify(op: str, args: tuple[Scalar, ...]) -> Scalar | None:
 
 def apply(op: str, *operands: Any) -> Scalar:
     """Apply one of ``FUNCTIONS`` to scalars."""
+    if len(operands) == 2:
+        # A short cut for the commonest cases, in which nothing simplifies.
+        a, b = operands
+        if type(a) is Node:
+            if type(b) is Node or (type(b) is float and op in _PLAIN and b not in (0, 1)):
+                return _binary(op, a, b)
+        elif type(b) is Node and type(a) is float and op in _PLAIN and a not in (0, 1):
+            return _binary(op, a, b)
     args = as_scalars(operands)
-    if not any(isinstance(arg, Node) for arg in args):
+    if Node not in map(type, args):
         with np.errstate(all="ignore"):
             return float(FUNCTIONS[op](*args))
-    simpler = _simplify(op, args)
-    return intern(op, args) if simpler is None else simpler
+    if (simpler := _simplify(op, args)) is not None:
+        return simpler
+    return _binary(op, *args) if len(args) == 2 else intern(op, args)
 
 
 def truth(value: Scalar) -> Scalar:
@@ -379,7 +421,7 @@ def tensor(scalars: Iterable[Any], shape: tuple[int, ...] = (-1,)) -> Tensor:
 def elementwise(function: Callable[..., Any], *tensors: Any) -> Tensor:
     """Apply a function of scalars to tensors, with broadcasting."""
     arrays = np.broadcast_arrays(*(np.asarray(each, dtype=object) for each in tensors))
-    return tensor(map(function, *(array.flat for array in arrays)), arrays[0].shape)
+    return tensor(map(function, *(array.ravel().tolist() for array in arrays)), arrays[0].shape)
 
 
 def total(scalars: Iterable[Any]) -> Scalar:

@@ -249,6 +249,8 @@ def log1p(x: Any) -> Any:
 
 def subtract(a: Any, b: Any) -> Any:
     """Return ``a - b``."""
+    if isinstance(a, Node) and isinstance(b, Node):
+        return apply("sub", a, b)
     if is_constant(a, 1) and (complement := _complement(b)) is not None:
         return complement
     if is_constant(b, 1) and _is(a, "exp"):

@@ -7,6 +7,7 @@ from typing import Any
 
 from seqmc.models._compiler.scalars import graph, matrices
 from seqmc.models._compiler.scalars.graph import Node, Scalar
+from seqmc.models._compiler.scalars.room import collector_paused
 
 
 def walk(outputs: Iterable[Any]) -> list[Node]:
@@ -32,6 +33,7 @@ def walk(outputs: Iterable[Any]) -> list[Node]:
     return order
 
 
+@collector_paused()
 def fold(
     outputs: Iterable[Any], seeds: Mapping[Any, Any], rule: Callable[[Node, dict[Any, Any]], Any]
 ) -> dict[Any, Any]:
