@@ -147,12 +147,12 @@ def test_the_code_depends_neither_on_the_size_nor_on_the_constants():
         ]
         return build([each * each + 1.5 * each - 7 + size for each in outputs])
 
-    kernel(7000)
+    kernel(1500)
     before = _cache.statistics.compiled + _cache.statistics.from_disk
-    found = execute(kernel(8000), 8000, np.ones((8000, 1)))[:, 0]
+    found = execute(kernel(2000), 2000, np.ones((2000, 1)))[:, 0]
     assert _cache.statistics.compiled + _cache.statistics.from_disk == before
-    inner = np.arange(8000) + 2 + np.sin(1)
-    assert_allclose(found, inner**2 + 1.5 * inner - 7 + 8000)
+    inner = np.arange(2000) + 2 + np.sin(1)
+    assert_allclose(found, inner**2 + 1.5 * inner - 7 + 2000)
 
 
 def test_equal_expressions_stay_one_node_while_dead_ones_are_swept_out():

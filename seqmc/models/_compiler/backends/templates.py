@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from seqmc.models._compiler.scalars import graph
@@ -22,8 +23,8 @@ SHARED, OWN, ROW = -1, -2, -3
 _LARGEST, _BUDGET = 24, 600
 #: A tree that occurs less often than this is taken apart.
 _REPEATS = 8
-#: The mean size of the trees from which loops are about as fast as code for every node.
-_REGULAR = 4
+#: The mean length of a run from which loops are about as fast as code for every node.
+_LONG_RUN = 24
 #: Trees end at these ops. Draws and routines run faster in short loops of their own.
 _ALONE = frozenset(
     {"uniform", "normal", "variate", "retry", "matrix", "item", "exp", "expm1", "log", "log1p"}
@@ -120,9 +121,9 @@ class Forest:
 
     @property
     def is_regular(self) -> bool:
-        """Whether the particles' trees are large, so that few values pass through memory."""
-        sizes = [self._sizes[self.trees[root][0]] for root in self.each]
-        return sum(sizes) >= _REGULAR * len(sizes)
+        """Whether trees of one template come in long runs, as those of a vector do."""
+        runs = sum(1 for _ in groupby(self.trees[root][0] for root in (*self.once, *self.each)))
+        return len(self.once) + len(self.each) >= _LONG_RUN * runs
 
     def _kinds(self, leaves: Sequence[Any]) -> tuple[int, ...]:
         shared = self.shared
