@@ -230,7 +230,7 @@ def for_data(program: Program, data: Mapping[str, NDArray[np.float64]]) -> Progr
     block = program.observation
     absent = {name: np.isnan(y).reshape(len(y), -1) for name, y in data.items()}
     for fed in program.past:
-        lost = absent[fed].any(axis=1)
+        lost = np.asarray(absent[fed].any(axis=1))
         for name in (name for name in _sources(block, [fed]) if name in block.random):
             _check_gaps(block, name, fed, absent, lost & absent[name].any(axis=1), data[name])
     return with_gaps(program)
