@@ -50,6 +50,7 @@ nav:
       - samplers/choosing.md
       - samplers/features.md
       - samplers/kalman.md
+      - samplers/ensemble.md
       - samplers/guided.md
       - samplers/twisted.md
       - samplers/moves.md

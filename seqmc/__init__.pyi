@@ -55,6 +55,7 @@ from .inference._filters.constrained.constrained import Constrained as Constrain
 from .inference._filters.custom import Sampler as Sampler
 from .inference._filters.custom import Step as Step
 from .inference._filters.defensive import Defensive as Defensive
+from .inference._filters.ensemble.ensemble import EnKF as EnKF
 from .inference._filters.guided.auxiliary import Auxiliary as Auxiliary
 from .inference._filters.guided.guided import Guided as Guided
 from .inference._filters.marginalized.marginalized import Marginalized as Marginalized

@@ -11,22 +11,29 @@ from numpy.typing import NDArray
 from seqmc._compat import Result
 from seqmc._errors import CollapseError, Doubt, ModelError, quoted
 from seqmc.inference._base import frame
+from seqmc.inference._base.result import Findings
 from seqmc.models._compiler.backends import interpreter
 from seqmc.models._inputs.series import label
-from seqmc.models._program import missing
+from seqmc.models._program import jacobians, missing
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values
+from seqmc.models._program.moments import ensemble_obstacle
 from seqmc.models._program.summary import describe
 
 if TYPE_CHECKING:
     from seqmc.inference._base.problem import Binding, Problem
-    from seqmc.inference._base.result import Findings
     from seqmc.inference._loop.run import Run
 
 #: A log predictive density this far below the usual one is like an outlier of 10 sd.
 _SURPRISE = 50.0
+#: The standard deviations by which data are far out even at the start.
+_FAR = 5.0
 _FEW_VALUES = 20
 _REPLAYED = 100_000
+#: The states from which their number can be what collapses weights, and the most that suit `ukf`.
+_LARGE, _MOST_UNSCENTED = 5, 500
+#: So many collapsed steps may be outliers.
+_ISOLATED = 3
 
 
 def _listed(problem: Problem, steps: Any) -> str:
@@ -43,6 +50,33 @@ def collapsed_steps(found: Findings) -> NDArray[np.intp]:
     return np.flatnonzero((found.statistics["ess"] < floor).mean(axis=0) >= 0.5)
 
 
+def without_weights(problem: Problem) -> str:
+    """Name the filters that need no weights, if the state is large and they would take it."""
+    program, width = problem.program, problem.binding.states.width
+    if width < _LARGE or ensemble_obstacle(program):
+        return ""
+    blocks = (program.initial, program.transition, program.observation)
+    gaussian = all(jacobians.has_gaussian_form(b, name) for b in blocks for name in b.variables)
+    gaussian = gaussian and not any(map(program.is_discrete, program.states))
+    names = ["enkf", "ukf"] if gaussian and width <= _MOST_UNSCENTED else ["enkf"]
+    if problem.binding.free.width:
+        calls = " or ".join(f"sq.Tempered(inner={name!r})" for name in names)
+    else:
+        calls = " or ".join(map(repr, names))
+    return (
+        f"With {width:,} states, weights need very many particles. Use method={calls}, which "
+        "needs no weights and gives an approximate evidence."
+    )
+
+
+def _remedy(problem: Problem, found: Findings, collapsed: NDArray[np.intp]) -> str:
+    """Blame the size of the state, unless a few later steps stand out from healthy ones."""
+    is_usual = np.median(found.statistics["ess"]) < 0.1 * found.attrs["n_particles"]
+    is_widespread = is_usual or collapsed[0] == 0 or len(collapsed) > _ISOLATED
+    # A method with a remedy of its own knows its model better.
+    return without_weights(problem) if is_widespread and found.remedy == Findings.remedy else ""
+
+
 def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
     """Warn of steps where the weights collapsed or the data were far from their prediction."""
     if found.log_predictive is None:
@@ -53,13 +87,14 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
         messages.append(
             f"At {_listed(problem, collapsed)} the filter behind the group 'filtering' had an "
             f"effective sample size of {ess[:, collapsed].min():.1f} of {particles} particles, so "
-            "those moments are rough. The evidence does not rest on them."
+            "those moments are rough. The evidence does not rest on them. "
+            f"{_remedy(problem, found, collapsed)}".rstrip()
         )
     elif len(collapsed):
         message = (
             f"The weights collapsed at {_listed(problem, collapsed)}: the effective sample size "
             f"fell to {ess[:, collapsed].min():.1f} of {particles} particles, so the evidence is "
-            f"probably too low. {found.remedy}"
+            f"probably too low. {_remedy(problem, found, collapsed) or found.remedy}"
         )
         messages.append(Doubt(message))
     scores = found.log_predictive.max(axis=0)
@@ -69,6 +104,12 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
         usual = np.quantile(scores[seen], 0.5, method="higher")
         spread = np.quantile(np.abs(scores[seen] - usual), 0.5, method="lower")
         outliers = np.flatnonzero(seen & (scores < usual - _SURPRISE - 10 * spread))
+        if "squared_innovation" in found.statistics:
+            # Many data under a wide start have a low density, without being far from it.
+            squares = found.statistics["squared_innovation"].min(axis=0)
+            opening = np.cumsum(seen & (scores >= usual - 10 * spread)) == 0
+            opening &= squares < _FAR**2 * np.hstack(present).sum(axis=1)
+            outliers = outliers[~opening[outliers]]
         if len(outliers := np.setdiff1d(outliers, collapsed)):
             messages.append(
                 f"The data at {_listed(problem, outliers)} are far from what the model predicts: "
@@ -197,12 +238,13 @@ def failure(
     where = label(run.problem.series.time, step)
     cause = run.plan.explain(run, chain, status)
     if status == frame.COLLAPSED:
+        others = "" if cause else f" {without_weights(run.problem)}".rstrip()
         cause = cause or _collapse_cause(run, _Replay(run, chain))
         carried = " The run so far is in this error's .result." if step else ""
         number = chain if chain_number is None else chain_number
-        message = f"Every weight is zero at {where} of chain {number}: {cause}.{carried}"
+        message = f"Every weight is zero at {where} of chain {number}: {cause}.{others}{carried}"
         return CollapseError(message, step, so_far(step) if step else None)
     if cause is None:
         replay = _Replay(run, chain)
         cause = replay.bad_draw() or replay.bad_density() or "A particle or its weight is NaN"
-    return ModelError(f"At {where}: {cause}.")
+    return ModelError(f"At {where}: {cause}. {run.plan.advice}".rstrip())

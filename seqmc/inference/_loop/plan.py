@@ -45,6 +45,8 @@ class Genealogy(enum.Enum):
     MARGINAL = enum.auto()
     #: It stands for a path in the plan's own store, and its rows only show that.
     INDIRECT = enum.auto()
+    #: The data move it instead of weighing it, so only the plan's own smoother gives paths.
+    UPDATED = enum.auto()
 
 
 @dataclass(eq=False)
@@ -74,6 +76,8 @@ class Plan:
     #: What the result should record of the plan's choices, and what it should warn of.
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: What to add to the error for a value that is not finite.
+    advice: str = ""
 
     #: A plan with a move that says nothing else is MOVED.
     genealogy: Genealogy = Genealogy.DRAWN
@@ -118,6 +122,12 @@ class Plan:
         """Return joint draws (chain, draw, kept, ...) that end in the final particles ``final``."""
         rows = run.trace_back(final)
         return self.layout.head(rows.shape[-1]).split(rows)
+
+    def smoothed(
+        self, run: RunView, final: Indices, rng: Generators
+    ) -> tuple[Arrays, tuple[Arrays, Arrays] | None]:
+        """Return `paths`, and every step's smoothed means and variances if it has those too."""
+        return self.paths(run, final, rng), None
 
     def statistics(self, run: RunView) -> Arrays:
         """Return further ``sample_stats``, each with shape (chain, time)."""

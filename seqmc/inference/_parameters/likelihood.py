@@ -23,6 +23,7 @@ from seqmc.inference._base.result import Arrays
 from seqmc.inference._filters.bootstrap import Bootstrap, Importance
 from seqmc.inference._filters.constrained.constrained import Constrained
 from seqmc.inference._filters.defensive import Defensive
+from seqmc.inference._filters.ensemble.ensemble import EnKF
 from seqmc.inference._filters.guided.auxiliary import Auxiliary
 from seqmc.inference._filters.guided.derived import derive
 from seqmc.inference._filters.guided.guided import Guided
@@ -47,6 +48,7 @@ _KINDS: tuple[type[FilterMethod], ...] = (
     Constrained,
     Defensive,
     EKF,
+    EnKF,
     Guided,
     Importance,
     Kalman,

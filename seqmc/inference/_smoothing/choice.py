@@ -39,7 +39,7 @@ class Smoothed:
     #: As in `Findings`.
     checks: list[Callable[[Problem, Findings], list[str]]] = field(default_factory=list)
     diagnostics: Arrays = field(default_factory=dict)
-    #: Fixed-lag means and variances.
+    #: Smoothed means and variances.
     moments: tuple[Arrays, Arrays] | None = None
 
 
@@ -69,6 +69,8 @@ def check_possible(
     smoother: str | FixedLag, binding: Binding, plan: Plan, history: History
 ) -> None:
     """Refuse, before the run, a smoother that cannot serve it."""
+    if plan.genealogy is Genealogy.UPDATED:
+        return
     if smoother == "backward" and (reason := _obstacle(binding, plan, history)):
         raise ModelError(
             f"Cannot use smoother='backward': {reason}. With smoother='auto', paths follow the "
@@ -161,7 +163,9 @@ def _lag_too_long(problem: Problem, found: Findings) -> list[str]:
     ]
 
 
-def _add_fixed_lag(run: Run, recorder: LagRecorder, found: Smoothed) -> None:
+def _with_lag(run: Run, found: Smoothed) -> Smoothed:
+    if not isinstance(recorder := run.recorder, LagRecorder):
+        return found
     states, (means, variances, effective) = run.problem.binding.states, recorder.lagged(run)
     found.moments, found.attrs["fixed_lag"] = (
         (states.split(means), states.split(variances)),
@@ -169,6 +173,7 @@ def _add_fixed_lag(run: Run, recorder: LagRecorder, found: Smoothed) -> None:
     )
     found.diagnostics["lagged_ess"] = effective
     found.checks.append(_lag_too_long)
+    return found
 
 
 def smooth(
@@ -176,6 +181,9 @@ def smooth(
 ) -> Smoothed:
     """Draw the paths that end in the particles ``final``, with shape (chain, draw)."""
     plan, binding, (kept, slots) = run.plan, run.problem.binding, run.kept()
+    if plan.genealogy is Genealogy.UPDATED:
+        paths, moments = plan.smoothed(run, final, rng)
+        return _with_lag(run, Smoothed(paths, {}, {"smoother": "backward"}, moments=moments))
     ancestors, alive = np.zeros((len(final), len(kept))), final.copy()
     for part in run.stretches(rows=False):
         marks = np.zeros(run.stride, dtype=np.int64)
@@ -205,6 +213,4 @@ def smooth(
     found = Smoothed(paths, statistics, {"smoother": how})
     if "distinct_draws" in counts:
         found.checks.append(partial(_collapse, names, obstacle, plan.genealogy not in NOT_LAGGED))
-    if isinstance(run.recorder, LagRecorder):
-        _add_fixed_lag(run, run.recorder, found)
-    return found
+    return _with_lag(run, found)
