@@ -49,6 +49,7 @@ nav:
   - Samplers:
       - samplers/choosing.md
       - samplers/features.md
+      - samplers/finite.md
       - samplers/kalman.md
       - samplers/ensemble.md
       - samplers/guided.md

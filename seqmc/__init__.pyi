@@ -64,6 +64,7 @@ from .inference._filters.resample_move.declared import Move as Move
 from .inference._filters.resample_move.resample_move import ResampleMove as ResampleMove
 from .inference._filters.sqmc.sqmc import SQMC as SQMC
 from .inference._filters.twisted.twisted import Twisted as Twisted
+from .inference._finite.forward import Forward as Forward
 from .inference._kalman.kalman import Kalman as Kalman
 from .inference._kalman.nonlinear import EKF as EKF
 from .inference._kalman.nonlinear import UKF as UKF

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 from seqmc._compat import Result, groups_of
-from seqmc._errors import ModelError, check_choice
+from seqmc._errors import ModelError, PerformanceWarning, check_choice, warn
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._filters.resample_move.resample_move import ResampleMove
 from seqmc.inference._filters.twisted.twisted import Twisted
+from seqmc.inference._finite.forward import Forward
+from seqmc.inference._finite.listing import TooManyError
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._method.particles import ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.default import Tempered
-from seqmc.inference._parameters.likelihood import FILTERS, best_filter, suited_filter
-from seqmc.inference._parameters.measured import choose_filter
+from seqmc.inference._parameters.likelihood import FILTERS, Likelihood, best_filter, suited_filter
+from seqmc.inference._parameters.measured import Choice, choose_filter
 from seqmc.inference._parameters.pgas.pgas import PGAS
 from seqmc.inference._parameters.pmmh import PMMH
 from seqmc.inference._parameters.smc2.smc2 import SMC2
@@ -65,7 +68,10 @@ def own_filter(model: StateSpaceModel, method: str | Method) -> FilterMethod | N
 
 def _automatic(problem: Problem, streaming: bool) -> Method:
     if not problem.binding.free.width:
-        return suited_filter(problem)
+        method = suited_filter(problem)
+        # At fixed parameters, a chain is worth listing that would be too slow as an inner filter.
+        is_listed = not method._deterministic and Forward()._obstacle(problem) is None
+        return Forward() if is_listed else method
     if not streaming:
         return Tempered()
     try:
@@ -111,14 +117,52 @@ def _is_general_default(given: str | Method, method: Method, problem: Problem) -
     return is_open and method == _automatic(problem, False)
 
 
-def earlier_default(given: str | Method, method: Method) -> Method | None:
+def earlier_default(given: str | Method, method: Method, problem: Problem) -> Method | None:
     """Return what ``"auto"`` has meant in other releases, whose checkpoints name that."""
-    return SMC2() if given == "auto" and isinstance(method, Tempered) else None
+    if given != "auto":
+        return None
+    if isinstance(method, Tempered):
+        return SMC2()
+    return best_filter(problem) if isinstance(method, Forward) else None
+
+
+def _name_inner_filter(method: Method, problem: Problem, request: Request) -> None:
+    """Complete a checkpoint that does not say which filter ``inner="auto"`` stood for."""
+    if not isinstance(method, SMC2 | PMMH) or method.inner != "auto":
+        return
+    for name, state in request.checkpoint.loops.items():
+        if name.endswith(method._name) and "inner" not in state:
+            state["inner"] = best_filter(Likelihood(problem, "auto", 1).problem)._name
+
+
+def _with_reason(choice: Choice, problem: Problem) -> Choice:
+    """Say so if the states have too many values to be listed."""
+    obstacle = Forward()._obstacle(problem)
+    if not isinstance(obstacle, TooManyError):
+        return choice
+    # Counts may have no bound at all, and then nobody expects an exact answer.
+    if obstacle.count is not None:
+        warn(
+            f"The evidence comes from particles, and is not exact: {obstacle.reason}. "
+            "sq.Forward(max_states=...) lists more.",
+            PerformanceWarning,
+        )
+    reason = f"{choice.reason}. Particles stand in for the forward algorithm: {obstacle.reason}"
+    return dataclasses.replace(choice, reason=reason)
 
 
 def settle(given: str | Method, method: Method, problem: Problem, request: Request) -> Method:
     """Complete `choose_method` for `sample`, with pilots and with what ``precision`` asks for."""
     automatic, choice = _is_general_default(given, method, problem), None
+    _name_inner_filter(method, problem, request)
+    if automatic and isinstance(method, Forward) and getattr(request.history, "store", None):
+        method = best_filter(problem)
+        warn(
+            "Only a particle filter can write its history to disk, so the evidence is estimated. "
+            "Without store= it would be exact.",
+            PerformanceWarning,
+        )
+        return settle(method, method, problem, request)
     if automatic and isinstance(method, ParticleMethod):
         seed, cores, size = request.seed, request.cores, request.particles
         choice = choose_filter(problem, {}, seed, cores, stepwise=True, particles=size)
@@ -127,7 +171,7 @@ def settle(given: str | Method, method: Method, problem: Problem, request: Reque
         if choice.exact or (is_begun and choice.method != method):
             choice = None
         else:
-            method = choice.method
+            method, choice = choice.method, _with_reason(choice, problem)
     if request.precision is not None:
         return Precise(method=method, choice=choice, automatic=automatic)
     return method if choice is None else Checked(method=method, choice=choice)

@@ -37,6 +37,17 @@ def autoregression():
 
 
 @cache
+def regimes():
+    model = sq.StateSpaceModel(
+        priors=lambda: pm.HalfNormal("sigma", 1),
+        initial=lambda: pm.Bernoulli("s", 0.5),
+        transition=lambda s: pm.Bernoulli("s", 0.2 + 0.6 * s),
+        observation=lambda s, sigma: pm.Normal("y", s, sigma),
+    )
+    return model, np.sin(np.arange(12.0)), {"sigma": 0.6}
+
+
+@cache
 def dipoles(moving):
     head = sq.SimulatedHead("biosemi32", spacing=0.03)
     source = sq.SimulatedDipole((0.04, -0.03, 0.06), (0, 3e-8, 3e-8), start=0.02, stop=0.1)
@@ -87,6 +98,7 @@ SHORT = {"tune": 4, "evidence_draws": 4}
 ROWS = {name: Row(kind()) for name, kind in METHODS.items() if name != "constrained"}
 ROWS |= {
     "constrained": Row(sq.Constrained(bounds={"x": (-2, 2)})),
+    "forward": Row(sq.Forward(), regimes),
     "smc2": Row(sq.SMC2(state_particles=16), learns=True),
     "tempered": Row(sq.Tempered(), learns=True),
     "pmmh": Row(sq.PMMH(**SHORT), learns=True),

@@ -38,9 +38,9 @@ def plot_filtered(
 ) -> Axes:
     """Plot a state's mean and band at each step, given the data up to that step.
 
-    With the full history, the band lies between weighted quantiles of all chains' particles, and
-    a scalar state with a few integer values is shown as the probability of each. Otherwise the
-    band is that of a normal distribution with the filtered mean and standard deviation.
+    A scalar state with a few integer values is shown as the probability of each, if the result has
+    those or the full history. With that history, a band lies between weighted quantiles of all
+    chains' particles. Otherwise it is that of a normal distribution with the filtered moments.
 
     Parameters
     ----------
@@ -78,18 +78,22 @@ def plot_filtered(
     categories = _categories(draws) if draws is not None and is_discrete else np.empty(0)
     is_categorical = 0 < len(categories) <= _MAX_CATEGORIES
     data = _observations(fit, observed, coords)
+    shares = _shares(filtering, state, coords) if len(means) == 1 else {}
+    if is_categorical and len(clouds) == 1 and f"{state}_probability" not in filtering:
+        by_step = [
+            np.average(values == categories[:, None], axis=1, weights=weights)
+            for values, weights in _weighted(*clouds.values(), history)
+        ]
+        shares = dict(zip(categories, np.transpose(by_step), strict=True))
+    is_categorical |= bool(shares)
 
     ax = data_ax = new_axes(ax)
     time = time_axis(ax, filtering["time"])
     entries: list[tuple[Any, str]] = []
-    if is_categorical and len(clouds) == 1:
-        ((label, cloud),) = clouds.items()
-        shares = [
-            np.average(values == categories[:, None], axis=1, weights=weights)
-            for values, weights in _weighted(cloud, history)
-        ]
-        areas = ax.stackplot(time, np.transpose(shares), step="mid", alpha=0.55, linewidth=0)
-        entries += [(area, f"{label} = {k}") for area, k in zip(areas, categories, strict=True)]
+    if shares:
+        (label,) = means
+        areas = ax.stackplot(time, *shares.values(), step="mid", alpha=0.55, linewidth=0)
+        entries += [(area, f"{label} = {k}") for area, k in zip(areas, shares, strict=True)]
         ax.set(ylim=(0, 1), ylabel="filtered probability")
         ax.margins(x=0)
     else:
@@ -123,6 +127,19 @@ def plot_filtered(
         entries.append((dots, f"{label}: data"))
     legend(ax, entries)
     return ax
+
+
+def _shares(filtering: xr.Dataset, state: str, coords: Mapping[str, Any] | None) -> dict[int, Any]:
+    """Return the probability of each value of a state's one component, if the values are few."""
+    table = filtering.get(f"{state}_probability")
+    if table is None:
+        return {}
+    dim, shares = table.dims[-1], {}
+    for value in table[dim].to_numpy().tolist():
+        (share,) = components(table.sel({dim: value}, drop=True), state, coords).values()
+        if share.any():
+            shares[value] = share.mean("chain").to_numpy()
+    return shares if len(shares) <= _MAX_CATEGORIES else {}
 
 
 def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:

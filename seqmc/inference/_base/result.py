@@ -24,6 +24,15 @@ from seqmc.models._program.trace import Program
 from seqmc.models._time.calendar import NO_CALENDAR
 
 Arrays = dict[str, NDArray[Any]]
+#: For discrete states: their values in order, and the probabilities (chain, time, ..., value).
+Probabilities = dict[str, tuple[NDArray[np.int64], NDArray[np.float64]]]
+#: The most values of a state whose probabilities are counted from particles.
+_MOST_VALUES = 64
+
+
+def indicator(name: str, value: int) -> str:
+    """Name the event that a state has a value. Among the means, its mean is its probability."""
+    return f"{name} == {value}"
 
 
 @dataclass(kw_only=True)
@@ -53,6 +62,10 @@ class Findings:
     particles: Arrays = field(default_factory=dict)
     #: Smoothed means and variances, where they are known exactly.
     smoothed: tuple[Arrays, Arrays] | None = None
+    #: Filtered and smoothed probabilities, and the most probable path (chain, time, ...).
+    probabilities: Probabilities = field(default_factory=dict)
+    smoothed_probabilities: Probabilities = field(default_factory=dict)
+    best_path: Arrays = field(default_factory=dict)
     #: The steps that paths have, if not ``kept``.
     path_steps: NDArray[np.int64] | None = None
     #: Equally weighted draws given the data up to each step, (chain, draw, time, ...).
@@ -139,6 +152,53 @@ class Labels:
             arrays[f"{name}_sd"] = np.sqrt(np.maximum(variances[name], 0))
         return self.dataset((("chain", "time"), arrays))
 
+    def with_probabilities(self, group: xr.Dataset, tables: Probabilities) -> xr.Dataset:
+        """Add ``<name>_probability``. All states share one axis, of the values that any has."""
+        if not tables:
+            return group
+        dim = "state_value" if "value" in self.program.coords else "value"
+        union, variables = np.unique(np.concatenate([v for v, _ in tables.values()])), {}
+        for name, (values, table) in tables.items():
+            wide = np.zeros((*table.shape[:-1], len(union)))
+            wide[..., np.searchsorted(union, values)] = table
+            dims = ("chain", "time", *self.program.dims(name), dim)
+            variables[f"{name}_probability"] = xr.Variable(dims, wide)
+        return group.assign(variables).assign_coords({dim: union})
+
+
+def _counted(problem: Problem, found: Findings) -> Probabilities:
+    """Return the probabilities of discrete states with few values, from a full history."""
+    tables: Probabilities = {}
+    if "log_weight" not in found.particles or len(found.kept) < len(problem.series):
+        return tables
+    for name in filter(problem.program.is_discrete, problem.program.states):
+        cloud = found.particles.get(name)
+        if cloud is None or name not in found.means or not np.ptp(cloud) < _MOST_VALUES:
+            continue
+        low, count = int(cloud.min()), int(np.ptp(cloud)) + 1
+        (chains, steps), shape = cloud.shape[:2], cloud.shape[3:]
+        table, starts = np.empty((chains, steps, *shape, count)), count * np.arange(steps)[:, None]
+        for chain in range(chains):
+            weights = np.exp(found.particles["log_weight"][chain])
+            weights /= weights.sum(axis=1, keepdims=True)
+            for index in np.ndindex(shape):
+                cells = cloud[(chain, ..., *index)].astype(np.int64) - low + starts
+                sums = np.bincount(cells.ravel(), weights.ravel(), steps * count)
+                table[(chain, slice(None), *index)] = sums.reshape(steps, count)
+        tables[name] = low + np.arange(count), table
+    return tables
+
+
+def _filtering(problem: Problem, found: Findings, labels: Labels) -> xr.Dataset:
+    means, tables = dict(found.means), dict(found.probabilities or _counted(problem, found))
+    for name in problem.program.states:
+        prefix = indicator(name, 0)[:-1]
+        values = sorted(int(key[len(prefix) :]) for key in means if key.startswith(prefix))
+        if values:
+            parts = [means.pop(indicator(name, value)) for value in values]
+            tables[name] = np.array(values), np.stack(parts, axis=-1)
+    return labels.with_probabilities(labels.moments(means, found.variances), tables)
+
 
 @cache
 def _versions() -> str:
@@ -186,7 +246,7 @@ def assemble(problem: Problem, found: Findings, seed: int, issued: Sequence[str]
         ),
     }
     if found.means:
-        groups["filtering"] = labels.moments(found.means, found.variances)
+        groups["filtering"] = _filtering(problem, found, labels)
     by_step = found.statistics
     if found.log_predictive is not None:
         by_step = {"log_predictive": found.log_predictive, **by_step}
@@ -198,7 +258,10 @@ def assemble(problem: Problem, found: Findings, seed: int, issued: Sequence[str]
         (("chain", "draw"), found.draw_statistics),
     )
     if found.smoothed:
-        groups["smoothing"] = labels.moments(*found.smoothed)
+        smoothing = labels.moments(*found.smoothed)
+        if best := {f"{k}_viterbi": v for k, v in labels.typed(found.best_path).items()}:
+            smoothing = smoothing.assign(labels.dataset((("chain", "time"), best)).data_vars)
+        groups["smoothing"] = labels.with_probabilities(smoothing, found.smoothed_probabilities)
     if found.filtered:
         groups["filtered"] = labels.dataset(
             (("chain", "draw", "time"), labels.typed(found.filtered))

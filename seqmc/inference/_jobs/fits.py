@@ -255,7 +255,7 @@ def _checked(fit: Fit) -> _Ready:
             warn(*warning)
     doubts = tuple(message for message, _ in held if isinstance(message, Doubt))
     request = dataclasses.replace(fit.request, doubts=doubts)
-    earlier = earlier_default(fit.method, method)
+    earlier = None if fit.checkpoint is None else earlier_default(fit.method, method, problem)
     return _Ready(problem, *resuming(method, problem, request, fit.checkpoint, fit.seeded, earlier))
 
 

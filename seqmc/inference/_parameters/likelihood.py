@@ -33,6 +33,7 @@ from seqmc.inference._filters.regularized.regularized import Regularized
 from seqmc.inference._filters.resample_move.resample_move import ResampleMove
 from seqmc.inference._filters.sqmc.sqmc import SQMC
 from seqmc.inference._filters.twisted.twisted import Twisted
+from seqmc.inference._finite.forward import Forward
 from seqmc.inference._kalman.kalman import Kalman
 from seqmc.inference._kalman.nonlinear import EKF, UKF
 from seqmc.inference._method.features import Feature
@@ -52,6 +53,7 @@ _KINDS: tuple[type[FilterMethod], ...] = (
     Guided,
     Importance,
     Kalman,
+    Forward,  # Where both are exact, the first is chosen.
     Marginalized,
     Regularized,
     ResampleMove,

@@ -1,0 +1,1 @@
+"""Exact recursions for states that take finitely many values."""
