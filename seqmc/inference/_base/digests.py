@@ -7,6 +7,7 @@ import dataclasses
 import hashlib
 import inspect
 import json
+import math
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -22,10 +23,16 @@ from seqmc import __version__
 from seqmc._errors import ModelError
 from seqmc.inference._base.model_step import bootstrap_step
 from seqmc.inference._base.problem import Binding, Problem, bind
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import queries, traversal
+from seqmc.models._compiler.scalars.outline import outline, portable_outline, rounded
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.trace import BUILDING, Program
+
+#: No operation on square matrices of this width becomes a ``matrix`` node.
+_NARROW = 21
+#: The entry by which the digest of a wider model shows that it knows such nodes.
+_MARK = "matrix nodes"
 
 
 def _constants_of(function: FunctionType) -> list[Any]:
@@ -37,7 +44,9 @@ def _constants_of(function: FunctionType) -> list[Any]:
 
 def _contents(value: Any) -> Iterator[Any]:
     """Yield bytes that stand for a value, and are the same in every process."""
-    if isinstance(value, np.ndarray) and value.dtype != object:
+    if type(value) is int:
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and value.dtype != object:
         yield from (repr(value.shape).encode(), np.ascontiguousarray(value).tobytes())
     elif isinstance(value, Mapping):
         yield from _contents(list(value.items()))
@@ -65,22 +74,6 @@ def digest(value: Any) -> str:
     return found.hexdigest()[:32]
 
 
-def _outline(outputs: list[Any]) -> list[Any]:
-    """Write a graph as plain values: its nodes in order, and then its outputs."""
-    place = {node: index for index, node in enumerate(traversal.walk(outputs))}
-
-    def attribute(node: graph.Node) -> Any:
-        if node.op == "retry":
-            return len(node.attr)
-        return node.attr.name if node.op == "call" else node.attr
-
-    def operands(scalars: Any) -> list[Any]:
-        # Folded constants differ between processors in their last digits.
-        return [place[x] if isinstance(x, graph.Node) else f"{x:.10g}" for x in scalars]
-
-    return [[(n.op, attribute(n), operands(n.args)) for n in place], operands(outputs)]
-
-
 def model_digest(problem: Problem) -> str:
     """Hash what the model computes, whatever its functions are called."""
     if parts := _own_parts(problem, portable=False):
@@ -88,13 +81,7 @@ def model_digest(problem: Problem) -> str:
     binding = bind(problem.program, problem.fixed)
     with BUILDING:
         outputs = [store[2] for first in (True, False) for store in bootstrap_step(binding, first)]
-    return digest(_outline(outputs))
-
-
-def _rounded(values: Any) -> Any:
-    """Drop the digits of constants in which processors differ."""
-    with np.errstate(over="ignore"):
-        return np.asarray(values, dtype=np.float32)
+    return digest(outline(outputs))
 
 
 def function_digest(block: Block, names: list[str], scope: Values, given: Values) -> str:
@@ -102,20 +89,24 @@ def function_digest(block: Block, names: list[str], scope: Values, given: Values
     drawn = block.draw(scope, given)
     outputs = [scalar for name in names for scalar in drawn[name].flat]
     constants = []
-    if any(node.op in ("call", "undrawable") for node in traversal.walk(outputs)):
+    if queries.why_undrawable(outputs) or any(map(queries.is_opaque, traversal.walk(outputs))):
         # The graph of the draws says too little, so add the densities and the declared numbers.
         with contextlib.suppress(ModelError):
             values = block.layout().symbols()
             outputs.append(block.log_density(scope, values, sorted(block.random.keys() - given)))
         above = ancestors([block.variables[name].tensor for name in names])
         data = (np.asarray(each.data) for each in above if isinstance(each, Constant))
-        constants = [_rounded(each) for each in data if each.dtype.kind in "biuf"]
-    nodes, results = _outline(outputs)
-    tables = dict.fromkeys(attribute for op, attribute, _ in nodes if op == "table")
-    constants += [_rounded(table.values) for table in tables]
-    numbers = {table: number for number, table in enumerate(tables)}
-    nodes = [(op, numbers[attr] if op == "table" else attr, args) for op, attr, args in nodes]
-    return digest([repr([names, nodes, results]), constants])
+        constants = [rounded(each) for each in data if each.dtype.kind in "biuf"]
+    parts, tables = portable_outline(outputs)
+    return digest([repr([names, *parts]), constants + tables])
+
+
+def has_large_matrices(program: Program) -> bool:
+    """Tell whether a model may have another graph than it had before ``matrix`` nodes existed."""
+    blocks = program.priors, program.initial, program.transition, program.observation
+    tensors = ancestors([each.tensor for block in blocks for each in block.variables.values()])
+    shapes = (getattr(each.type, "shape", ()) for each in tensors)
+    return any(len(x) > 1 and math.prod(n or 1 for n in x) > _NARROW**2 for x in shapes)
 
 
 def _function_digests(binding: Binding) -> dict[str, str]:
@@ -154,7 +145,9 @@ def declared_digest(problem: Problem) -> str:
     def build() -> str:
         if parts := _own_parts(problem, portable=True):
             return json.dumps({name: digest(value) for name, value in parts.items()})
-        return json.dumps(_function_digests(binding))
+        wide = binding.latent.width + binding.data.width > _NARROW
+        mark = {_MARK: "1"} if wide or has_large_matrices(binding.program) else {}
+        return json.dumps(_function_digests(binding) | mark)
 
     text: str = binding.cached("declared digest", build)
     return text
@@ -171,6 +164,8 @@ def changed_parts(problem: Problem, attrs: Mapping[str, Any]) -> list[str]:
     if any(written.get(name) != sys.modules[name].__version__ for name in ("pymc", "pytensor")):
         return []
     stored, given = json.loads(attrs["model_digest"]), json.loads(declared_digest(problem))
+    if given.pop(_MARK, None) and _MARK not in stored and has_large_matrices(problem.program):
+        return []
     if "initial()" in stored and "initial()" not in given:
         with BUILDING:
             given = _function_digests(bind(problem.program, problem.fixed))

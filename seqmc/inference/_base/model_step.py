@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from seqmc.inference._base import frame
 from seqmc.inference._base.problem import Binding, weighted
-from seqmc.models._compiler.scalars import traversal
+from seqmc.models._compiler.scalars import queries
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Store, Values
@@ -34,6 +34,4 @@ def bootstrap_step(binding: Binding, first: bool) -> list[Store]:
 
 def plain_draws(values: list[Scalar], ops: tuple[str, ...] = ("uniform", "normal")) -> list[Node]:
     """Return the random numbers that are drawn once, and so can be replaced, earliest first."""
-    nodes = traversal.walk(values)
-    repeated = {draw for node in nodes if node.op == "retry" for draw in node.attr}
-    return [each for each in nodes if each.op in ops and each not in repeated]
+    return queries.single_draws(values, ops)

@@ -18,7 +18,7 @@ from scipy import linalg
 from seqmc._errors import ModelError, quoted
 from seqmc.inference._base.problem import Binding, Problem
 from seqmc.inference._base.result import Arrays
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries
 from seqmc.models._compiler.scalars.graph import Scalar, Tensor
 from seqmc.models._program import transforms
 from seqmc.models._program.batch import BatchFunction
@@ -35,13 +35,12 @@ def why_improper(binding: Binding) -> str | None:
     """Say why the free parameters have no evidence, if they cannot be drawn from their priors."""
     priors, drawn = binding.program.priors, binding.parameters()
     for name in binding.free.shapes:
-        for node in traversal.walk(drawn[name].flat):
-            if node.op == "undrawable":
-                return (
-                    f"The prior {describe(priors, name)} cannot be drawn from ({node.attr}) An "
-                    "evidence is the likelihood averaged over the prior, and an improper prior "
-                    "leaves it undefined. Give a proper prior, or fix the parameter in params="
-                )
+        if reason := queries.why_undrawable(drawn[name].flat):
+            return (
+                f"The prior {describe(priors, name)} cannot be drawn from ({reason}) An "
+                "evidence is the likelihood averaged over the prior, and an improper prior "
+                "leaves it undefined. Give a proper prior, or fix the parameter in params="
+            )
     return None
 
 

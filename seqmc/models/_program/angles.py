@@ -14,12 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.tensor.random.basic import VonMisesRV
 
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import calculus, graph, queries, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout
-
-_JUMPS = frozenset({"atan2", "fmod", "floor", "ceil", "trunc", "rint", "select", "table", "call"})
 
 
 def angle_rows(block: Block, made: Layout) -> NDArray[np.bool_]:
@@ -42,7 +40,7 @@ def deviation(kappa: Scalar) -> Scalar:
 
 
 def _is_angle(node: Node) -> bool:
-    return node.op == "variate" and node.attr == "vonmises"
+    return queries.family(node) == "vonmises"
 
 
 def unwrapped(outputs: list[Scalar]) -> list[Scalar]:
@@ -56,31 +54,12 @@ def unwrapped(outputs: list[Scalar]) -> list[Scalar]:
 
 def may_jump(output: Scalar) -> bool:
     """Tell whether an angle may be computed with a cut, as ``arctan2`` has at pi."""
-    return any(node.op in _JUMPS for node in traversal.walk([output]))
+    return queries.may_jump(output)
 
 
 def has_bearing(outputs: Iterable[Scalar]) -> bool:
     """Tell whether any output is computed with ``arctan2``."""
-    return any(node.op == "atan2" for node in traversal.walk(outputs))
-
-
-def _turns(node: Node, turns: dict[Any, float]) -> float:
-    """Return the turns that a node gains from its operands, or NaN if it changes otherwise."""
-    gains = [turns.get(arg, 0.0) for arg in node.args]
-    if not any(gains):
-        return 0.0
-    if node.op in ("add", "sub"):
-        return gains[0] + gains[1] if node.op == "add" else gains[0] - gains[1]
-    if node.op == "neg":
-        return -gains[0]
-    if node.op == "mul" and (factors := [a for a in node.args if not isinstance(a, Node)]):
-        return factors[0] * sum(gains)
-    if node.op == "check" and not gains[1]:
-        return gains[0]
-    if node.op == "select" and not gains[0] and gains[1] == gains[2]:
-        return gains[1]
-    periodic = node.op in ("sin", "cos", "tan") or _is_angle(node)
-    return 0.0 if periodic and gains[0].is_integer() and not any(gains[1:]) else np.nan
+    return queries.uses(outputs, "atan2")
 
 
 def counting_turns(
@@ -92,10 +71,7 @@ def counting_turns(
     """
     nodes, found = traversal.walk(outputs), set()
     for source in (*angles, *filter(_is_angle, nodes)):
-        turns: dict[Any, float] = {source: 1.0}
-        for node in nodes:
-            if node is not source:
-                turns[node] = _turns(node, turns)
+        turns = calculus.turns(outputs, source)
         for row, output in enumerate(outputs):
             gain = turns.get(output, 0.0)
             if gain and not (circular[row] and gain.is_integer()):

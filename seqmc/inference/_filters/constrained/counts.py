@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from seqmc.models._compiler.scalars import graph, stable
+from seqmc.models._compiler.scalars import graph, queries, stable
 from seqmc.models._compiler.scalars.graph import Node, apply, select, special
 
 FAMILIES = ("poisson", "binomial", "negative_binomial")
@@ -20,9 +20,9 @@ class Between:
         self._node, (first, *rest) = node, node.args
         largest: Any
         scale: Any
-        if node.attr == "poisson":
+        if queries.family(node) == "poisson":
             self.mean, scale, largest = first, 1.0, math.inf
-        elif node.attr == "binomial":
+        elif queries.family(node) == "binomial":
             self.mean, scale, largest = first * rest[0], 1.0, first
         else:
             scale, largest = apply("div", 1.0, rest[0]), math.inf
@@ -48,9 +48,9 @@ class Between:
         def tail(name: str, wanted: Any) -> Any:
             # Special functions return early on NaN.
             after = select(apply("and", inner, wanted), k + 1, math.nan)
-            if node.attr == "poisson":
+            if queries.family(node) == "poisson":
                 return special("gammainc" + name, after, node.args[0])
-            if node.attr == "binomial":
+            if queries.family(node) == "binomial":
                 return special("betainc" + name, after, node.args[0] - k, node.args[1])
             return special("betainc" + name, after, node.args[0], 1 - node.args[1])
 

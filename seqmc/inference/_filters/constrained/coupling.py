@@ -10,34 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
 
 from seqmc.inference._filters.constrained.constraints import Row
 from seqmc.inference._filters.constrained.draws import Draw, Interval
-from seqmc.inference._filters.constrained.slopes import derivative
-from seqmc.models._compiler.scalars import graph, stable, traversal
+from seqmc.models._compiler.scalars import calculus, graph, stable, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select
 
 #: The most pairs of conditions that are combined at one draw, and the sweeps of a projection.
 _PAIRS, _SWEEPS = 6, 8
-
-
-def _least(value: Any, moving: set[Node]) -> Scalar:
-    """Bound a sum of squares, or the like, from below, whatever the ``moving`` nodes are."""
-    if value not in moving:
-        return value  # type: ignore[no-any-return]
-    op, first, last = value.op, value.args[:1], value.args[-1:]
-    if op in ("abs", "exp") or (op == "mul" and first == last):
-        return 0.0
-    if op in ("add", "sqrt", "max"):
-        parts = [_least(arg, moving) for arg in value.args]
-        if op == "max" or not any(graph.is_constant(part, -math.inf) for part in parts):
-            return apply(op, *parts)
-    if op in ("mul", "div"):
-        scaled, factor = value.args[:: 1 if op == "div" or value.args[0] in moving else -1]
-        if not isinstance(factor, Node) and factor > 0:
-            return apply(op, _least(scaled, moving), factor)
-    return -math.inf
 
 
 def implied(rows: Sequence[Row], draw: Draw) -> list[Row]:
@@ -51,7 +31,7 @@ def implied(rows: Sequence[Row], draw: Draw) -> list[Row]:
             limits = ends.mapped(lambda end: end, apply("lt", 0.0, slope))
             lines.append((apply("div", offset, slope), limits))
         else:
-            least = _least(row.value, traversal.dependents([row.value], [draw.node]))
+            least = calculus.least(row.value, traversal.dependents([row.value], [draw.node]))
             found.append(Row(least, -math.inf, row.upper, row.label))
     # Two bands for one draw must overlap (Fourier and Motzkin's elimination).
     for (a, first), (b, second) in list(combinations(lines, 2))[:_PAIRS]:
@@ -65,7 +45,7 @@ def pushes(rows: Sequence[Row], start: dict[Node, Scalar]) -> list[dict[Node, Sc
     Each condition in turn takes back its push, and makes the shortest one that meets its tangent
     plane. ``start`` gives the unknowns, and decides which part of the feasible set is found.
     """
-    gradients = [{z: derivative(row.value, z) for z in start} for row in rows]
+    gradients = [{z: calculus.derivative(row.value, z) for z in start} for row in rows]
     found: list[dict[Node, Scalar]] = [dict.fromkeys(start, 0.0) for _ in rows]
     at = start
     total: dict[Node, Scalar] = dict.fromkeys(start, 0.0)

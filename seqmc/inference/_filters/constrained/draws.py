@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from seqmc.inference._filters.constrained import counts
 from seqmc.inference._filters.constrained.constraints import Row
-from seqmc.models._compiler.scalars import graph, stable, traversal
+from seqmc.models._compiler.scalars import calculus, graph, queries, stable, traversal
 from seqmc.models._compiler.scalars.affine import NotAffineError, affine
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select, special
 
@@ -77,7 +77,7 @@ def _by_tails(cdf: Map, sf: Map, ppf: Map, isf: Map, support: Interval) -> _Tran
 
 
 def _is_count(node: Node) -> bool:
-    return node.op == "variate" and node.attr in counts.FAMILIES
+    return queries.family(node) in counts.FAMILIES
 
 
 def _transports(node: Node) -> dict[Any, _Transport]:
@@ -86,9 +86,10 @@ def _transports(node: Node) -> dict[Any, _Transport]:
     def given(*names: str) -> list[Map]:
         return [partial(special, name, *node.args) for name in names]
 
-    if node.op == "normal" or _is_count(node):
+    family = queries.family(node)
+    if family == "normal" or _is_count(node):
         return {node: _Transport(lambda z: z, lambda value: value)}
-    if node.op == "uniform":
+    if family == "uniform":
         level = _Transport(
             partial(special, "ndtr"), lambda u: special("ndtri", stable.clip(u, 0.0, 1.0))
         )
@@ -105,46 +106,25 @@ def _transports(node: Node) -> dict[Any, _Transport]:
             apply("log", node): log_level,
             apply("log1p", -node): mirrored(log_level),
         }
-    if node.op == "variate" and node.attr == "standard_t":
+    if family == "standard_t":
         cdf, ppf = given("stdtr", "stdtrit")
         return {node: _by_tails(cdf, lambda x: cdf(-x), ppf, lambda p: -ppf(p), EVERYWHERE)}
-    if node.op == "variate" and node.attr == "standard_gamma":
+    if family == "standard_gamma":
         cdf, sf, ppf, isf = given("gammainc", "gammaincc", "gammaincinv", "gammainccinv")
         return {node: _by_tails(cdf, sf, ppf, isf, Interval(0.0, math.inf))}
-    if node.op == "variate" and node.attr == "beta":
+    if family == "beta":
         cdf, sf, ppf, isf = given("betainc", "betaincc", "betaincinv", "betainccinv")
         return {node: _by_tails(cdf, sf, ppf, isf, Interval(0.0, 1.0))}
     return {}
 
 
-#: The inverses of increasing functions, continued beyond their ranges.
-_INVERSES: dict[str, Map] = {
-    "exp": lambda x: apply("log", apply("max", x, 0.0)),
-    "log": stable.exp,
-    "log1p": partial(apply, "expm1"),
-    "sqrt": lambda x: x * apply("abs", x),
-    "tanh": lambda x: apply("atanh", stable.clip(x, -1.0, 1.0)),
-    "check": lambda x: x,
-}
-
-
 def _undo(node: Node, side: int, limits: Interval) -> Interval | None:
     """Turn limits of a node into those of one operand, if it is monotone in that."""
-    op, other = node.op, node.args[-1 - side]
-    if op in _INVERSES and side == 0:
-        return limits.mapped(_INVERSES[op])
-    if op == "neg":
-        return limits.mapped(stable.neg, 0.0)
-    if op == "add":
-        return limits.mapped(lambda x: x - other)
-    if op == "sub":
-        return limits.mapped(lambda x: other - x if side else x + other, not side)
-    if op == "mul" or (op == "div" and side == 0):
-        inverse = "div" if op == "mul" else "mul"
-        # The sign of a zero must not turn the interval over.
-        scaled = limits.mapped(lambda x: apply(inverse, x, other), apply("lt", 0.0, other))
-        return Interval(*(_only(apply("ne", other, 0.0), end) for end in scaled))
-    return None
+    inverse = calculus.inverse(node, side)
+    if inverse is None:
+        return None
+    ends = limits.mapped(inverse.function, inverse.increasing)
+    return Interval(*(_only(inverse.exists, end) for end in ends))
 
 
 class Draw:
@@ -170,9 +150,9 @@ class Draw:
             sides = [side for side, arg in enumerate(node.args) if arg in moving]
             if len(sides) == 1 and (inner := _undo(node, sides[0], limits)):
                 node, limits = node.args[sides[0]], inner
-            elif hull and (node.op == "abs" or (node.op == "mul" and len(set(node.args)) == 1)):
+            elif hull and (power := calculus.power_of_size(node)):
                 size = apply("max", limits.upper, 0.0)
-                size = apply("sqrt", size) if node.op == "mul" else size
+                size = apply("sqrt", size) if power == 2 else size
                 node, limits = node.args[0], Interval(-size, size)
             elif form := self.line(node):
                 node, limits = self.node, limits.mapped(lambda x: x - form[1])
@@ -194,9 +174,6 @@ class Draw:
 def steerable(outputs: Iterable[Any], known: set[Node]) -> list[Draw]:
     """List the draws that can be kept to limits: not ``known``, and with none depending on them."""
     nodes = traversal.walk(outputs)
-    fixed = known | set(
-        traversal.walk(
-            arg for node in nodes if graph.is_draw(node) or node.op == "call" for arg in node.args
-        )
-    )
+    users = (node for node in nodes if graph.is_draw(node) or queries.is_opaque(node))
+    fixed = known | set(traversal.walk(arg for node in users for arg in node.args))
     return [Draw(node) for node in nodes if node not in fixed and _transports(node)]

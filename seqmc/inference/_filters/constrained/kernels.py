@@ -25,8 +25,8 @@ from seqmc.inference._base.problem import Binding
 from seqmc.inference._filters.constrained.constraints import LIMITS, Row
 from seqmc.inference._filters.constrained.draws import steerable
 from seqmc.inference._filters.constrained.proposal import Proposal
-from seqmc.inference._filters.constrained.slopes import derivative
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries, traversal
+from seqmc.models._compiler.scalars.calculus import derivative
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar, apply, select
 from seqmc.models._program.layout import Layout, Store
 
@@ -203,7 +203,7 @@ class Step:
         for index, row in enumerate(self.rows):
             # Limits that cross for some values of a free parameter only rule those values out.
             nodes = traversal.walk([row.lower, row.upper])
-            if all(node.attr[0].shared for node in nodes if node.op == "load"):
+            if not any(map(queries.reads_particle, nodes)):
                 fault = select(apply("le", row.lower, row.upper), fault, index + 1)
         return [
             *latent.store(frame.CHILD, self.after),

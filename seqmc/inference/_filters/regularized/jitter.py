@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator
 
 from seqmc.inference._base.problem import Binding
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries, traversal
 from seqmc.models._compiler.scalars.graph import Tensor
 from seqmc.models._program.block import Block, Variable
 from seqmc.models._program.layout import Layout, Values
@@ -22,7 +22,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 def _is_known(value: Tensor) -> bool:
     return not any(
-        node.op == "symbol" or graph.is_draw(node) for node in traversal.walk(value.flat)
+        queries.is_symbol(node) or graph.is_draw(node) for node in traversal.walk(value.flat)
     )
 
 

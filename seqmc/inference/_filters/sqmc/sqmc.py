@@ -31,6 +31,7 @@ from seqmc.inference._loop.view import RunView
 from seqmc.inference._method.particles import ParticleMethod
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import Buffer
+from seqmc.models._compiler.scalars.queries import family
 from seqmc.models._program.layout import Store
 
 #: The step's points; the unscrambled ones, with their number of rows; the width of a particle.
@@ -105,7 +106,7 @@ def _with_points(binding: Binding, first: bool) -> tuple[list[Store], int]:
     points: dict[Any, Any] = {}
     for row, draw in enumerate(plain_draws(values)[:_MOST_DRAWS]):
         point = graph.load(Buffer(_POINTS), row)
-        points[draw] = graph.special("ndtri", point) if draw.op == "normal" else point
+        points[draw] = graph.special("ndtri", point) if family(draw) == "normal" else point
     values = traversal.substitute(values, points)
     return [(*store[:2], value) for store, value in zip(stores, values, strict=True)], len(points)
 

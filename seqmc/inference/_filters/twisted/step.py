@@ -26,7 +26,7 @@ from seqmc.inference._base.problem import Binding, weighted
 from seqmc.inference._filters.guided.derived import derive
 from seqmc.inference._filters.guided.noise import movable
 from seqmc.inference._filters.twisted.policy import POLICY, Form
-from seqmc.models._compiler.scalars import graph, linalg, traversal
+from seqmc.models._compiler.scalars import calculus, graph, linalg, queries, traversal
 from seqmc.models._compiler.scalars.affine import affine
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar, Tensor, apply, select
 from seqmc.models._program.layout import Layout, Store
@@ -40,39 +40,10 @@ MOST_FEATURES = 32
 _HOPELESS = -1e6
 
 
-def _degrees(outputs: list[Scalar], noise: list[Node]) -> dict[Scalar, int]:
-    """Return 1 for the nodes that are affine in the noise, and 2 for others that depend on it."""
-    found: dict[Scalar, int] = dict.fromkeys(noise, 1)
-    for node in traversal.walk(outputs):
-        degrees = [found.get(arg, 0) for arg in node.args]
-        if node.op == "mul":
-            linear = 0 in degrees
-        elif node.op in ("div", "check", "select"):
-            linear = not degrees[0 if node.op == "select" else 1]
-        else:
-            linear = node.op in ("add", "sub", "neg")
-        if any(degrees):
-            found[node] = max(degrees) if linear else 2
-    return found
-
-
-def _logarithm(scalar: Scalar, degrees: dict[Scalar, int]) -> Scalar | None:
-    """Return the log of a product of exponentials, if that is affine in the noise."""
-    if not isinstance(scalar, Node) or scalar not in degrees:
-        return apply("log", apply("abs", scalar))
-    if scalar.op == "exp" and degrees[scalar.args[0]] == 1:
-        return scalar.args[0]
-    if scalar.op in ("mul", "div"):
-        left, right = (_logarithm(arg, degrees) for arg in scalar.args)
-        if left is not None and right is not None:
-            return apply("add" if scalar.op == "mul" else "sub", left, right)
-    return None
-
-
 def _features(states: list[Scalar], noise: list[Node]) -> tuple[list[Scalar], list[Scalar]]:
     """Return nodes that determine the states: those affine in the noise, and those free of it."""
-    degrees, nodes = _degrees(states, noise), traversal.walk(states)
-    own = (x for x in nodes if graph.is_draw(x) or (x.op == "load" and not x.attr[0].shared))
+    degrees, nodes = calculus.degrees(states, noise), traversal.walk(states)
+    own = (x for x in nodes if graph.is_draw(x) or queries.reads_particle(x))
     varying = traversal.dependents(states, own)
     moved: dict[Scalar, None] = {}
     passive: dict[Scalar, None] = {}
@@ -82,9 +53,11 @@ def _features(states: list[Scalar], noise: list[Node]) -> tuple[list[Scalar], li
         if not isinstance(node, Node) or node not in varying or node in seen:
             continue
         seen.add(node)
-        if degrees.get(node, 0) < 2:
+        if graph.has_items(node):
+            waiting += node.args[::-1]
+        elif degrees.get(node, 0) < 2:
             (moved if node in degrees else passive)[node] = None
-        elif (logarithm := _logarithm(node, degrees)) is not None:
+        elif (logarithm := calculus.logarithm(node, degrees)) is not None:
             moved[logarithm] = None
         else:
             waiting += node.args[::-1]

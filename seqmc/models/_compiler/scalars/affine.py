@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import mmap
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -60,6 +62,18 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     return np.asarray(a @ b)
 
 
+def _zeros(shape: tuple[int, int]) -> Tensor:
+    """Make zeros that take memory only where they are written to, as NumPy's large ones do not."""
+    size = 8 * shape[0] * shape[1]
+    if size < 1 << 24:
+        return np.zeros(shape)
+    pages = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    if hasattr(mmap, "MADV_NOHUGEPAGE"):
+        with contextlib.suppress(OSError):
+            pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages).reshape(shape)
+
+
 def _table(rows: Sequence[_Form], columns: Mapping[Any, int], width: int) -> Tensor:
     """Return the coefficients of the keys in ``columns``, settled."""
     cells = [
@@ -67,7 +81,7 @@ def _table(rows: Sequence[_Form], columns: Mapping[Any, int], width: int) -> Ten
     ]
     symbolic = has_nodes(cell[2] for cell in cells)
     shape = len(rows), width
-    table = np.full(shape, 0.0, dtype=object) if symbolic else np.zeros(shape)
+    table = np.full(shape, 0.0, dtype=object) if symbolic else _zeros(shape)
     for i, j, value in cells:
         table[i, j] = value
     return table

@@ -1,0 +1,164 @@
+"""What each op does to slopes, bounds, limits and angles. An op with no rule is a black box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqmc.models._compiler.scalars import graph, stable, traversal
+from seqmc.models._compiler.scalars.affine import is_linear
+from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select
+from seqmc.models._compiler.scalars.queries import family
+
+#: A function of one scalar of a graph.
+Map = Callable[[Any], Any]
+
+
+def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
+    """Differentiate a node, given the derivatives ``d`` of its operands."""
+    op, first, last = node.op, node.args[0], node.args[-1]
+    if op in graph.LOGICAL or op in ("floor", "ceil", "trunc", "rint", "table"):
+        return 0.0
+    if op in ("add", "sub", "neg"):
+        return apply(op, *d)
+    if op == "mul":
+        return d[0] * last + first * d[1]
+    if op == "div":
+        return apply("div", d[0] - node * d[1], last)
+    if op == "sqrt":
+        return d[0] / (2 * node)
+    if op == "check":
+        return d[0]
+    if op == "select":
+        return select(first, d[1], d[2])
+    if op in ("min", "max"):
+        return select(apply("eq", node, first), d[0], d[1])
+    # Only the direction and the rate of convergence depend on this, so a difference will do.
+    step = select(apply("eq", unknown, 0.0), 1e-9, 1e-6 * apply("abs", unknown))
+    ahead, behind = (traversal.substitute([node], {unknown: unknown + h})[0] for h in (step, -step))
+    return apply("div", ahead - behind, 2 * step)
+
+
+def derivative(value: Scalar, unknown: Node) -> Scalar:
+    """Differentiate a graph by one of its nodes."""
+
+    def rule(node: Node, slopes: dict[Any, Scalar]) -> Scalar:
+        if graph.has_items(node):
+            return 1.0
+        return _slope(node, [slopes.get(arg, 0.0) for arg in node.args], unknown)
+
+    slope: Scalar = traversal.fold([value], {unknown: 1.0}, rule).get(value, 0.0)
+    return slope
+
+
+def degrees(outputs: Iterable[Any], unknowns: Iterable[Node]) -> dict[Scalar, int]:
+    """Return 1 for the nodes that are affine in the unknowns, and 2 for others that have them."""
+
+    def rule(node: Node, found: dict[Any, int]) -> int:
+        return max(found.get(arg, 0) for arg in node.args) if is_linear(node, found) else 2
+
+    return traversal.fold(outputs, dict.fromkeys(unknowns, 1), rule)
+
+
+def logarithm(scalar: Scalar, degrees: dict[Scalar, int]) -> Scalar | None:
+    """Return the log of a product of exponentials, if that is affine; see `degrees`."""
+    if not isinstance(scalar, Node) or scalar not in degrees:
+        return apply("log", apply("abs", scalar))
+    if scalar.op == "exp" and degrees[scalar.args[0]] == 1:
+        return scalar.args[0]
+    if scalar.op in ("mul", "div"):
+        left, right = (logarithm(arg, degrees) for arg in scalar.args)
+        if left is not None and right is not None:
+            return apply("add" if scalar.op == "mul" else "sub", left, right)
+    return None
+
+
+def least(value: Any, moving: set[Node]) -> Scalar:
+    """Bound a sum of squares, or the like, from below, whatever the ``moving`` nodes are."""
+    if value not in moving:
+        return value  # type: ignore[no-any-return]
+    op, first, last = value.op, value.args[:1], value.args[-1:]
+    if op in ("abs", "exp") or (op == "mul" and first == last):
+        return 0.0
+    if op in ("add", "sqrt", "max"):
+        parts = [least(arg, moving) for arg in value.args]
+        if op == "max" or not any(graph.is_constant(part, -math.inf) for part in parts):
+            return apply(op, *parts)
+    if op in ("mul", "div"):
+        scaled, factor = value.args[:: 1 if op == "div" or value.args[0] in moving else -1]
+        if not isinstance(factor, Node) and factor > 0:
+            return apply(op, least(scaled, moving), factor)
+    return -math.inf
+
+
+def power_of_size(node: Node) -> int | None:
+    """Return 1 if a node is the absolute value of its operand, and 2 if it is the square."""
+    if node.op == "mul" and node.args[0] is node.args[1]:
+        return 2
+    return 1 if node.op == "abs" else None
+
+
+class Inverse(NamedTuple):
+    """A monotone map from a node's value to an operand's. The flags are scalars of the graph."""
+
+    function: Map
+    increasing: Any = 1.0
+    exists: Any = 1.0
+
+
+#: The inverses of increasing functions, continued beyond their ranges.
+_INVERSES: dict[str, Map] = {
+    "exp": lambda x: apply("log", apply("max", x, 0.0)),
+    "log": stable.exp,
+    "log1p": partial(apply, "expm1"),
+    "sqrt": lambda x: x * apply("abs", x),
+    "tanh": lambda x: apply("atanh", stable.clip(x, -1.0, 1.0)),
+    "check": lambda x: x,
+}
+
+
+def inverse(node: Node, side: int) -> Inverse | None:
+    """Solve a node for one operand, if it is monotone in that."""
+    op, other = node.op, node.args[-1 - side]
+    if op in _INVERSES and side == 0:
+        return Inverse(_INVERSES[op])
+    if op == "neg":
+        return Inverse(stable.neg, 0.0)
+    if op == "add":
+        return Inverse(lambda x: x - other)
+    if op == "sub":
+        return Inverse(lambda x: other - x if side else x + other, not side)
+    if op == "mul" or (op == "div" and side == 0):
+        opposite = "div" if op == "mul" else "mul"
+        # The sign of a zero must not turn an interval over.
+        positive, nonzero = apply("lt", 0.0, other), apply("ne", other, 0.0)
+        return Inverse(lambda x: apply(opposite, x, other), positive, nonzero)
+    return None
+
+
+def _turns(node: Node, turns: dict[Any, float]) -> float:
+    """Return the turns that a node gains from its operands, or NaN if it changes otherwise."""
+    gains = [turns.get(arg, 0.0) for arg in node.args]
+    if not any(gains):
+        return 0.0
+    if node.op in ("add", "sub"):
+        return gains[0] + gains[1] if node.op == "add" else gains[0] - gains[1]
+    if node.op == "neg":
+        return -gains[0]
+    if node.op == "mul" and (factors := [a for a in node.args if not isinstance(a, Node)]):
+        return factors[0] * sum(gains)
+    if node.op == "check" and not gains[1]:
+        return gains[0]
+    if node.op == "select" and not gains[0] and gains[1] == gains[2]:
+        return gains[1]
+    periodic = node.op in ("sin", "cos", "tan") or family(node) == "vonmises"
+    return 0.0 if periodic and gains[0].is_integer() and not any(gains[1:]) else np.nan
+
+
+def turns(outputs: Iterable[Any], angle: Any) -> dict[Any, float]:
+    """Return the turns that nodes gain when an angle gains one; NaN if they change otherwise."""
+    return traversal.fold(outputs, {angle: 1.0}, _turns)
