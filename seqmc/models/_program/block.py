@@ -167,8 +167,10 @@ class Block:
             terms = self.lowering_at(scope, values)[self.log_density_graph(name)]
         except NotImplementedError as error:
             raise self._no_density(name, str(error)) from error
-        known = set(traversal.walk(s for t in (*scope.values(), *values.values()) for s in t.flat))
-        if any(graph.is_draw(node) and node not in known for node in traversal.walk(terms.flat)):
+        given = [s for t in (*scope.values(), *values.values()) for s in t.flat]
+        draws = set(filter(graph.is_draw, traversal.walk(terms.flat, given)))
+        # A simplified density may reach under a value, as log(exp(z)) does.
+        if draws and draws.difference(traversal.walk(given)):
             raise self._no_density(name, "it depends on an unnamed random variable (a .dist())")
         return terms
 

@@ -10,10 +10,13 @@ from seqmc.models._compiler.scalars.graph import Node, Scalar
 from seqmc.models._compiler.scalars.room import collector_paused
 
 
-def walk(outputs: Iterable[Any]) -> list[Node]:
-    """List the nodes that outputs need, operands first, in an order that the graph alone fixes."""
+def walk(outputs: Iterable[Any], known: Iterable[Node] = ()) -> list[Node]:
+    """List the nodes that outputs need, operands first, in an order that the graph alone fixes.
+
+    It neither lists the ``known`` nodes nor looks under them.
+    """
     order: list[Node] = []
-    seen: set[Node] = set()
+    seen = set(known)
     path: list[Node] = []
     waiting = [iter(outputs)]
     while waiting:
