@@ -9,6 +9,7 @@ from seqmc._compat import Result, groups_of
 from seqmc._errors import ModelError, PerformanceWarning, check_choice, warn
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
+from seqmc.inference._filters.guided.guided import Guided
 from seqmc.inference._filters.resample_move.resample_move import ResampleMove
 from seqmc.inference._filters.twisted.twisted import Twisted
 from seqmc.inference._finite.forward import Forward
@@ -18,7 +19,7 @@ from seqmc.inference._method.particles import ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.default import Tempered
 from seqmc.inference._parameters.likelihood import FILTERS, Likelihood, best_filter, suited_filter
-from seqmc.inference._parameters.measured import Choice, choose_filter
+from seqmc.inference._parameters.measured import Choice, choose_filter, with_regimes
 from seqmc.inference._parameters.pgas.pgas import PGAS
 from seqmc.inference._parameters.pmmh import PMMH
 from seqmc.inference._parameters.smc2.smc2 import SMC2
@@ -71,7 +72,7 @@ def _automatic(problem: Problem, streaming: bool) -> Method:
         method = suited_filter(problem)
         # At fixed parameters, a chain is worth listing that would be too slow as an inner filter.
         is_listed = not method._deterministic and Forward()._obstacle(problem) is None
-        return Forward() if is_listed else method
+        return Forward() if is_listed else with_regimes(method, problem)
     if not streaming:
         return Tempered()
     try:
@@ -123,7 +124,8 @@ def earlier_default(given: str | Method, method: Method, problem: Problem) -> Me
         return None
     if isinstance(method, Tempered):
         return SMC2()
-    return best_filter(problem) if isinstance(method, Forward) else None
+    earlier = best_filter(problem) if isinstance(method, Forward | Guided) else method
+    return None if earlier == method else earlier
 
 
 def _name_inner_filter(method: Method, problem: Problem, request: Request) -> None:
@@ -156,7 +158,7 @@ def settle(given: str | Method, method: Method, problem: Problem, request: Reque
     automatic, choice = _is_general_default(given, method, problem), None
     _name_inner_filter(method, problem, request)
     if automatic and isinstance(method, Forward) and getattr(request.history, "store", None):
-        method = best_filter(problem)
+        method = with_regimes(best_filter(problem), problem)
         warn(
             "Only a particle filter can write its history to disk, so the evidence is estimated. "
             "Without store= it would be exact.",

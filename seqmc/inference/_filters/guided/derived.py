@@ -15,14 +15,19 @@ from seqmc._errors import ModelError
 from seqmc.inference._base.model_step import step_scope
 from seqmc.inference._base.problem import Binding
 from seqmc.inference._filters.guided.noise import Laplace, condition, movable
+from seqmc.inference._filters.guided.regimes import (
+    MOST_VALUES,
+    regimes_of,
+    sum_over,
+    supports,
+    unknowns_of,
+)
 from seqmc.models._compiler.scalars import graph, stable, traversal
 from seqmc.models._compiler.scalars.affine import NotAffineError, affine
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select
 from seqmc.models._program import missing
 from seqmc.models._program.layout import Layout, Values
 
-#: The most joint values of discrete states to enumerate.
-MOST_VALUES = 64
 #: Graphs are unrolled, so a proposal may take only about this many operations.
 _BUDGET = 100_000
 
@@ -30,13 +35,15 @@ _BUDGET = 100_000
 class Derived(NamedTuple):
     """One step of a particle, as graphs."""
 
-    #: "optimal", "conditionally optimal", "laplace" or "model".
+    #: "optimal", "conditionally optimal", "laplace", "summed" or "model".
     kind: str
     #: The new states, beside what they were drawn from.
     values: Values
     log_weight: Scalar
     #: The log predictive density if the kind is "optimal"; else an estimate, which may have draws.
     log_predictive: Scalar
+    #: The nats by which the probability of an improbable regime was raised.
+    boost: Scalar = 0.0
 
 
 def _flat(values: Values) -> list[Any]:
@@ -103,33 +110,16 @@ class _Step:
         kind = self._kind(new.log_factor, "conditionally optimal")
         return Derived(kind, values, new.log_factor, new.log_factor)
 
-    def _supports(self, name: str) -> list[range] | None:
-        """Return the values of each component of a variable, if they are finite and constant."""
-        variable, kind = self.block.variables[name], self.block.variables[name].family
-        size = math.prod(variable.shape)
-        if kind == "bernoulli":
-            return [range(2)] * size
-        if kind not in ("categorical", "binomial", "beta_binomial", "discrete_uniform"):
-            return None
-        node, lowering = variable.tensor.owner, self.block.lowering(self.scope)
-        first, *rest = (lowering[each] for each in node.op.dist_params(node))
-        if kind == "categorical":
-            return [range(first.shape[-1])] * size
-        ends = [*first.flat, *(rest[0].flat if kind == "discrete_uniform" else [0])]
-        if any(isinstance(end, Node) for end in ends):
-            return None
-        return [range(int(min(ends)), int(max(ends)) + 1)] * size
-
     def enumerated(self) -> Derived | None:
         """Weigh every value of the finite states, if the rest of the step is then exact."""
         names: list[str] = []
-        supports: list[range] = []
+        ranges: list[range] = []
         for name in self.block.random:
-            found = self._supports(name)
+            found = supports(self.block, self.scope, name)
             if found and self.block.parents(name) & self.block.random.keys() <= set(names):
                 names.append(name)
-                supports += found
-        if not names or math.prod(map(len, supports)) > MOST_VALUES:
+                ranges += found
+        if not names or math.prod(map(len, ranges)) > MOST_VALUES:
             return None
         given = self.block.layout(names).symbols()
         rest: Derived | None = self.plain(given)
@@ -139,7 +129,7 @@ class _Step:
             return None
         log_prior = self.block.log_density(self.scope, given, names)
         score = select(apply("eq", log_prior, -math.inf), -math.inf, log_prior + rest.log_weight)
-        unknowns, options = _flat(given), list(product(*supports))
+        unknowns, options = _flat(given), list(product(*ranges))
         if len(options) * len(traversal.dependents([score], unknowns)) > _BUDGET:
             return None
         pairs = [
@@ -198,4 +188,34 @@ def _derive(binding: Binding, first: bool) -> Derived:
 def derive(binding: Binding, first: bool) -> Derived:
     """Return the best proposal for the first step, or for the later ones."""
     derived: Derived = binding.cached(("derived proposal", first), lambda: _derive(binding, first))
+    return derived
+
+
+def _derive_summed(binding: Binding, first: bool) -> Derived:
+    regimes, step = regimes_of(binding, first), _Step(binding, first)
+    if not regimes:
+        return derive(binding, first)
+    block, given = step.block, step.block.layout(regimes).symbols()
+    plain = step.plain(given)
+    best = plain
+    if plain.kind != "optimal":
+        best = step.gaussian(plain.values) or step.laplace(plain.values) or plain
+    # A guided parent depends on the regimes that follow it, so those must be drawn jointly.
+    has_parents = any(block.parents(name) & (block.random.keys() - regimes) for name in regimes)
+    for rest in (best, plain):
+        terms = (block.log_density_terms(name, step.scope, rest.values) for name in regimes)
+        unknowns = unknowns_of(regimes, given, terms)
+        if summed := sum_over(unknowns, rest.log_weight, rest is plain or not has_parents):
+            break
+    assert summed is not None
+    kind = rest.kind
+    if kind == "model" or (kind == "optimal" and not summed.joint):
+        kind = "summed"
+    values = _replaced(rest.values, summed.replacements)
+    return Derived(kind, values, summed.log_weight, summed.log_weight, summed.boost)
+
+
+def derive_summed(binding: Binding, first: bool) -> Derived:
+    """Return the best proposal that also draws improbable regimes; see `regimes`."""
+    derived: Derived = binding.cached(("summed", first), lambda: _derive_summed(binding, first))
     return derived

@@ -19,8 +19,9 @@ import numpy as np
 from seqmc._errors import ModelError
 from seqmc.inference._base import frame
 from seqmc.inference._base.problem import Binding, Problem, weighted
+from seqmc.inference._filters.guided import regimes
 from seqmc.inference._filters.guided.declared import INVALID, NARROW, OUTSIDE, SOUND, Declared
-from seqmc.inference._filters.guided.derived import MOST_VALUES, derive
+from seqmc.inference._filters.guided.derived import derive, derive_summed
 from seqmc.inference._loop.plan import Plan
 from seqmc.inference._loop.view import RunView
 from seqmc.inference._method.particles import ParticleMethod
@@ -30,10 +31,11 @@ from seqmc.models._program.layout import Layout, Store
 
 #: A particle's last row under a declared proposal. No variable can have this name.
 _VERDICT = "/verdict"
+_ROLES = ((frame.INITIAL, "initial_proposal"), (frame.PROPOSE, "proposal"))
 _UNGUIDED = (
     "No proposal could be derived, so particles were drawn from the model's own transition. One is "
     "derived where the data depend on Gaussian noise of modest dimension, or on discrete states "
-    f"with at most {MOST_VALUES} joint values. Declare one with proposal=, or use "
+    f"with at most {regimes.MOST_VALUES} joint values. Declare one with proposal=, or use "
     "method='bootstrap'."
 )
 
@@ -57,6 +59,9 @@ class GuidedPlan(Plan):
 
     declared: dict[int, Declared] = field(default_factory=dict)
 
+    def attach(self, run: RunView) -> None:
+        regimes.attach(self, run)
+
     def explain(self, run: RunView, chain: int, status: int) -> str | None:
         """Read the verdicts that the failed step left in its particles."""
         failed = run.failed_step(chain)
@@ -79,9 +84,34 @@ def _stores(binding: Binding, first: bool, declared: Declared | None, judged: bo
     return stores
 
 
+def _summed_stores(binding: Binding, first: bool, layout: Layout) -> list[Store]:
+    step = derive_summed(binding, first)
+    values = step.values | regimes.marks(binding, layout, first, step.values, step.boost)
+    return [
+        *layout.store(frame.CHILD, values),
+        weighted(binding.latent, values, step.log_weight)[-1],
+    ]
+
+
+def _summed_plan(binding: Binding) -> GuidedPlan:
+    """Return the plan of a model with regimes, which keeps the improbable ones alive."""
+    layout, width = Layout(binding.latent.shapes | regimes.MARKS), binding.latent.width
+    plan = GuidedPlan(layout, {}, summarised=width, recorded=width)
+    for hook, role in _ROLES:
+        first = hook == frame.INITIAL
+        build = partial(_summed_stores, binding, first, layout)
+        plan.pieces[hook] = binding.kernel(("guided and summed", role), build)
+        plan.attrs[role] = derive_summed(binding, first).kind
+    regimes.stratify(plan)
+    return plan
+
+
 @dataclass(frozen=True, kw_only=True)
 class Guided(ParticleMethod):
     """A particle filter whose proposal looks at the data. Its evidence is unbiased.
+
+    A derived proposal sums over discrete variables with few values, and keeps improbable regimes
+    alive through resampling, in case later data favour them.
 
     Parameters
     ----------
@@ -111,6 +141,9 @@ class Guided(ParticleMethod):
         check_function("initial_proposal", self.initial_proposal)
 
     def _plan(self, problem: Problem) -> Plan:
+        is_derived = self.proposal is None and self.initial_proposal is None
+        if is_derived and regimes.has_regimes(problem.binding):
+            return _summed_plan(problem.binding)
         return self._propose(problem.binding, GuidedPlan(problem.binding.latent, {}))
 
     def _propose(self, binding: Binding, plan: GuidedPlan) -> GuidedPlan:
@@ -119,7 +152,7 @@ class Guided(ParticleMethod):
         if judged:
             plan.layout = Layout(binding.latent.shapes | {_VERDICT: ()})
             plan.summarised = plan.recorded = binding.latent.width
-        for hook, role in ((frame.INITIAL, "initial_proposal"), (frame.PROPOSE, "proposal")):
+        for hook, role in _ROLES:
             function, first = getattr(self, role), hook == frame.INITIAL
             if function is not None:
                 trace = partial(Declared, binding, function, first)

@@ -30,6 +30,7 @@ from seqmc.inference._base.history import History
 from seqmc.inference._base.problem import Binding, Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.weighted import Generators, per_filter
+from seqmc.inference._filters.guided import regimes
 from seqmc.inference._filters.marginalized.gaussian import NOT_SINGULAR
 from seqmc.inference._filters.marginalized.paths import draw_backwards, draw_particles
 from seqmc.inference._filters.marginalized.step import (
@@ -125,6 +126,8 @@ class MarginalizedPlan(Plan):
         )
         self._means = np.concatenate([np.r_[layout.rows[name]] for name in linear.shapes])
         self._spacing = np.ones(1)
+        if regimes.has_regimes(binding):
+            regimes.stratify(self)
 
     def keeping(self, history: History) -> Plan:
         """Tie each particle to the last step that is kept."""
@@ -132,6 +135,7 @@ class MarginalizedPlan(Plan):
 
     def attach(self, run: RunView) -> None:
         """Tell the kernel which steps are kept."""
+        regimes.attach(self, run)
         if self._anchor is Anchor.SPACED:
             self._spacing[0] = run.history.every
             run.point(SPACING.slot, self._spacing)
@@ -215,7 +219,8 @@ class Marginalized(ParticleMethod):
     """The Rao-Blackwellised particle filter: each particle carries a Kalman filter.
 
     States that are linear and Gaussian given the others are integrated out exactly, and only the
-    rest are sampled. The evidence is unbiased, and exact if nothing is left to sample.
+    rest are sampled. The evidence is unbiased, and exact if nothing is left to sample. Discrete
+    variables with few values are summed over, as in `Guided`.
 
     Parameters
     ----------

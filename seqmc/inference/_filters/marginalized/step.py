@@ -16,10 +16,12 @@ import numpy as np
 
 from seqmc.inference._base import frame
 from seqmc.inference._base.problem import Binding, weighted
+from seqmc.inference._filters.guided import regimes
 from seqmc.inference._filters.marginalized.gaussian import Form, Gaussian
 from seqmc.inference._filters.marginalized.structure import (
     Definition,
     Relation,
+    Stage,
     Structure,
     is_latent,
 )
@@ -51,7 +53,9 @@ def particle_layout(binding: Binding, structure: Structure, anchor: Anchor) -> L
     tied = 0 if anchor is Anchor.NONE else size
     triangle = (size + tied) * (size + tied + 1) // 2
     return Layout(
-        binding.latent.shapes | {VARIANCES: (size,), ANCHOR: (tied,), FACTOR: (triangle,)}
+        binding.latent.shapes
+        | {VARIANCES: (size,), ANCHOR: (tied,), FACTOR: (triangle,)}
+        | (regimes.MARKS if regimes.has_regimes(binding) else {})
     )
 
 
@@ -69,6 +73,8 @@ class Step:
     def __init__(self, binding: Binding, structure: Structure, anchor: Anchor, first: bool) -> None:
         self._binding, self._structure, self._gaussian = binding, structure, Gaussian()
         self._known: dict[Any, Any] = {}
+        self._regimes = regimes.regimes_of(binding, first)
+        self._unknowns: list[regimes.Unknown] = []
         self._keys = structure.states.scalars(structure.scope)
         self._anchors = [] if anchor is Anchor.NONE else list(range(len(self._keys)))
         self.draws: list[tuple[Block, str, list[Any]]] = []
@@ -96,9 +102,26 @@ class Step:
         scope[FACTOR] = graph.tensor(
             form.weights.get(k, 0.0) for i, form in enumerate(forms) for k in columns[: i + 1]
         )
+        if regimes.has_regimes(binding):
+            scope, log_weight = self._draw_regimes(layout, scope, log_weight, first)
         # The anchor is finite where the rest is, so it need not be checked.
         *_, weight = weighted(layout.head(layout.rows[VARIANCES].stop), scope, log_weight)
         self.stores = [*layout.store(frame.CHILD, scope), weight]
+
+    def _draw_regimes(
+        self, layout: Layout, scope: Values, log_weight: Any, first: bool
+    ) -> tuple[Values, Any]:
+        """Sum over the regimes, which have been unknowns so far, and draw them."""
+        summed = regimes.sum_over(self._unknowns, log_weight) if self._unknowns else None
+        if summed:
+            plain, known = layout.head(layout.rows[FACTOR].stop), summed.replacements
+            scope = plain.split(graph.tensor(traversal.substitute(plain.scalars(scope), known)))
+            for parts in (self.draws, self.densities):
+                # Substituted together, they share the draw of the regimes.
+                flat = iter(traversal.substitute([s for *_, each in parts for s in each], known))
+                parts[:] = [(*key, [next(flat) for _ in each]) for *key, each in parts]  # type: ignore[misc]
+        marks = regimes.marks(self._binding, layout, first, scope, summed.boost if summed else 0.0)
+        return scope | marks, summed.log_weight if summed else log_weight
 
     def _bind(self, scope: Values) -> None:
         for name, symbols in self._structure.scope.items():
@@ -146,6 +169,17 @@ class Step:
             noise = zip(columns, loading[i], strict=True)
             gaussian.forms[key] = gaussian.combine(offset[i], slope[i], parents, noise)
 
+    def _leave_unknown(self, stage: Stage, each: Definition) -> Tensor:
+        """Note a regime's probabilities. The rest of the step is built for any value of it."""
+        block, scope, name = stage.block, self._structure.scope, each.name
+        given = block.draw(scope, {other.name: other.symbols for other in stage.definitions})
+        given |= {other.name: other.symbols for other in stage.definitions}
+        value = block.layout([name]).symbols()
+        terms = self._evaluate(block.log_density_terms(name, scope, given | value))
+        self._unknowns += regimes.unknowns_of({name: self._regimes[name]}, value, terms)
+        self.draws.append((block, name, list(self._evaluate(each.value)[0].flat)))
+        return value[name]
+
     def _propagate(self, first: bool) -> Values:
         """Predict the linear states and draw the others. Return the draws and predicted means."""
         structure, gaussian, values = self._structure, self._gaussian, {}
@@ -157,6 +191,8 @@ class Step:
                 if each.name in structure.linear:
                     continue
                 value = graph.tensor(map(gaussian.draw, each.symbols.flat), each.symbols.shape)
+            elif each.name in self._regimes:
+                value = self._leave_unknown(stage, each)
             else:
                 (value,) = self._evaluate(each.value)
                 self.draws.append((stage.block, each.name, list(value.flat)))
