@@ -18,7 +18,8 @@ from seqmc.inference._filters.guided.noise import Laplace, condition, movable
 from seqmc.inference._filters.guided.regimes import (
     MOST_VALUES,
     regimes_of,
-    sum_over,
+    in_turn,
+    jointly,
     supports,
     unknowns_of,
 )
@@ -205,7 +206,12 @@ def _derive_summed(binding: Binding, first: bool) -> Derived:
     for rest in (best, plain):
         terms = (block.log_density_terms(name, step.scope, rest.values) for name in regimes)
         unknowns = unknowns_of(regimes, given, terms)
-        if summed := sum_over(unknowns, rest.log_weight, rest is plain or not has_parents):
+        # Newton steps for each joint value would cost more than they gain.
+        is_dear = rest.kind == "laplace" and not has_parents
+        summed = None if is_dear else jointly(unknowns, rest.log_weight)
+        if not summed and (rest is plain or not has_parents):
+            summed = in_turn(unknowns, rest.log_weight)
+        if summed:
             break
     assert summed is not None
     kind = rest.kind

@@ -50,6 +50,8 @@ _HALVING = 20.0
 #: A particle's last rows: the age and the rarity of its last improbable draw, and its stratum.
 MARKS = {"/marks": (3,)}
 _ROW = f.OWN + 1
+#: A rough ``exp(-i / 8)`` will do for the weight of a stratum, since any factor is divided out.
+_DECAY = np.exp(-np.arange(128) / 8)
 
 
 def supports(block: Block, scope: Values, name: str) -> list[range] | None:
@@ -132,7 +134,8 @@ def _draw(
     return values, log_total + apply("log", whole) - boost, boost
 
 
-def _jointly(unknowns: list[Unknown], log_weight: Scalar) -> Summed | None:
+def jointly(unknowns: list[Unknown], log_weight: Scalar) -> Summed | None:
+    """Draw a step's unknowns, if they are few. Its log weight leaves out their probabilities."""
     symbols, count = [each.symbol for each in unknowns], math.prod(len(x.values) for x in unknowns)
     log_prior = graph.total(each.log_prior for each in unknowns)
     score = select(apply("eq", log_prior, -math.inf), -math.inf, log_prior + log_weight)
@@ -163,13 +166,8 @@ def _substituted(scalar: Scalar, known: dict[Node, Any]) -> Scalar:
     return new
 
 
-def sum_over(unknowns: list[Unknown], log_weight: Scalar, in_turn: bool = True) -> Summed | None:
-    """Draw the unknowns of a step, whose log weight leaves out their probabilities.
-
-    They can be drawn ``in_turn`` if no log-probability depends on a later unknown.
-    """
-    if (found := _jointly(unknowns, log_weight)) or not in_turn:
-        return found
+def in_turn(unknowns: list[Unknown], log_weight: Scalar) -> Summed:
+    """As `jointly`, from the priors. No log-probability may depend on a later unknown."""
     floor, known = _FLOORS / sum(len(each.values) for each in unknowns), dict[Node, Any]()
     factors, boosts = [], []
     for each in unknowns:
@@ -240,7 +238,7 @@ def _share_out(address: int, start: int, n: int, seed: Any) -> int:
         peaks[strata[i]], peak = max(peaks[strata[i]], log_weights[i]), max(peak, log_weights[i])
     for i in range(n):
         if strata[i] >= 0:
-            sums[strata[i]] += math.exp(log_weights[i] - peaks[strata[i]])
+            sums[strata[i]] += _DECAY[int(min(8 * (peaks[strata[i]] - log_weights[i]), 127.0))]
     total = claims = 0.0
     for s in range(count):
         total += sums[s] * math.exp(peaks[s] - peak)

@@ -112,8 +112,9 @@ class Step:
         self, layout: Layout, scope: Values, log_weight: Any, first: bool
     ) -> tuple[Values, Any]:
         """Sum over the regimes, which have been unknowns so far, and draw them."""
-        summed = regimes.sum_over(self._unknowns, log_weight) if self._unknowns else None
-        if summed:
+        summed = None
+        if unknowns := self._unknowns:
+            summed = regimes.jointly(unknowns, log_weight) or regimes.in_turn(unknowns, log_weight)
             plain, known = layout.head(layout.rows[FACTOR].stop), summed.replacements
             scope = plain.split(graph.tensor(traversal.substitute(plain.scalars(scope), known)))
             for parts in (self.draws, self.densities):
