@@ -157,14 +157,6 @@ def settle(given: str | Method, method: Method, problem: Problem, request: Reque
     """Complete `choose_method` for `sample`, with pilots and with what ``precision`` asks for."""
     automatic, choice = _is_general_default(given, method, problem), None
     _name_inner_filter(method, problem, request)
-    if automatic and isinstance(method, Forward) and getattr(request.history, "store", None):
-        method = with_regimes(best_filter(problem), problem)
-        warn(
-            "Only a particle filter can write its history to disk, so the evidence is estimated. "
-            "Without store= it would be exact.",
-            PerformanceWarning,
-        )
-        return settle(method, method, problem, request)
     if automatic and isinstance(method, ParticleMethod):
         seed, cores, size = request.seed, request.cores, request.particles
         choice = choose_filter(problem, {}, seed, cores, stepwise=True, particles=size)

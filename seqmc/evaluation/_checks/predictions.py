@@ -57,7 +57,7 @@ def _refiltered(
     """Do as `_stored`, from a new filter at each row of parameters. The filters take turns."""
     problem, count = likelihood.problem, len(rows)
     # A tuned filter's particles lack the states of earlier steps, which its paths imply.
-    lags = max((each.shape[0] for each in problem.program.lagged.values()), default=0)
+    lags = max((x.shape[0] for x in problem.program.lagged.values() if not x.hidden), default=0)
     history = _history.History(last=lags + 1) if lags else _history.NONE
     batch = likelihood.batch(count, max(draws // count, _FEWEST_PARTICLES), history)
     batch.start(rows, new_keys(count, rng))

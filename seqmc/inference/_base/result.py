@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
@@ -166,31 +166,41 @@ class Labels:
         return group.assign(variables).assign_coords({dim: union})
 
 
-def _counted(problem: Problem, found: Findings) -> Probabilities:
-    """Return the probabilities of discrete states with few values, from a full history."""
-    tables: Probabilities = {}
-    if "log_weight" not in found.particles or len(found.kept) < len(problem.series):
-        return tables
-    for name in filter(problem.program.is_discrete, problem.program.states):
-        cloud = found.particles.get(name)
-        if cloud is None or name not in found.means or not np.ptp(cloud) < _MOST_VALUES:
-            continue
-        low, count = int(cloud.min()), int(np.ptp(cloud)) + 1
-        (chains, steps), shape = cloud.shape[:2], cloud.shape[3:]
-        table, starts = np.empty((chains, steps, *shape, count)), count * np.arange(steps)[:, None]
-        for chain in range(chains):
-            weights = np.exp(found.particles["log_weight"][chain])
-            weights /= weights.sum(axis=1, keepdims=True)
-            for index in np.ndindex(shape):
-                cells = cloud[(chain, ..., *index)].astype(np.int64) - low + starts
-                sums = np.bincount(cells.ravel(), weights.ravel(), steps * count)
-                table[(chain, slice(None), *index)] = sums.reshape(steps, count)
-        tables[name] = low + np.arange(count), table
-    return tables
+def count_values(problem: Problem, stretches: Iterable[tuple[slice, Arrays]]) -> Probabilities:
+    """Return the probabilities of the discrete states with few values, from a full history.
+
+    It comes as steps with their named particles and ``log_weight``, in any order.
+    """
+    names = set(filter(problem.program.is_discrete, problem.program.states))
+    sums: dict[str, dict[int, NDArray[np.float64]]] = {name: {} for name in sorted(names)}
+    for steps, particles in stretches if names else ():
+        for name in list(sums):
+            cloud, by_value = particles.get(name), sums[name]
+            ends = [np.nan] if cloud is None else [cloud.min(), cloud.max(), *by_value]
+            if cloud is None or not np.ptp(ends) < _MOST_VALUES:
+                del sums[name]
+                continue
+            low, count = int(ends[0]), int(ends[1] - ends[0]) + 1
+            (chains, length), shape = cloud.shape[:2], cloud.shape[3:]
+            for value in set(range(low, low + count)) - by_value.keys():
+                by_value[value] = np.zeros((chains, len(problem.series), *shape))
+            for chain, *index in np.ndindex(chains, *shape):
+                weights = np.exp(particles["log_weight"][chain]).ravel()
+                cells = cloud[(chain, ..., *index)] - low + count * np.arange(length)[:, None]
+                table = np.bincount(cells.astype(np.intp).ravel(), weights, length * count)
+                for value, column in enumerate(table.reshape(length, count).T, low):
+                    by_value[value][(chain, steps, *index)] = column
+    return {
+        name: (np.array(sorted(each)), np.stack([each[k] for k in sorted(each)], axis=-1))
+        for name, each in sums.items()
+        if each
+    }
 
 
 def _filtering(problem: Problem, found: Findings, labels: Labels) -> xr.Dataset:
-    means, tables = dict(found.means), dict(found.probabilities or _counted(problem, found))
+    means, tables = dict(found.means), dict(found.probabilities)
+    if not tables and "log_weight" in found.particles and len(found.kept) == len(problem.series):
+        tables = count_values(problem, [(slice(None), found.particles)])
     for name in problem.program.states:
         prefix = indicator(name, 0)[:-1]
         values = sorted(int(key[len(prefix) :]) for key in means if key.startswith(prefix))

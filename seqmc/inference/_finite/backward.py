@@ -12,6 +12,7 @@ normalised in logarithms, after which an underflow only loses what is too small 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,13 @@ class Clouds(NamedTuple):
     values: Any
     log_weights: Any
     ancestors: Any
+
+
+def make_clouds(shape: tuple[int, int, int], zeros: Callable[..., Any] = np.zeros) -> Clouds:
+    """Allocate particles. Those of the first kept step are their own ancestors."""
+    clouds = Clouds(*(zeros(shape, np.dtype(each)) for each in (np.int32, np.float64, np.int32)))
+    clouds.ancestors[:, 0] = np.arange(shape[2])
+    return clouds
 
 
 @jit()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -175,13 +173,13 @@ class ForwardBatch(Batch):
             getattr(self.filters, name)[rows] = getattr(source.filters, name)[picked]
 
     def go_back(
-        self, draws: int, rng: np.random.Generator, smooth: bool, clouds: Sequence[int] = (0, 0)
-    ) -> tuple[backward.Smoothing, backward.Clouds]:
-        """Run the backward pass of a whole filter. ``clouds`` counts the chains and particles."""
+        self, draws: int, rng: np.random.Generator, clouds: backward.Clouds | None = None
+    ) -> backward.Smoothing:
+        """Draw the paths of a whole filter. With ``clouds`` to fill, smooth as well."""
         filters, size, scratch = self.filters, self.chain.size, self.scratches[0]
         steps = int(filters.step[0])
         kept, packed = _history.kept_steps(self.history, steps), filters.packed[0]
-        last, length = recursion.unpacked(packed[steps - 1]), steps if smooth else 0
+        last, length = recursion.unpacked(packed[steps - 1]), steps if clouds else 0
         out = backward.Smoothing(
             np.zeros((length, size)),
             np.zeros((length, size), dtype=np.int32),
@@ -191,27 +189,22 @@ class ForwardBatch(Batch):
         out.probabilities[-1:], out.paths[-1] = last, choose(last[None], draws, rng)[0]
         with np.errstate(divide="ignore"):
             out.scores[(steps - 1) & 1] = np.log(last)
-        shape = (clouds[0], len(kept), clouds[1])
-        made = backward.Clouds(
-            np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape, np.int32)
-        )
-        made.ancestors[:, 0] = np.arange(clouds[1])
         scratch.frame[f.FIXED, 0] = filters.fixed.ctypes.data
         key = rng.integers(2**64, dtype=np.uint64)
         memory = self.chain.tables, scratch, self.data, packed, filters.carried[0]
-        backward.go_back(*memory, kept, out, made, key)
-        return out, made
+        backward.go_back(*memory, kept, out, clouds or backward.make_clouds((0, 1, 0)), key)
+        return out
 
-    def named(self, values: NDArray[np.int32], steps: Integers) -> Arrays:
-        """Turn a whole filter's joint values, whose last axis is ``steps``, into states."""
-        structure = self.chain.structure
+    def named(self, k: int, values: NDArray[np.integer], steps: Integers) -> Arrays:
+        """Turn a filter's joint values into states. Their last axis is steps that it holds."""
+        structure, carried = self.chain.structure, self.filters.carried[k]
         rows = np.empty((len(structure.previous), *values.shape))
         for row, each in zip(structure.listed, self.chain.listing.values, strict=False):
             rows[row] = each[values]
-        for row, each in zip(structure.carried, self.filters.carried[0, steps].T, strict=True):
+        for row, each in zip(structure.carried, carried[steps % len(carried)].T, strict=True):
             rows[row] = each
-        for k, t in enumerate(steps if structure.derived else ()):
-            rows[structure.derived, ..., k] = self.derived(0, t)[:, values[..., k]]
+        for place, t in enumerate(steps if structure.derived else ()):
+            rows[structure.derived, ..., place] = self.derived(k, t)[:, values[..., place]]
         return self.problem.binding.states.split(rows, axis=0)
 
     def _alone(self) -> ForwardBatch:
@@ -221,12 +214,16 @@ class ForwardBatch(Batch):
         return one
 
     def paths(self, count: int, rng: np.random.Generator) -> Arrays:
-        one, parts = self._alone(), []
-        for fixed, steps in zip(self.filters.fixed, self.filters.step.tolist(), strict=True):
-            one.start(fixed)
+        one, parts = None if self.history.last == 1 else self._alone(), []
+        for k, steps in enumerate(self.filters.step.tolist()):
+            kept = _history.kept_steps(self.history, steps)
+            if one is None:
+                last = recursion.unpacked(self.filters.packed[k, kept % 2])
+                parts.append(self.named(k, choose(last, count, rng).T, kept))
+                continue
+            one.start(self.filters.fixed[k])
             one.advance(steps)
-            values = one.go_back(count, rng, smooth=False)[0].paths.T
-            parts.append(one.named(values, _history.kept_steps(self.history, steps)))
+            parts.append(one.named(0, one.go_back(count, rng).paths.T, kept))
         return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
     def state(self) -> Tree:

@@ -43,7 +43,6 @@ class Forward(FilterMethod):
     _deterministic = True
     _refusals: ClassVar[Mapping[Feature, str]] = {
         Feature.FREE_PARAMETERS: "the recursion is exact only given the parameters",
-        Feature.STORE: "it draws its particles only at the end. Use method='guided'",
         Feature.FIXED_LAG: "its smoother uses all the data exactly, so a lag could only lose some",
     }
 

@@ -129,6 +129,8 @@ def _bound(node: Node, args: list[Interval]) -> Interval:
         return 0.0, math.nextafter(1, 0)
     if node.op == "variate" and node.attr in ("binomial", "hypergeometric"):
         return 0.0, args[0][1]
+    if node.op == "ne" and node.args[0] is node.args[1]:
+        return 0.0, 1.0  # No interval says whether a value is missing.
     if all(low is high for low, high in args):
         value = _at_points(node, [low for low, _ in args])
         return ANYTHING if value is None else (value, value)

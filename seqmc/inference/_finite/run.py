@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from seqmc.inference._base import history as _history
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays, Findings, Probabilities
 from seqmc.inference._base.threads import drive
-from seqmc.inference._finite.backward import Smoothing
+from seqmc.inference._finite import particles
+from seqmc.inference._finite.backward import Smoothing, make_clouds
 from seqmc.inference._finite.batch import ForwardBatch
 from seqmc.inference._finite.chain import Chain
 from seqmc.inference._finite.failures import failure
@@ -21,6 +23,7 @@ from seqmc.inference._finite.recursion import unpacked
 from seqmc.inference._method.fitting import Filtering, Floats, Latest, SoFar
 from seqmc.inference._method.request import Request
 from seqmc.io._storage.checkpoints import Tree
+from seqmc.io._storage.stores import StoreWriter
 
 
 class ForwardRun(Filtering):
@@ -30,14 +33,15 @@ class ForwardRun(Filtering):
         self.problem, self.length, self._request = problem, len(problem.series), request
         self._particles = request.particles if chain.size > 1 or request.particles_given else 1
         width, chains = 8 * problem.binding.states.width, request.chains
-        paths, particles = chains * request.draws * width, chains * self._particles * (width + 12)
+        paths, cloud = chains * request.draws * width, chains * self._particles * (width + 12)
         self.history, self._notices = _history.interpret(
-            request.history, self.length, max(paths, particles)
+            request.history, self.length, max(paths, cloud)
         )
-        kept = _history.count_kept(self.history, self.length)
+        kept, store = _history.count_kept(self.history, self.length), self.history.store
+        self._writer = StoreWriter(store, overwrite=self.history.overwrite) if store else None
         require(
             (kept * paths, *_history.PATHS),
-            (kept * particles * (self.history is not _history.NONE), *_history.PARTICLES),
+            (kept * cloud * (self.history is not _history.NONE and not store), *_history.PARTICLES),
             (40 * self.length * chain.size, "the states' probabilities", "Use method='guided'."),
         )
         self._one = ForwardBatch(problem, chain, 1, self.history, whole=True)
@@ -94,7 +98,7 @@ class ForwardRun(Filtering):
         path[0] = found.scores[0].argmax()
         for t in range(1, self.steps):
             path[t] = found.pointers[t, path[t - 1]]
-        states = self._one.named(path, np.arange(self.steps))
+        states = self._one.named(0, path, np.arange(self.steps))
         is_discrete = self.problem.program.is_discrete
         return {name: self._repeated(each) for name, each in states.items() if is_discrete(name)}
 
@@ -105,8 +109,9 @@ class ForwardRun(Filtering):
             _history.kept_steps(self.history, steps),
             self.history is not _history.NONE,
         )
-        clouds = (chains, self._particles) if has_history else (0, 0)
-        back, made = one.go_back(chains * request.draws, request.rng(), has_history, clouds)
+        shape, zeros = (chains, len(kept), self._particles), self._writer and self._writer.mapped
+        clouds = make_clouds(shape, zeros or np.zeros) if has_history else None
+        back = one.go_back(chains * request.draws, request.rng(), clouds)
         means, variances, probabilities = self._summary(unpacked(one.filters.packed[0, :steps]))
         # The paths are independent, so each counts as a line of descent of its own.
         distinct = np.full((chains, steps), np.nan)
@@ -124,7 +129,7 @@ class ForwardRun(Filtering):
             variances=variances,
             probabilities=probabilities,
             kept=kept,
-            paths=one.named(back.paths.T.reshape(chains, request.draws, -1), kept),
+            paths=one.named(0, back.paths.T.reshape(chains, request.draws, -1), kept),
             attrs={
                 "n_particles": self._particles,
                 "history": _history.describe(self.history),
@@ -133,10 +138,11 @@ class ForwardRun(Filtering):
             },
             warnings=list(self._notices),
         )
-        if has_history:
-            states = one.named(made.values.swapaxes(1, 2), kept)
-            found.particles = {name: each.swapaxes(1, 2) for name, each in states.items()}
-            found.particles |= {"log_weight": made.log_weights, "ancestor": made.ancestors}
+        if clouds:
+            if self._writer:
+                found.publish = partial(particles.publish, one, clouds, kept, self._writer)
+            else:
+                found.particles = particles.named(one, clouds, kept)
             means, variances, found.smoothed_probabilities = self._summary(back.probabilities)
             found.smoothed, found.best_path = (means, variances), self._best_path(back)
         return found

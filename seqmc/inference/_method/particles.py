@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from seqmc.inference._base import history as _history
 from seqmc.inference._base.history import History
 from seqmc.inference._base.options import check_between
 from seqmc.inference._base.problem import Problem
-from seqmc.inference._base.result import Findings
+from seqmc.inference._base.result import Arrays, Findings, count_values
 from seqmc.inference._base.seeds import chain_keys
 from seqmc.inference._base.weighted import choose
 from seqmc.inference._loop import faults
@@ -162,6 +163,15 @@ class ParticleFitting(Filtering):
         return np.asarray(self.run.log_predictive[:, :steps].sum(axis=1))
 
 
+def _stored_stretches(run: Run) -> Iterator[tuple[slice, Arrays]]:
+    """Yield the particles of a history on disk, where its rows are the states themselves."""
+    held, slots, n = run.slots(), run.kept()[1], run.particles
+    layout = run.plan.layout.head(held.particles.shape[2])
+    for steps in run.stretches() if run.plan.genealogy is not Genealogy.INDIRECT else ():
+        rows = layout.split(held.particles[:, slots[steps], :, :n], axis=2)
+        yield steps, rows | {"log_weight": held.log_weights[:, slots[steps], :n]}
+
+
 def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> Findings:
     """Collect what the filters of a run have found so far."""
     plan, steps, rng = run.plan, run.steps, request.generators()
@@ -177,7 +187,10 @@ def read_run(run: Run, request: Request, smoother: str | FixedLag = "auto") -> F
     particles = {} if run.history is _history.NONE else run.storage.particles(run, plan, rng)
     means, variances = plan.moments(*run.row_moments())
     statistics = {"ess": run.ess[:, :steps], "resampled": run.resampled[:, :steps]}
+    # A history in memory is counted once all the chains are together.
+    is_stored = run.history.store and len(kept) == steps
     return Findings(
+        probabilities=count_values(run.problem, _stored_stretches(run)) if is_stored else {},
         evidence=plan.evidence,
         log_predictive=run.log_predictive[:, :steps],
         statistics=statistics | smoothed.statistics | plan.statistics(run),

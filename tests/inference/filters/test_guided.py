@@ -106,7 +106,16 @@ def test_switches_are_enumerated_around_gaussian_noise():
         return np.log(0.8 * calm + 0.2 * stats.norm.pdf(y[t], 0.8 * x + 1, np.hypot(1.5, 1.1)))
 
     y, model = series(), autoregression().replace(initial=lambda: step(0), transition=step)
-    assert_weights(fit(model, y, sq.Guided(ess_threshold=1)), "x", log_predictive)
+    # Without resampling, nothing is set aside for rare regimes, and a weight is a running product.
+    for method in (sq.Guided, sq.Auxiliary):
+        particles = fit(model, y, method(ess_threshold=0)).particles.isel(chain=0)
+        x, gains = particles["x"].values, np.diff(particles["log_weight"], axis=0)
+        for t in range(1, len(y)):
+            errors = gains[t - 1] - log_predictive(x[t - 1], t)
+            # The guided filter raises a probability below 0.05 to that, and weighs accordingly.
+            jump = 0.2 * stats.norm.pdf(y[t], 0.8 * x[t - 1] + 1, np.hypot(1.5, 1.1))
+            is_even = np.abs(jump / np.exp(log_predictive(x[t - 1], t)) - 0.5) < 0.45
+            assert np.ptp(errors[is_even | (method is sq.Auxiliary)]) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["scalar", "missing_correlated_component", "hidden_markov"])

@@ -329,6 +329,11 @@ def test_a_missing_binary_value_that_is_fed_back_is_summed_over():
     assert evidence(stream.result()) == pytest.approx(total)
 
 
+def test_a_gap_is_summed_over_even_if_all_values_are_equal():
+    model = sq.StateSpaceModel(observation=lambda y=0: pm.Binomial("y", 1 + (y > 0), 0.5))
+    assert evidence(fit_of(model, [0, np.nan, 0])) == pytest.approx(np.log(0.5 * (1 / 4 + 1 / 8)))
+
+
 def test_failures_name_their_step_and_leave_a_stream_whole():
     model = sq.StateSpaceModel(
         initial=lambda: pm.Bernoulli("s", 0.5),
@@ -356,6 +361,13 @@ def test_a_checkpoint_of_the_earlier_default_resumes(tmp_path):
     first, again = (fit_of(flipping(), Y, method=m, **options) for m in ("guided", "auto"))
     assert again.attrs["method"] == "guided"
     assert again.sample_stats["log_predictive"].equals(first.sample_stats["log_predictive"])
+
+
+def test_a_stored_history_is_that_in_memory(tmp_path):
+    histories = ("full", sq.History(store=tmp_path / "a.zarr"))
+    plain, stored = (fit_of(flipping(), Y, history=each, **FLIPPING) for each in histories)
+    for name, group in groups_of(plain).items():
+        assert groups_of(stored)[name].equals(group)
 
 
 def test_the_plot_shows_the_exact_probabilities_without_a_history():

@@ -17,9 +17,9 @@ from seqmc.inference._base.problem import Binding
 from seqmc.inference._filters.guided.noise import Laplace, condition, movable
 from seqmc.inference._filters.guided.regimes import (
     MOST_VALUES,
-    regimes_of,
     in_turn,
     jointly,
+    regimes_of,
     supports,
     unknowns_of,
 )
