@@ -3,6 +3,7 @@ from ._bold.variants import linear_response as linear_response
 from ._bold.variants import no_response as no_response
 from ._classic.datasets import nile as nile
 from ._classic.linear_gaussian import linear_gaussian as linear_gaussian
+from ._classic.structural import structural as structural
 from ._classic.switching import markov_switching as markov_switching
 from ._classic.univariate import constant_level as constant_level
 from ._classic.univariate import local_level as local_level

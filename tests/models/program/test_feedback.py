@@ -64,6 +64,7 @@ def test_a_simulated_garch_follows_its_own_data():
     np.testing.assert_allclose(h[1:], 0.05 + 0.3 * y[:-1] ** 2 + 0.6 * h[:-1])
     assert stats.kstest(y / np.sqrt(h), "norm").pvalue > 1e-3
     fit = sq.sample(GARCH, made, inputs=made, **QUIET)
+    assert fit.attrs["evidence"] == "exact"
     assert evidence(fit)[0] == pytest.approx(garch(y)[0], abs=1e-8)
     ahead = sq.forecast(GARCH, fit, 3, random_seed=1)
     np.testing.assert_allclose(ahead["h"][..., 0], garch(y)[1])
