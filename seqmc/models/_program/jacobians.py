@@ -40,18 +40,22 @@ def has_random_scale(block: Block, name: str, states: Iterable[str]) -> bool:
     )
 
 
-def _scaled(slope: Tensor, scale: Tensor, op: Any) -> Tensor:
-    """Turn a derivative in a draw's deviation into one in its standard normal noise."""
+def _scaled(slopes: Tensor, scale: Tensor, op: Any) -> Tensor:
+    """Turn derivatives in a draw's deviation into those in its standard normal noise.
+
+    ``slopes`` has a first axis for the outputs, and then the draw's shape.
+    """
     if isinstance(op, VonMisesRV):
-        return np.asarray(slope * graph.elementwise(angles.deviation, scale), dtype=object)
+        return np.asarray(slopes * graph.elementwise(angles.deviation, scale), dtype=object)
     if not isinstance(op, MvNormalRV):
         sigma = graph.elementwise(
             lambda s: graph.check(s, graph.apply("le", 0, s), "sigma >= 0"), scale
         )
-        return np.asarray(slope * sigma, dtype=object)
-    scale, result = np.broadcast_to(scale, slope.shape + slope.shape[-1:]), slope.copy()
-    for index in np.ndindex(slope.shape[:-1]):
-        result[index] = slope[index] @ linalg.cholesky_psd(scale[index])
+        return np.asarray(slopes * sigma, dtype=object)
+    scale, result = np.broadcast_to(scale, slopes.shape[1:] + slopes.shape[-1:]), slopes.copy()
+    for index in np.ndindex(slopes.shape[1:-1]):
+        rows = (slice(None), *index)
+        result[rows] = linalg.matmul(slopes[rows], linalg.cholesky_psd(scale[index]))
     return result
 
 
@@ -91,11 +95,16 @@ def expand(block: Block, made: Layout, states: Layout, scope: Values) -> tuple[T
             "needs no derivatives."
         ) from error
 
-    slope, loading = np.full((made.width, states.width), 0.0, dtype=object), []
+    slope = np.full((made.width, states.width), 0.0, dtype=object)
+    by_noise: list[list[Tensor]] = [[] for _ in noises]
     for row, unit in enumerate(np.eye(made.width)):
         lowering.bind(selector, unit)
         for name, gradient in zip(taken, gradients, strict=False):
             slope[row, states.rows[name]] = lowering[gradient].ravel()
-        for (_, scale, op), gradient in zip(noises, gradients[len(taken) :], strict=True):
-            loading += list(_scaled(lowering[gradient], lowering[scale], op).flat)
-    return lowering[outputs], slope, graph.tensor(loading, (made.width, len(loading) // made.width))
+        for rows, gradient in zip(by_noise, gradients[len(taken) :], strict=True):
+            rows.append(lowering[gradient])
+    loadings = [
+        _scaled(np.stack(rows), lowering[scale], op).reshape(made.width, -1)
+        for rows, (_, scale, op) in zip(by_noise, noises, strict=True)
+    ]
+    return lowering[outputs], slope, np.hstack([slope[:, :0], *loadings])

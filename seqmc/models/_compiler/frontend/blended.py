@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.frontend import draws
+from seqmc.models._compiler.frontend.scalar_ops import mapped
 from seqmc.models._compiler.frontend.values import RULES, Rule, find
-from seqmc.models._compiler.scalars import graph, linalg
+from seqmc.models._compiler.scalars import linalg
 from seqmc.models._compiler.scalars.blends import MOST_TERMS, Blend
 from seqmc.models._compiler.scalars.graph import MAX_NODES, Node, Scalar, Tensor, apply, check
 from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic, settle
@@ -36,7 +37,7 @@ def _is_large(shape: tuple[int, ...]) -> bool:
 
 def _blend(value: Any, shape: tuple[int, ...]) -> Blend | None:
     if not isinstance(value, Blend):
-        if value.size == 1:
+        if is_symbolic(value) and value.size == 1:
             value = Blend([(value.item(), np.ones(()))])
         elif is_symbolic(value) or not np.isfinite(value).all():
             return None
@@ -57,15 +58,19 @@ def _elemwise(node: Any, *inputs: Any) -> Any:
     if name == "TrueDiv":
         if isinstance(inputs[1], Blend) or (is_symbolic(inputs[1]) and inputs[1].size > 1):
             return NotImplemented
-        inverse = graph.elementwise(lambda x: apply("div", 1, x), inputs[1])
-        inputs = (inputs[0], settle(inverse))
+        inputs = (inputs[0], settle(mapped(lambda x: apply("div", 1, x), inputs[1])))
     found = [_blend(each, shape) for each in inputs]
     parts = [each for each in found if each is not None]
     if len(parts) < len(found):
         return NotImplemented
     if name in ("Sub", "Neg"):
         parts[-1] = parts[-1].map(np.negative)
-    return reduce(operator.mul if name in ("Mul", "TrueDiv") else operator.add, parts)
+    if name not in ("Mul", "TrueDiv"):
+        return reduce(operator.add, parts)
+    # Multiplied out, (D - s) * (D - s) would lose its digits where s is close to D.
+    if sum(len(each.terms) > 1 for each in parts) > 1:
+        return NotImplemented
+    return reduce(operator.mul, parts)
 
 
 def _linear(node: Any, x: Any, *rest: Any) -> Any:

@@ -165,7 +165,8 @@ def _multinomial(n: Any, p: Tensor) -> Any:
 def _dirichlet(a: Tensor) -> Any:
     if all(not isinstance(each, Node) and each >= 1 for each in a):
         gammas = [_gamma(each) for each in a]
-        return [each / total(gammas) for each in gammas]
+        whole = total(gammas)
+        return [each / whole for each in gammas]
     # Gamma draws of small shape underflow together; their logarithms do not.
     shapes = [positive(each, "a") for each in a]
     return stable.softmax(

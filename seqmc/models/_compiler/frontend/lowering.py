@@ -78,7 +78,8 @@ class Lowering:
 
     def __getitem__(self, variable: Any) -> Tensor:
         """Return a variable's value: an object array of nodes and floats."""
-        if variable not in self._values:
+        # An unnamed variable may be a large constant, which takes no nodes.
+        if variable.name and variable not in self._values:
             require_room(static_shape(variable) or ())
         with collector_paused():
             value = self._value(variable)
