@@ -105,7 +105,7 @@ def has_large_matrices(program: Program) -> bool:
     """Tell whether a model may have another graph than it had before ``matrix`` nodes existed."""
     blocks = program.priors, program.initial, program.transition, program.observation
     tensors = ancestors([each.tensor for block in blocks for each in block.variables.values()])
-    shapes = (getattr(each.type, "shape", ()) for each in tensors)
+    shapes = (getattr(x.data if isinstance(x, Constant) else x.type, "shape", ()) for x in tensors)
     return any(len(x) > 1 and math.prod(n or 1 for n in x) > _NARROW**2 for x in shapes)
 
 

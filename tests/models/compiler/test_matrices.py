@@ -2,12 +2,14 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from kernel_runs import BACK_ENDS, INPUT, SHARED, run, symbols
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg as dense
 from scipy import stats
+from scipy.sparse import csr_matrix
 
 from seqmc.models._compiler.backends.interpreter import evaluate, failed_checks
 from seqmc.models._compiler.frontend.lowering import Lowering
@@ -50,6 +52,10 @@ CASES = {
         lambda x, s: (s * A - np.eye(D) + A.T / s).T @ x,
     ),
     "written out": (lambda: pt.sin(s * GAPS + 1) @ x, lambda x, s: np.sin(s * GAPS + 1) @ x),
+    "square of a difference": (
+        lambda: pt.mul(*[GAPS + 1e9 - (s + 1e9)] * 2) @ x,
+        lambda x, s: (GAPS + 1e9 - (s + 1e9)) ** 2 @ x,
+    ),
     "constant covariance": (lambda: mv_logp(cov=C), lambda x, s: normal(x, C)),
     "scaled covariance": (lambda: mv_logp(cov=s * C), lambda x, s: normal(x, s * C)),
     "scaled factor": (lambda: mv_logp(chol=-s * L), lambda x, s: normal(x, s * s * C)),
@@ -94,6 +100,15 @@ def test_a_sparse_matrix_in_one_node(back_end):
     found = run([*outputs[0], *outputs[1]], rows, back_end, shared=rows[:, 0])
     assert_allclose(found[:D], SPARSE @ rows, atol=1e-12)
     assert_allclose(found[D:, 0], SPARSE @ rows[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("matrix", [SPARSE, np.triu(np.tril(A, 1), -2)])
+def test_scipys_sparse_matrices(matrix):
+    given, rows = pytensor.sparse.as_sparse_variable(csr_matrix(matrix)), RNG.normal(size=(D, N))
+    products = pytensor.sparse.dot(given, x), pytensor.sparse.dot(x, given)
+    both = pt.concatenate([*products, pytensor.sparse.structured_dot(given, x[:, None])[:, 0]])
+    found = run(list(Lowering({x: loads(INPUT, (D,))})[both]), rows)
+    assert_allclose(found, np.vstack([matrix, matrix.T, matrix]) @ rows, atol=1e-12)
 
 
 def test_a_banded_matrix_keeps_its_zeros_at_any_size():

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from seqmc.models._compiler.frontend import opaque
 from seqmc.models._compiler.frontend.values import rule
@@ -51,9 +52,21 @@ def _checked(result: Tensor, requirement: str) -> Tensor:
 @rule("Dot", "Dot22")
 def _dot(node: Any, a: Tensor, b: Tensor) -> Any:
     if not (is_symbolic(a) or is_symbolic(b)):
-        return a @ b
+        product = a @ b
+        return product.toarray() if issparse(product) else product
+    if issparse(b):
+        return _dot(node, b.T, a.T).T
+    if issparse(a):
+        return linalg.sparse_matmul(a, b.reshape(len(b), -1)).reshape(a.shape[:1] + b.shape[1:])
     left, right = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
     return linalg.matmul(left, right).reshape(a.shape[:-1] + b.shape[1:])
+
+
+@rule("StructuredDot")
+def _structured_dot(node: Any, a: Any, b: Any) -> Any:
+    # A small one stays a call, by which stored digests know it.
+    large = issparse(a) and 2 * math.prod(a.shape) > MAX_NODES
+    return _dot(node, a, b) if large and is_symbolic(b) else NotImplemented
 
 
 @rule("BatchedDot")

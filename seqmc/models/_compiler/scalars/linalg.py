@@ -93,6 +93,19 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     return result
 
 
+def sparse_matmul(a: Any, b: Tensor) -> Tensor:
+    """Multiply a matrix by one of SciPy's sparse ones, which is not made dense unless it is."""
+    if a.shape[1] != b.shape[0]:
+        raise ValueError("the inner lengths of a matrix product differ")
+    if a.nnz > max(_SPARSE_ROW * a.shape[0], a.shape[0] * a.shape[1] / 100):
+        return matmul(a.toarray().astype(float), b)
+    result, entries = np.full((a.shape[0], b.shape[1]), 0.0, dtype=object), a.tocoo()
+    b = as_objects(b)
+    for i, k, entry in zip(entries.row, entries.col, entries.data.tolist(), strict=True):
+        result[i] += b[k] * float(entry)
+    return result
+
+
 def _known_factor(a: Tensor) -> Tensor | None:
     """Return the Cholesky factor if ``a`` was made from it, as ``MvNormal(chol=...)`` does."""
     key = _last_node(a)
