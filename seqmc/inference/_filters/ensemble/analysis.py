@@ -15,6 +15,10 @@ nothing to do with the data loses about the share ``|w|^2`` of its variance. Ada
 gives that back, as the finite-size filter does (Bocquet, 2011). It is of order ``1 / N``, has no
 memory, and never widens a state beyond its forecast, so it cannot stand in for a model's noise.
 
+A nonlinear model also errs in ways that more members do not cure, and now and then the ensemble
+starts to lose the truth. ``|w|^2`` then stays well above its expectation, and once the excess is
+significant the ensemble is widened further: a *rescue*. The evidence has paid for it by then.
+
 A particle's rows are the states, the `STATISTICS`, and then blocks of earlier states.
 """
 
@@ -41,15 +45,19 @@ from seqmc.inference._loop.pieces import NumbaPiece, frame_at
 
 #: The frame's slots: what the observation's kernel writes, the scratch, and the two tables.
 RESIDUALS, SCRATCH, SIZES, NUMBERS = range(f.OWN, f.OWN + 4)
-#: Rows that are the same for all members. The last is the product of the inflations since the
-#: step that the history kept last.
-STATISTICS = ("squared_innovation", "inflation", "out_of_bounds", "fading")
+#: Rows that are the same for all members. "fading" is the product of the inflations since the step
+#: that the history kept last, and "alarm" the cumulative sum of `_rescue`.
+STATISTICS = ("squared_innovation", "inflation", "rescued", "out_of_bounds", "fading", "alarm")
+_INFLATION, _FADING, _SUM = map(STATISTICS.index, ("inflation", "fading", "alarm"))
 _EXTRA = len(STATISTICS)
 #: Rows of the scratch. The shifts ``w`` follow, then two numbers for each state, and one for
 #: each block of earlier states.
 _ONES, _DEVIATIONS, _CHANGE, _ORDER, _SHIFTS = range(5)
 #: The share of ``|w|^2`` that is given back, and the most by which a variance is multiplied.
 _RESTORED, _MOST = 0.75, 4.0
+#: Of ``|w|^2`` over its expectation: the most that a step counts for, what each is allowed, the
+#: excess from which the ensemble is widened, and the share of variance that a unit beyond it adds.
+_CAP, _ALLOWED, _ALARM, _RESPONSE = 6.0, 1.2, 8.0, 0.15
 
 
 class Sizes(NamedTuple):
@@ -63,6 +71,7 @@ class Sizes(NamedTuple):
     every: int  # the history keeps each multiple of this; 0 if it keeps no paths
     lag: int
     rotates: int
+    rescues: int
     starts: int  # each component's stretch of the next two; 0 without localisation
     reached: int  # int32: a state, or the number of states plus a later component
     tapers: int
@@ -109,8 +118,8 @@ def _regress(first: int, count: int, gain: float, step: _Step) -> None:
 
 
 @jit()
-def _spread_update(j: int, gain: float, error: float, sizes: Sizes, step: _Step) -> None:
-    """Carry the update for component ``j`` to all rows that it reaches."""
+def _spread_update(j: int, gain: float, error: float, sizes: Sizes, step: _Step) -> float:
+    """Carry an update to all rows that it reaches. Return the states' mean squared taper."""
     d, stride, size = sizes.states, step.stride, 8 * step.stride
     deviations, shifts = step.scratch + _DEVIATIONS * size, step.scratch + _SHIFTS * size
     change, earlier = step.scratch + _CHANGE * size, step.members + (d + _EXTRA) * size
@@ -121,27 +130,30 @@ def _spread_update(j: int, gain: float, error: float, sizes: Sizes, step: _Step)
         for block in range(step.blocks):
             _regress(earlier + block * d * size, d, gain * fades[block], step)
         add_scaled(shifts, gain * error, deviations, stride)
-        return
+        return 1.0
     starts = array_at(sizes.starts, j + 2, np.int64)
     reached = array_at(sizes.reached, starts[j + 1], np.int32)
     tapers = array_at(sizes.tapers, starts[j + 1], np.float64)
+    reach = 0.0
     for link in range(starts[j], starts[j + 1]):
         i, own = reached[link], gain * tapers[link]
         row = step.members + i * size if i < d else step.residuals + (i - d) * size
         add_scaled(row, own * dot(row, deviations, stride), change, stride)
         if i < d:
+            reach += tapers[link] ** 2
             add_scaled(shifts + i * size, own * error, deviations, stride)
             for block in range(step.blocks):
                 row = earlier + (block * d + i) * size
                 add_scaled(row, own * fades[block] * dot(row, deviations, stride), change, stride)
+    return reach / d
 
 
 @jit()
-def _assimilate(sizes: Sizes, step: _Step, counts: Any) -> tuple[float, float, int]:
-    """Return the log evidence, the summed squared innovations, and how many data there were."""
+def _assimilate(sizes: Sizes, step: _Step, counts: Any) -> tuple[float, float, float]:
+    """Return the log evidence, the summed squared innovations, and the expected ``|w|^2``."""
     n, stride, size = step.n, step.stride, 8 * step.stride
     ones, deviations = step.scratch + _ONES * size, step.scratch + _DEVIATIONS * size
-    change, log_evidence, squares, seen = step.scratch + _CHANGE * size, 0.0, 0.0, 0
+    change, log_evidence, squares, expected = step.scratch + _CHANGE * size, 0.0, 0.0, 0.0
     for j in range(sizes.observed):
         noise = dot(step.residuals + (sizes.observed + j) * size, ones, stride) / n
         if noise < 0:
@@ -152,16 +164,26 @@ def _assimilate(sizes: Sizes, step: _Step, counts: Any) -> tuple[float, float, i
             log_evidence += -np.inf if error else 0.0
             continue
         log_evidence += _log_density(error, variance, counts[j])
-        squares, seen = squares + error * error / variance, seen + 1
+        squares += error * error / variance
         fill(change, 0.0, stride)
         add_scaled(change, -error, ones, stride)
         add_scaled(change, -1 / (1 + math.sqrt(noise / variance)), deviations, stride)
-        _spread_update(j, 1 / ((n - 1) * variance), error, sizes, step)
-    return log_evidence, squares, seen
+        reach = _spread_update(j, 1 / ((n - 1) * variance), error, sizes, step)
+        expected += reach * (1 - noise / variance) / (n - 1)
+    return log_evidence, squares, expected
 
 
 @jit()
-def _inflate(fixed: float, forecast: Any, sizes: Sizes, step: _Step) -> float:
+def _rescue(alarm: float, expected: float, sizes: Sizes, step: _Step) -> tuple[float, float]:
+    """Go on with Page's cumulative sum of ``|w|^2``. Also return the factor that it calls for."""
+    first, count = step.scratch + 8 * _SHIFTS * step.stride, sizes.states if sizes.starts else 1
+    ratio = dot(first, first, count * step.stride) / (count * expected)
+    alarm = max(alarm + min(ratio, _CAP) - _ALLOWED, 0.0)
+    return min(alarm, _ALARM), math.sqrt(1 + _RESPONSE * max(alarm - _ALARM, 0.0))
+
+
+@jit()
+def _inflate(fixed: float, rescue: float, forecast: Any, sizes: Sizes, step: _Step) -> float:
     """Widen each state that the data reached. Return the mean factor."""
     stride, size, total = step.stride, 8 * step.stride, 0.0
     ones, deviations = step.scratch + _ONES * size, step.scratch + _DEVIATIONS * size
@@ -174,7 +196,9 @@ def _inflate(fixed: float, forecast: Any, sizes: Sizes, step: _Step) -> float:
         squares = dot(deviations, deviations, stride)
         if lost > 0 and squares > 0:
             restoring = math.sqrt(min(1 + _RESTORED * lost, _MOST))
-            factor = fixed or max(min(restoring, math.sqrt(forecast[i] / squares)), 1.0)
+            # A state that the data hardly narrowed must not be widened step after step.
+            narrowed = max(math.sqrt(forecast[i] / squares), 1.0)
+            factor = fixed or min(restoring, narrowed) * min(rescue, narrowed**4)
             add_scaled(row, factor - 1, deviations, stride)
             for block in range(0 if fixed else step.blocks):
                 # The smoother allows for the step just made, but older states lose spread too.
@@ -212,8 +236,8 @@ def _carry(previous: int, t: int, sizes: Sizes, step: _Step) -> float:
     first, anchors = (sizes.states + _EXTRA) * size, int(sizes.every > 0)
     before = array_at(previous + sizes.states * size, (_EXTRA, step.stride), np.float64)
     renewed = t == 0 or not anchors or (t - 1) % sizes.every == 0
-    inflation = before[1, 0] if t else 1.0
-    fading = 1.0 if renewed else min(before[3, 0] * inflation, 1e10)
+    inflation = before[_INFLATION, 0] if t else 1.0
+    fading = 1.0 if renewed else min(before[_FADING, 0] * inflation, 1e10)
     fades = array_at(step.fades, step.blocks, np.float64)
     for block in range(step.blocks):
         source = previous + first + 8 * count * (block - (block >= anchors))
@@ -263,8 +287,8 @@ def _keep_in_bounds(lower: Any, bounds: Any, step: _Step, seed: Any) -> int:
 def advance_ensemble(address: int, start: int, n: int, seed: Any) -> int:
     """Draw the members, update them by the data, and give each the step's evidence."""
     frame = frame_at(address)
-    z = array_at(frame[SIZES, 0], 11, np.int64)
-    sizes = Sizes(z[0], z[1], z[2], z[3], z[4], z[5], z[6], z[7], z[8], z[9], z[10])
+    z = array_at(frame[SIZES, 0], 12, np.int64)
+    sizes = Sizes(z[0], z[1], z[2], z[3], z[4], z[5], z[6], z[7], z[8], z[9], z[10], z[11])
     t, d, p, stride = frame[f.STEP, 0], sizes.states, sizes.observed, frame[f.CURRENT, 1]
     blocks, size = (sizes.every > 0) + sizes.lag, 8 * stride
     shifts, scratch = d if sizes.starts else 1, frame[SCRATCH, 0]
@@ -288,16 +312,19 @@ def advance_ensemble(address: int, start: int, n: int, seed: Any) -> int:
     fill(step.scratch + _SHIFTS * size, 0.0, shifts * stride)
     _note_forecast(forecast, bounds, step)
 
-    log_evidence, squares, seen = _assimilate(sizes, step, numbers[1:])
-    inflation, outside = 1.0, 0
-    if seen:
-        inflation = _inflate(numbers[0], forecast[0], sizes, step)
+    log_evidence, squares, expected = _assimilate(sizes, step, numbers[1:])
+    before = array_at(frame[f.PREVIOUS, 0] + d * size, (_EXTRA, stride), np.float64)
+    inflation, outside, alarm, rescue = 1.0, 0, before[_SUM, 0] if t else 0.0, 1.0
+    if expected > 0:
+        if sizes.rescues:
+            alarm, rescue = _rescue(alarm, expected, sizes, step)
+        inflation = _inflate(numbers[0], rescue, forecast[0], sizes, step)
         if sizes.rotates:
             order = array_at(step.scratch + _ORDER * size, n, np.int64)
             shuffle(order, derive(seed, 2))
             _rotate(rows, order)
         outside = _keep_in_bounds(forecast[1], bounds, step, derive(seed, 3))
-    for k, value in enumerate((squares, inflation, outside / n, fading)):
+    for k, value in enumerate((squares, inflation, 1.0 * (rescue > 1), outside / n, fading, alarm)):
         fill(step.members + (d + k) * size, value, n)
     log_jacobian = array_at(step.residuals + 2 * p * size, 1, np.float64)[0]
     fill(frame[f.INCREMENT, 0], log_evidence + log_jacobian, n)

@@ -20,6 +20,8 @@ from seqmc.models._inputs.series import label
 _HARMLESS, _CAP, _ALLOWED, _ALARM = 1.25, 20.0, 3.0, 35.0
 #: The observations that an ensemble may take to find the truth from a wide start.
 _SPIN_UP = 30
+#: The share of the observations, past those, at which an ensemble may need a rescue.
+_RESCUES = 0.1
 #: The share of bounded values that may have to be put back.
 _OUTSIDE = 0.05
 
@@ -58,6 +60,15 @@ def inspect(problem: Problem, statistics: Arrays, remedy: str, least: float = 0.
             f"{label(problem.series.time, step)} the data lie about {size:.1f} standard deviations "
             f"from its predictions, so the states and the evidence are unreliable. {remedy} If "
             "that predicts no better, the model or its parameters do not fit the data."
+        )
+        messages.append(Doubt(message))
+    rescues = np.median(statistics["rescued"][:, rest > 0].sum(axis=1))
+    if rescues > _RESCUES * max(np.count_nonzero(rest), _SPIN_UP):
+        message = (
+            f"At {rescues:.0f} steps the ensemble had to be widened to keep up with the data. "
+            "Inflation is then standing in for noise that the model lacks, and the evidence is "
+            f"not that of the model. Give the transition more noise, or check its parameters. "
+            f"{remedy}"
         )
         messages.append(Doubt(message))
     bounded = statistics.get("out_of_bounds")

@@ -87,7 +87,15 @@ class EnsemblePlan(Plan):
                 links = own.starts.ctypes.data, own.reached.ctypes.data, own.tapers.ctypes.data
             # Mixing members would carry them over their bounds, and localisation mixes them anyway.
             rotates = not self.links and np.isinf(bounds[:, :2]).all()
-            sizes = (self.states.width, len(self.step.counts), self.every, self.lag, rotates)
+            rescues = self.inflation is None and not self.step.is_linear
+            sizes = (
+                self.states.width,
+                len(self.step.counts),
+                self.every,
+                self.lag,
+                rotates,
+                rescues,
+            )
             kernels = [kernel.address for kernel in self.step.kernels]
             self.memory = {
                 analysis.SIZES: np.array([*kernels, *sizes, *links], dtype=np.int64),
@@ -140,9 +148,9 @@ class EnsemblePlan(Plan):
 
     def statistics(self, run: RunView) -> Arrays:
         rows = np.moveaxis(run.row_moments()[0][:, :, self.states.width :], -1, 0)
-        found = dict(zip(STATISTICS[:2], rows, strict=False))
+        found = dict(zip(STATISTICS[:2], rows, strict=False)) | {STATISTICS[2]: rows[2] > 0.5}
         if bounded := np.isfinite(self.step.bounds[:, :2]).any(axis=1).sum():
-            found[STATISTICS[2]] = rows[2] / bounded
+            found[STATISTICS[3]] = rows[3] / bounded
         # Weights that are equal by construction say nothing of the filter's health.
         return found | {"ess": np.full(rows[0].shape, np.nan)}
 

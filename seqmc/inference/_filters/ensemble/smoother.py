@@ -31,7 +31,7 @@ from seqmc.inference._loop.view import Floats, RunView
 from seqmc.inference._smoothing.fixed_lag import TABLE, LagRecorder, parted
 from seqmc.io._storage.checkpoints import Tree
 
-_EXTRA = len(STATISTICS)
+_EXTRA, _INFLATION, _FADING = len(STATISTICS), *map(STATISTICS.index, ("inflation", "fading"))
 #: A row that earlier ones explain to within this share of its variance says nothing more.
 _EXPLAINED = 1e-14
 #: A localised regression is not exact, and would amplify its errors from step to step without a
@@ -51,7 +51,7 @@ def _step_back(
     size, left, changes = 8 * stride, np.int64(work[0].ctypes.data), np.int64(work[1].ctypes.data)
     ones, squares, local = np.int64(spare.ctypes.data), spare[2:].reshape(-1), len(starts) > 0
     order = array_at(ones + size, n, np.int64)
-    passed = 1 / (kept[d + 1, 0] * kept[d + 3, 0]) ** 2
+    passed = 1 / (kept[d + _INFLATION, 0] * kept[d + _FADING, 0]) ** 2
     # Without localisation the regression is exact, so any member's residual serves any path.
     shuffle(order, seed)
     stays = 1 - passed if local else math.sqrt(max(1 - passed * passed, 0.0))

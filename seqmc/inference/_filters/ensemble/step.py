@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from seqmc.inference._filters.ensemble.analysis import RESIDUALS
 from seqmc.inference._filters.ensemble.localization import footprints
 from seqmc.inference._loop.view import Floats
 from seqmc.models._compiler.backends.kernel import Kernel
+from seqmc.models._compiler.scalars.affine import NotAffineError, require_affine
 from seqmc.models._compiler.scalars.graph import Buffer, Node
 from seqmc.models._program import moments
 from seqmc.models._program.batch import compile_for
@@ -89,6 +91,18 @@ class Step:
         """Whether each observed component is a whole number."""
         observed, program = self.binding.observed, self.binding.program
         return observed.join({name: program.is_discrete(name) for name in observed.shapes})
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the transition and the means of the data are affine in the states."""
+        old, new = map(self.binding.states.scalars, self._moved)
+        means = moments.means(self.binding.program.observation, self._seen)
+        try:
+            require_affine(new, old)
+            require_affine(itertools.chain(*means), self.binding.states.scalars(self._seen))
+        except NotAffineError:
+            return False
+        return True
 
     def couplings(self) -> list[frozenset[int]]:
         """List the states of the step before that each state depends on."""

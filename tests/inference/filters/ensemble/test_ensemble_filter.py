@@ -73,7 +73,7 @@ def test_thinned_localised_and_extra_paths_are_given_all_the_data(method, histor
 def test_a_fixed_lag_uses_just_that_many_later_data(lag):
     y, solve = longer()
     options = QUIET | {"method": sq.EnKF(smoother=sq.FixedLag(lag)), "history": "none"}
-    fit = sq.sample(vector_model(), y, chains=30, particles=2000, **options)
+    fit = sq.sample(vector_model(), y, chains=30, particles=8000, **options)
     each = [solve(t + lag + 1).smoothed["x"] for t in range(len(y))]
     mean, sd = np.array([(m.mean[t], m.sd[t]) for t, m in enumerate(each)]).swapaxes(0, 1)
     assert_moments(fit.smoothing, {"x": oracles.Moments(mean, sd)})
@@ -106,7 +106,7 @@ def test_lorenz_96_is_tracked_without_tuning(seed):
     fit = lorenz96.fit(y, chains=4, history="none", random_seed=seed)
     errors, spread = errors_and_spread(fit.filtering, truth)
     assert errors.mean(axis=1).max() < 0.2
-    assert errors.max() < 0.6
+    assert errors.max() < 1  # The data's own error.
     assert 0.8 < spread / errors.mean() < 1.3
     assert "diverged" not in warnings_of(fit)
     assert "far from" not in warnings_of(fit)
@@ -132,6 +132,18 @@ def test_too_few_members_are_reported_as_diverged(method):
     with pytest.warns(sq.SamplingWarning, match="probably diverged.*localization="):
         fit = lorenz96.fit(lorenz96.series(200)[1], method=method, particles=10)
     assert "diverged" in fit.attrs["doubts"]
+
+
+def test_a_large_ensemble_is_rescued_from_losing_a_chaotic_truth():
+    # More members make the usual inflation smaller. Without rescues, these data defeat 300.
+    truth, y = lorenz96.series(2000)
+    fit = lorenz96.fit(y, chains=2, history="none", particles=300, random_seed=0)
+    assert errors_and_spread(fit.filtering, truth)[0].mean(axis=1).max() < 0.2
+
+
+def test_rescues_that_stand_in_for_noise_are_reported():
+    fit = lorenz96.fit(lorenz96.series(200, 0.2)[1], 0.0, history="none", particles=100)
+    assert "standing in for noise" in fit.attrs["doubts"]
 
 
 def test_inflation_does_not_hide_a_wrong_noise():

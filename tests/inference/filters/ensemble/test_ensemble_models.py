@@ -29,7 +29,7 @@ def warnings_of(fit):
 
 def test_each_family_enters_by_its_mean_and_variance():
     def observation(x):
-        pm.StudentT("t", nu=5, mu=x, sigma=2)
+        pm.StudentT("student", nu=5, mu=x, sigma=2)
         pm.Laplace("laplace", x, 2)
         pm.Logistic("logistic", x, 2)
         pm.Uniform("uniform", x - 1, x + 4)
@@ -40,7 +40,7 @@ def test_each_family_enters_by_its_mean_and_variance():
         pm.NegativeBinomial("negative", mu=x, alpha=3)
 
     laws = {
-        "t": stats.t(5, 2, 2),
+        "student": stats.t(5, 2, 2),
         "laplace": stats.laplace(2, 2),
         "logistic": stats.logistic(2, 2),
         "uniform": stats.uniform(1, 5),
