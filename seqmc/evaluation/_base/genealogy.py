@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,10 @@ class _Families:
         self.gained += totals
         return float(growth)
 
-    def kinship(self) -> float:
+    def kinship(self, weights: Array | None = None) -> float:
         """Return the chance that two particles, drawn with replacement, share a founder."""
-        sizes = np.bincount(self.founders)
-        return float(sizes @ sizes / len(self.founders) ** 2)
+        sizes = np.bincount(self.founders, weights)
+        return float(sizes @ sizes / sizes.sum() ** 2)
 
 
 def genealogy_variance(
@@ -96,6 +97,31 @@ def genealogy_variance(
     return variance
 
 
+def stratified_variance(log_weights: Any, ancestors: Any, resampled: Any, start: int = 0) -> float:
+    """As `genealogy_variance`, for a filter whose children start with unequal weights.
+
+    Those are not stored. So a gain is a parent's: its children's weight, less its own.
+    """
+    steps, particles = len(log_weights), len(log_weights[0])
+    old, young = _Families(particles), _Families(particles)
+    variance, first, before = 0.0, 0, np.full(particles, 1 / particles)
+    for last in [*np.flatnonzero(resampled[:-1]), steps - 1]:
+        parents = ancestors[first] if first else np.arange(particles)
+        weights = np.exp(log_weights[last], dtype=float)
+        if last >= start:
+            if first < start:
+                before = np.bincount(parents, np.exp(log_weights[start - 1]), particles)
+            gains = np.bincount(parents, weights, particles) - before
+            young.add(gains)
+            variance += old.add(gains) / max(1 - old.kinship(before), 1 / particles)
+        for families in (old, young):
+            families.founders = families.founders[parents]
+        if young.kinship(weights) > 1 / (2 * FAMILIES):
+            old, young = young, _Families(particles)
+        first, before = last + 1, weights
+    return variance
+
+
 def single_run(fit: Result, start: int = 0) -> SingleRun | None:
     """Estimate the error of a chain's log evidence from step ``start``, if the method allows."""
     groups, particles = groups_of(fit), fit.attrs.get("n_particles", 0)
@@ -116,7 +142,9 @@ def single_run(fit: Result, start: int = 0) -> SingleRun | None:
             (Steps(weights.isel(chain=k)), Steps(ancestors.isel(chain=k)), own)
             for k, own in enumerate(resampled)
         )
-        variance = np.mean([genealogy_variance(*chain, start, tilted) for chain in chains])
+        estimate = partial(genealogy_variance, tilted=tilted)
+        estimate = partial(stratified_variance) if "regimes" in fit.attrs else estimate
+        variance = np.mean([estimate(*chain, start) for chain in chains])
         if variance > 0:  # with very few particles, the covariances can outweigh the squares
             return SingleRun(float(np.sqrt(variance)), crude=False)
 

@@ -177,9 +177,9 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
     if particles := fit.attrs.get("n_particles"):
         top = ax.axhline(particles, color="0.4", linestyle=":", linewidth=1)
         entries.append((top, f"{particles:,} particles"))
+    ax.set_ylim(0.8, 1.5 * max(np.nanmax(ess), particles or 1))
     ax.set(yscale="log", ylabel="effective sample size")
     ax.yaxis.set_major_formatter("{x:,.0f}")
-    ax.set_ylim(0.8, 1.5 * max(np.nanmax(ess), particles or 1))
     legend(ax, entries)
     return ax
 

@@ -109,8 +109,19 @@ def _at_points(node: Node, args: list[Any]) -> Any:
     return None
 
 
+def _as_extremum(node: Node) -> str | None:
+    """Return "min" or "max" for a ``select`` that takes one of the two values it compares."""
+    condition, *branches = node.args
+    if not isinstance(condition, Node) or condition.op not in ("lt", "le"):
+        return None
+    compared = list(condition.args)
+    return "min" if compared == branches else "max" if compared == branches[::-1] else None
+
+
 def _loosely(node: Node, args: list[Interval]) -> Interval:
     """Bound a node whose operands are not all points."""
+    if node.op == "select" and (extremum := _as_extremum(node)):
+        return _RULES[extremum](*args[1:])
     if node.op in _RULES:
         low, high = _RULES[node.op](*args)
         return np.asarray(low, dtype=float), np.asarray(high, dtype=float)

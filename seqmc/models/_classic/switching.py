@@ -97,30 +97,31 @@ def markov_switching(
         if order:
             pm.Normal("ar", 0, ar_sds, dims="lag")
 
-    def run_in(switching: Any, size: Any) -> Any:
+    def past(regime: Any, backwards: Any, size: Any) -> Any:
         """Draw the regimes before the first step, newest first."""
-        path = [pm.Categorical.dist(_stationary(switching, regimes))]
-        while len(path) < order:
-            path.insert(0, pm.Categorical.dist(switching[path[0]]))
-        return pt.stack(path)
+        path = [regime]
+        for _ in range(order):
+            path.append(pm.Categorical.dist(backwards[path[-1]]))
+        return pt.stack(path[1:])
 
-    def run_in_logp(path: Any, switching: Any) -> Any:
-        moves = sum(pt.log(switching[path[j + 1], path[j]]) for j in range(order - 1))
-        return pt.log(_stationary(switching, regimes)[path[-1]]) + moves
+    def past_logp(path: Any, regime: Any, backwards: Any) -> Any:
+        return pt.log(backwards[pt.join(0, [regime], path)[:-1], path]).sum()
 
     def initial(switching: Any) -> None:
+        shares = _stationary(switching, regimes)
+        regime = pm.Categorical("regime", shares)
         if not order:
-            pm.Categorical("regime", _stationary(switching, regimes))
             return
-        earlier = pm.CustomDist(
+        joint = switching.T * shares
+        pm.CustomDist(
             "earlier_regimes",
-            switching,
-            dist=run_in,
-            logp=run_in_logp,
-            signature="(k,k)->(p)",
+            regime,
+            joint / joint.sum(axis=1, keepdims=True),
+            dist=past,
+            logp=past_logp,
+            signature="(),(k,k)->(p)",
             dtype="int64",
         )
-        pm.Categorical("regime", switching[earlier[0]])
         pm.Deterministic("earlier_y", pt.as_tensor(before), dims="lag")
 
     def switch(regime: Any, switching: Any) -> None:

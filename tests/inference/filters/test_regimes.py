@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import seqmc as sq
+from seqmc.evaluation._base.genealogy import single_run
 
 GRID, STEPS = np.linspace(-12, 12, 481), 40
 LATE = np.arange(STEPS) >= 15
@@ -123,7 +124,7 @@ def estimates(case, **options):
     model, y, exact = case()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sq.SamplingWarning)
-        fit = sq.sample(model, y, history="none", cores=1, progressbar=False, **options)
+        fit = sq.sample(model, y, cores=1, progressbar=False, **{"history": "none", **options})
     return fit, fit.sample_stats["log_marginal_likelihood"].values - exact
 
 
@@ -139,6 +140,14 @@ def test_the_default_finds_a_rare_switch_that_the_bootstrap_filter_loses(case):
     fit, errors = estimates(case, chains=100, random_seed=1)
     assert fit.attrs["method"] == ("marginalized" if case is hidden_drift else "guided")
     assert_unbiased(errors)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_error_that_a_run_reports_is_that_between_runs(case):
+    fit, errors = estimates(case, chains=60, draws=2, history="full", random_seed=2)
+    # There the losing regime's weights collapse first, which counts although it is then dropped.
+    most = np.inf if case is volatility else 1.6
+    assert 0.7 < single_run(fit).sd / errors.std(ddof=1) < most
 
 
 @pytest.mark.parametrize("method", ["guided", "marginalized"])

@@ -246,6 +246,13 @@ def test_bounded_counts(case):
     assert_matches(fit, "n", np.eye(6)[2], moves(), densities)
 
 
+def test_a_clipped_walk_is_listed_however_far_its_bounds_are():
+    walk = counts(
+        lambda n: pm.Deterministic("n", pt.clip(n + pm.DiscreteUniform("e", -1, 1), 0, 250))
+    )
+    assert fit_of(walk, COUNTS).attrs["joint_states"] == 251
+
+
 def switches(count):
     return sq.StateSpaceModel(
         initial=lambda: pm.Bernoulli("s", 0.5, shape=count),

@@ -102,7 +102,7 @@ def _summed_plan(binding: Binding) -> GuidedPlan:
         build = partial(_summed_stores, binding, first, layout)
         plan.pieces[hook] = binding.kernel(("guided and summed", role), build)
         plan.attrs[role] = derive_summed(binding, first).kind
-    regimes.stratify(plan)
+    regimes.stratify(plan, binding)
     return plan
 
 

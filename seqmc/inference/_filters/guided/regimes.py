@@ -16,6 +16,7 @@ mean of the evidence:
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterable
 from itertools import accumulate, product
@@ -255,8 +256,9 @@ def _share_out(address: int, start: int, n: int, seed: Any) -> int:
     return f.DONE
 
 
-def stratify(plan: Plan) -> None:
+def stratify(plan: Plan, binding: Binding) -> None:
     """Have a plan, whose layout ends in `MARKS`, resample by strata. See also `attach`."""
+    plan.attrs["regimes"] = json.dumps([*(regimes_of(binding, True) | regimes_of(binding, False))])
     plan.pieces[f.LOOK_AHEAD], plan.whole = _share_out, plan.whole | {f.LOOK_AHEAD}
 
 

@@ -127,7 +127,7 @@ class MarginalizedPlan(Plan):
         self._means = np.concatenate([np.r_[layout.rows[name]] for name in linear.shapes])
         self._spacing = np.ones(1)
         if regimes.has_regimes(binding):
-            regimes.stratify(self)
+            regimes.stratify(self, binding)
 
     def keeping(self, history: History) -> Plan:
         """Tie each particle to the last step that is kept."""
