@@ -124,7 +124,8 @@ def _write_tree(
     lanes: Sequence[Value],
     words: Iterator[Value],
 ) -> None:
-    place, leaves = next(words), {}
+    place = next(words)
+    leaves: dict[Node, Value] = {}
     emitter = Emitter(memory.frame, lambda leaf: leaves[leaf], lanes)
 
     def leaf(value: Value, op: str = "symbol") -> Node:

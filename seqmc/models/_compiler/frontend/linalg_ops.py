@@ -52,7 +52,7 @@ def _checked(result: Tensor, requirement: str) -> Tensor:
 @rule("Dot", "Dot22")
 def _dot(node: Any, a: Tensor, b: Tensor) -> Any:
     if not (is_symbolic(a) or is_symbolic(b)):
-        product = a @ b
+        product: Any = a @ b
         return product.toarray() if issparse(product) else product
     if issparse(b):
         return _dot(node, b.T, a.T).T

@@ -170,7 +170,7 @@ def is_linear(node: Node, moving: Container[Any]) -> bool:
     return op in ("add", "sub", "neg")
 
 
-def require_affine(outputs: Iterable[Any], unknowns: Iterable[Node]) -> None:
+def require_affine(outputs: Iterable[Any], unknowns: Iterable[Any]) -> None:
     """Raise `NotAffineError` where `affine` would. It makes no matrix, and takes linear time."""
 
     def verify(node: Node, moving: dict[Any, None]) -> None:

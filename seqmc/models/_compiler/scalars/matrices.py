@@ -194,7 +194,8 @@ def items_of(node: Node) -> Tensor:
 
 def _on_vectors(kind: Kind, shape: tuple[int, ...], entries: Tensor, b: Tensor) -> Tensor:
     symbolic = is_symbolic(entries)
-    operation = MatrixOp(kind, *shape[:2], b.shape[1], None if symbolic else _constant(entries))
+    constant = None if symbolic else _constant(entries)
+    operation = MatrixOp(kind, shape[0], shape[1], b.shape[1], constant)
     args = [*(entries.ravel().tolist() if symbolic else ()), *b.T.ravel().tolist()]
     return results(operation, args).reshape(b.shape[1], shape[0]).T
 
