@@ -24,6 +24,7 @@ from seqmc.evaluation._base.evidence import (
     group,
     predictive_score,
 )
+from seqmc.evaluation._comparison import flat_starts
 from seqmc.evaluation._comparison.comparable import check_comparable, check_names
 from seqmc.inference._base.replicates import Z_95
 
@@ -88,7 +89,9 @@ def compare(
     ------
     DataError
         If the fits differ in their observed variables, lengths, values or missing values, or if
-        one has no evidence.
+        one has no evidence. Also if they start from ``pm.Flat`` in different states, or only some
+        do, unless ``learning`` covers the diffuse steps: the rows are then in order of
+        ``predictive_score``, and have no Bayes factors or probabilities.
 
     See Also
     --------
@@ -100,6 +103,8 @@ def compare(
     estimates = [
         _Estimate(name, fit, evidence_of(fit, f"Fit {name!r}")) for name, fit in fits.items()
     ]
+    start = None if learning is None else _learning_steps(learning, fits)
+    flat_starts.check_starts(fits, start)
     estimates.sort(key=lambda estimate: -estimate.evidence.value)
     names = [estimate.name for estimate in estimates]
     log_evidence = np.array([estimate.evidence.value for estimate in estimates])
@@ -109,13 +114,21 @@ def compare(
         "log_bayes_factor": log_evidence - log_evidence[0],
         "probability": softmax(log_evidence + _log_prior(prior, {k: fits[k] for k in names})),
     }
-    if learning is not None:
-        start = _learning_steps(learning, fits)
+    if start is not None:
         scores = [predictive_score(fits[name], start, f"Fit {name!r}") for name in names]
         columns["predictive_score"] = [score.value for score in scores]
         columns["predictive_mcse"] = [score.mcse for score in scores]
-    columns["warning"] = ["; ".join(_warnings(estimate, estimates)) for estimate in estimates]
-    return pd.DataFrame(columns, index=pd.Index(names, name="model"))
+    groups, columns["warning"] = flat_starts.alike(fits), []
+    for estimate in estimates:
+        own = next(each for each in groups if estimate.name in each)
+        rivals = [other for other in estimates if other.name in own]
+        notes = [flat_starts.caution(estimate.name, fits), *_warnings(estimate, rivals)]
+        columns["warning"].append("; ".join(filter(None, notes)))
+    table = pd.DataFrame(columns, index=pd.Index(names, name="model"))
+    if len(groups) > 1:
+        table[["log_bayes_factor", "probability"]] = np.nan
+        return table.sort_values("predictive_score", ascending=False, kind="stable")
+    return table
 
 
 def format_comparison(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

@@ -34,14 +34,6 @@ def add_outer(out: Any, a: Any, b: Any, rows: int, columns: int, inner: int, kee
 
 
 @jit()
-def symmetrise(a: Any, size: int) -> None:
-    """Average the leading block with its transpose."""
-    for i in range(size):
-        for j in range(i):
-            a[i, j] = a[j, i] = 0.5 * (a[i, j] + a[j, i])
-
-
-@jit()
 def cholesky(a: Any, size: int) -> int:
     """Overwrite the leading block's lower triangle with its factor; count the zero pivots."""
     deficiency = 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,9 @@ from seqmc.inference._base.checkpoint import fill, lengthened
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.threads import share
-from seqmc.inference._kalman.recursion import Stage, Track, advance
+from seqmc.inference._kalman import factored, memory, recursion
+from seqmc.inference._kalman.matrices import padded_zeros
+from seqmc.inference._kalman.recursion import BY_SLOT, BY_TIME, DONE, FACTORED, STEADY, Track
 from seqmc.inference._kalman.run import GaussianRun
 from seqmc.inference._method.fitting import Batch, Flags, Floats, Keys, SoFar
 from seqmc.io._storage.checkpoints import Tree
@@ -22,39 +25,48 @@ from seqmc.io._storage.checkpoints import Tree
 Integers = NDArray[np.int64]
 #: A filter's covariances: the last step's, and room for the next.
 _SLOTS = 2
+#: Work that is over too soon to be worth a thread that Ctrl-C can leave behind.
+_BRIEF = 10**7
 
 
 @jit()
-def _advance_each(
-    stages: tuple[Stage, Stage, Stage],
-    tracks: Track,
-    fixed: Floats,
-    data: Floats,
-    frame: Integers,
-    work: Floats,
-    which: Integers,
-    until: int,
-    statuses: Integers,
-) -> None:
+def _take_up(stages: Any, tracks: Track, fixed: Floats, frame: Integers, k: int) -> Track:
+    """Turn to a filter. The matrices and the gain in the shared memory are another's."""
+    frame[f.FIXED, 0], tracks.step[k, STEADY] = fixed[k].ctypes.data, 0
+    for stage in stages:
+        for part in range(stage.stale.size):
+            stage.stale[part] = True
+    return Track(
+        tracks.step[k],
+        tracks.peaks[k],
+        tracks.log_predictive[k],
+        tracks.means[k],
+        tracks.variances[k],
+        tracks.distances[k],
+        tracks.angle_variances[k],
+        tracks.predictions[k],
+        tracks.covariances[k],
+        tracks.flats[k],
+        tracks.factors[k],
+    )
+
+
+@jit()
+def _advance_each(stages: Any, tracks: Track, shared: Any, which: Integers, until: int) -> None:
+    fixed, statuses, data, frame, work = shared
     for k in which:
-        frame[f.FIXED, 0] = fixed[k].ctypes.data
-        # The matrices and the gain in the shared memory are another filter's.
-        tracks.step[k, 1] = 0
-        for stage in stages:
-            stage.stale[0] = stage.stale[1] = True
-        track = Track(
-            tracks.step[k],
-            tracks.log_predictive[k],
-            tracks.means[k],
-            tracks.variances[k],
-            tracks.distances[k],
-            tracks.angle_variances[k],
-            tracks.covariances[k],
-            tracks.predicted_means[k],
-            tracks.slopes[k],
-            tracks.noises[k],
-        )
-        statuses[k] = advance(stages, track, data, frame, work, until, until < 0)
+        track = _take_up(stages, tracks, fixed, frame, k)
+        statuses[k] = recursion.advance(stages, track, data, frame, work, until)
+
+
+@jit()
+def _advance_factored(
+    stages: Any, tracks: Track, shared: Any, which: Integers, until: int, vector: Any
+) -> None:
+    fixed, statuses, data, frame, work = shared
+    for k in which:
+        track = _take_up(stages, tracks, fixed, frame, k)
+        statuses[k] = factored.advance(stages, track, data, frame, work, vector, until)
 
 
 class GaussianBatch(Batch):
@@ -63,38 +75,63 @@ class GaussianBatch(Batch):
     particles, copyable = 1, True
 
     def __init__(self, make: Callable[[], GaussianRun], count: int, cores: int) -> None:
-        self._workers = [make() for _ in range(min(cores, count))]
-        one = self._one = self._workers[0]
-        self.evidence = one.evidence
-        self._fixed = np.zeros((count, len(one.fixed)))
+        one = self._one = make()
+        self._workers = [one.filter, *(make().filter for _ in range(1, min(cores, count)))]
+        self.evidence, track = one.evidence, one.filter.track
+        memory.check_batch(one.problem.binding, count, one.length)
+        self._fixed = np.zeros((count, len(one.filter.fixed)))
         self._statuses = np.zeros(count, dtype=np.int64)
-        self._tracks = Track(
-            np.zeros((count, 2), dtype=np.int64),
-            *(np.zeros((count, *each.shape)) for each in one.track[1:6]),
-            *(np.zeros((count, _SLOTS, *each.shape[1:])) for each in one.track[6:]),
-        )
+        shapes = {name: each.shape for name, each in track._asdict().items()}
+        shapes |= {"predictions": (one.length, 2, 0), "flats": (_SLOTS,), "covariances": (0,)}
+        tables = {k: np.zeros((count, *x), getattr(track, k).dtype) for k, x in shapes.items()}
+        tables["covariances"] = padded_zeros(count, _SLOTS, *track.covariances.shape[1:])
+        self._tracks = Track(**tables)
+        #: The step after which the data end, unless they are a stream's.
+        self._end: int | None = one.length
 
     def start(self, fixed: Floats, keys: Keys, usable: Flags | bool = True) -> None:
-        self._fixed[:], self._tracks.step[:] = fixed, 0
+        self._fixed[:], self._tracks.step[:] = fixed, (0, 0, self._one.filter.flats > 0)
         self._statuses[:] = np.where(usable, f.DONE, f.COLLAPSED)
 
     def rekey(self, keys: Keys) -> None:
         """Do nothing: these filters draw no random numbers."""
 
-    def advance(self, until: int) -> None:
-        def work(worker: int, which: Integers) -> None:
-            own = self._workers[worker]
-            memory = (self._tracks, self._fixed, self._one.data, own.frame, own.work)
-            _advance_each(own.stages, *memory, which, until, self._statuses)
+    def _make_room_for_factors(self) -> None:
+        self._tracks = self._tracks._replace(factors=lengthened(self._tracks.factors, _SLOTS, 1))
 
-        alive = np.flatnonzero(self._statuses == f.DONE)
-        work(0, alive[:0])  # Compile on this thread, which Ctrl-C can interrupt.
-        steps = until - self._tracks.step[alive[:1], 0].sum()
-        cost = steps * (self._one.work.shape[1] ** 3 // 8 + 30)
-        share(work, alive, len(self._workers), cost, np.zeros(1, dtype=np.int64))
-        if (self._statuses == f.RAISED).any():
-            for form in self._one.forms:
+    def _run(self, which: Integers, until: int, with_factors: bool) -> None:
+        def work(worker: int, part: Integers) -> None:
+            own = self._workers[worker]
+            shared = (self._fixed, self._statuses, self._one.filter.data, own.frame, own.work)
+            if with_factors:
+                _advance_factored(own.stages, self._tracks, shared, part, until, own.vector)
+            else:
+                _advance_each(own.stages, self._tracks, shared, part, until)
+
+        if with_factors:
+            self._make_room_for_factors()
+        cost = (until - self._tracks.step[which[0], DONE]) * self._one.filter.cost
+        if len(self._workers) == 1 and cost * len(which) < _BRIEF:
+            work(0, which)
+            return
+        work(0, which[:0])  # Compile on this thread, which Ctrl-C can interrupt.
+        share(work, which, len(self._workers), cost, np.zeros(1, dtype=np.int64))
+
+    def advance(self, until: int) -> None:
+        steps, statuses = self._tracks.step, self._statuses
+        with self._one.filter.blas():
+            while (behind := (statuses == f.DONE) & (steps[:, DONE] < until)).any():
+                slow = behind & (steps[:, DONE] < steps[:, FACTORED])
+                with_factors = bool(slow.any())
+                self._run(np.flatnonzero(slow if with_factors else behind), until, with_factors)
+                statuses[statuses == f.SKIPPED] = f.DONE
+        if (statuses == f.RAISED).any():
+            for form in self._one.filter.forms:
                 form.kernel.raise_error()
+        if until == self._end and self._one.filter.flats:
+            left = (statuses == f.DONE) & (self._tracks.flats[:, (until - 1) % _SLOTS] > 0)
+            for k in np.flatnonzero(left)[:1]:
+                self._alone(k, until).check_determined()
 
     @property
     def statuses(self) -> Integers:
@@ -112,12 +149,14 @@ class GaussianBatch(Batch):
         self, rows: slice | Flags, source: Batch, picked: NDArray[np.integer] | Flags, t: int
     ) -> None:
         assert isinstance(source, GaussianBatch)
+        if self._tracks.factors.shape != source._tracks.factors.shape:
+            self._make_room_for_factors()
+            source._make_room_for_factors()
         ours, theirs = self._tracks, source._tracks
         for target, origin in (
             (self._fixed, source._fixed),
             (self._statuses, source._statuses),
-            (ours.step, theirs.step),
-            (ours.covariances, theirs.covariances),
+            *((getattr(ours, k), getattr(theirs, k)) for k in ("step", "peaks", *BY_SLOT)),
             (ours.means[:, t], theirs.means[:, t]),
             (ours.variances[:, t], theirs.variances[:, t]),
         ):
@@ -125,32 +164,42 @@ class GaussianBatch(Batch):
 
     def _alone(self, k: int, until: int) -> GaussianRun:
         """Run one filter again with the history that paths, checks and errors need."""
-        self._one.restart(self._fixed[k])
-        self._one.advance(until)
+        self._one.filter.restart(self._fixed[k])
+        self._one.status = self._one.filter.advance(until)
         return self._one
 
     def paths(self, count: int, rng: np.random.Generator) -> Arrays:
-        steps = self._tracks.step[:, 0]
-        paths = [self._alone(k, until).paths(count, rng) for k, until in enumerate(steps.tolist())]
+        steps = self._tracks.step[:, DONE].tolist()
+        with self._one.filter.blas():
+            paths = [self._alone(k, until).smooth(count, rng)[0] for k, until in enumerate(steps)]
         return self._one.problem.binding.states.split(np.stack(paths))
 
     def follow(self, table: Floats) -> None:
         self._one.follow(table)
-        by_step = (lengthened(each, len(table), axis=1) for each in self._tracks[1:6])
-        self._tracks = Track._make((self._tracks.step, *by_step, *self._tracks[6:]))
+        longer = {k: lengthened(getattr(self._tracks, k), len(table), axis=1) for k in BY_TIME}
+        self._tracks, self._end = self._tracks._replace(**longer), None
 
     def state(self) -> Tree:
         return {"tracks": self._tracks._asdict(), "fixed": self._fixed, "statuses": self._statuses}
 
     def restore(self, state: Tree) -> None:
+        saved = state["tracks"]
+        if "factors" not in saved:
+            # It was written before there were factors, and is filtered anew.
+            self.start(state["fixed"], np.zeros(0, np.uint64), state["statuses"] == f.DONE)
+            self.advance(int(saved["step"][:, DONE].max()))
+            self._statuses[:] = state["statuses"]
+            return
+        if saved["factors"].size:
+            self._make_room_for_factors()
         fill(self.state(), state)
 
     def failure(self, problem: Problem, step: int, so_far: SoFar, chain: int) -> Exception:
         self._one.problem = dataclasses.replace(self._one.problem, series=problem.series)
-        return self._alone(int(self._tracks.step[:, 0].argmax()), step + 1).failure()
+        return self._alone(int(self._tracks.step[:, DONE].argmax()), step + 1).failure()
 
     def warnings(self) -> list[str]:
         """Judge the filter in the middle of the batch by its likelihood."""
-        steps = int(self._tracks.step[:, 0].min())
+        steps = int(self._tracks.step[:, DONE].min())
         typical = np.argsort(self.log_predictive[:, :steps].sum(axis=1))[len(self._fixed) // 2]
         return self._alone(int(typical), steps).warnings()

@@ -6,7 +6,7 @@ step. The extended filter differentiates at the mean::
 
     value = g(m, 0)        A = dg/dx        Q = (dg/de) (dg/de)'
 
-The unscented filter regresses ``g`` on sigma points of ``(x, e)``; see `recursion`. A
+The unscented filter regresses ``g`` on sigma points of ``(x, e)``; see `stage`. A
 function that is linear already is used as it stands. For ``pm.VonMises``, see `angles`.
 """
 
@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,9 +21,19 @@ from seqmc._errors import ModelError, quoted
 from seqmc.inference._base import frame
 from seqmc.inference._base.options import check_between
 from seqmc.inference._base.problem import Binding
-from seqmc.inference._kalman import recursion
-from seqmc.inference._kalman.kalman import GaussianMethod, Linearisation, exact_form, scope_at_point
-from seqmc.inference._kalman.run import Form, stages_of
+from seqmc.inference._kalman import memory
+from seqmc.inference._kalman.forms import (
+    Form,
+    Linearisation,
+    Parts,
+    is_linear_gaussian,
+    linear_form,
+    obstacles,
+    scope_at_point,
+    stages_of,
+)
+from seqmc.inference._kalman.kalman import GaussianMethod
+from seqmc.inference._kalman.stage import Stage, new_stage
 from seqmc.models._compiler.backends.kernel import padded
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.affine import gaussian_noises
@@ -107,13 +116,12 @@ class _Approximate(GaussianMethod):
     def _linearise(self, binding: Binding) -> tuple[list[Form], list[str]]:
         if discrete := [name for name, spec in binding.program.states.items() if spec.discrete]:
             raise self._refusal(f"the state {quoted(discrete)} is discrete")
-        stages, scope, cautions = stages_of(binding), scope_at_point(binding), []
-        exact: dict[Block, Any] = {}
-        for block, made in stages:
-            try:
-                exact[block] = exact_form(binding, block, made, scope)
-            except ModelError:
-                cautions += self._check(binding, block, made)
+        stages = stages_of(binding)
+        if is_linear_gaussian(binding):
+            return [linear_form(binding, *stage) for stage in stages], []
+        memory.check_state(binding)
+        curved = [stage for stage, reason in zip(stages, obstacles(binding), strict=True) if reason]
+        cautions = [caution for stage in curved for caution in self._check(binding, *stage)]
         self._check_angles(binding)
         if hidden := _visible_rows(binding, True) - _visible_rows(binding, False):
             names = quoted(binding.states.labels()[row] for row in sorted(hidden))
@@ -122,10 +130,8 @@ class _Approximate(GaussianMethod):
                 "filter learns nothing"
             )
         return [
-            Linearisation(binding, *exact[block])
-            if block in exact
-            else self._approximate(binding, block, made)
-            for block, made in stages
+            (self._approximate if stage in curved else linear_form)(binding, *stage)
+            for stage in stages
         ], cautions
 
 
@@ -143,7 +149,9 @@ class EKF(_Approximate):
     def _approximate(self, binding: Binding, block: Block, made: Layout) -> Form:
         scope = scope_at_point(binding)
         value, slope, loading = jacobians.expand(block, made, binding.states, scope)
-        return Linearisation(binding, value, slope, loading, _angles.angle_rows(block, made))
+        return Linearisation(
+            binding, Parts(value, slope, loading), False, _angles.angle_rows(block, made)
+        )
 
 
 class _SigmaPoints:
@@ -170,20 +178,16 @@ class _SigmaPoints:
         stores = [(frame.CHILD, row, scalar) for row, scalar in enumerate(self.scalars)]
         self.kernel = compile_for(binding.program, stores)
 
-    def stage(self) -> recursion.Stage:
+    def stage(self) -> Stage:
         """Allocate the points, with the noises' rows filled in."""
         n, outputs = self.size, len(self.scalars)
         points, axes = np.zeros((n, padded(2 * n + 1))), math.sqrt(self.spread) * np.eye(n)
         points[:, 1 : 2 * n + 1] = np.hstack([axes, -axes])
-        return recursion.Stage(
+        return new_stage(
+            np.full((outputs, self.states), self.inputs > 0),
+            2 * n - self.inputs,
             address=self.kernel.address,
             output=np.zeros((outputs, points.shape[1])),
-            value=np.zeros(outputs),
-            slope=np.zeros((outputs, self.states)),
-            loading=np.zeros((outputs, 2 * n - self.inputs)),
-            noise=np.zeros((outputs, outputs)),
-            varies=np.ones(2, dtype=np.bool_),
-            stale=np.ones(2, dtype=np.bool_),
             points=points,
             inputs=self.inputs,
             spread=self.spread,

@@ -4,7 +4,9 @@ Given the next state, a state is Gaussian and independent of all later data::
 
     x_t | x_{t+1} ~ N(m_t + J (x_{t+1} - predicted_{t+1}), V),      J = P A' (A P A' + Q)^-1
 
-Running this backwards on moments gives the smoother, and on draws gives whole paths.
+Running this backwards on moments gives the smoother, and on draws gives whole paths. Each step
+linearises the transition again, so that the filter need keep only its own moments. Where it kept a
+factor, ``J`` and ``V`` come from that.
 """
 
 from __future__ import annotations
@@ -12,150 +14,234 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from seqmc._jit import jit
-from seqmc.inference._base.dense import add_outer, cholesky, solve_lower
-from seqmc.inference._kalman.recursion import Track
+from seqmc.inference._base import frame as f
+from seqmc.inference._kalman import factored
+from seqmc.inference._kalman.columns import (
+    FLAT,
+    NORMAL,
+    Columns,
+    clear,
+    eliminate,
+    expectation,
+    variance,
+    widest,
+)
+from seqmc.inference._kalman.matrices import (
+    copy,
+    factorise,
+    multiply,
+    multiply_sparse,
+    padded_zeros,
+    solve,
+    symmetric_sum,
+    whole,
+)
+from seqmc.inference._kalman.recursion import PINNED, Track, predict
+from seqmc.inference._kalman.stage import (
+    LOADING,
+    SINGULAR,
+    SLOPE,
+    Stage,
+    evaluate,
+    is_stale,
+    linearise,
+)
 
-#: Normal draws made at a time: few enough to stay in cache.
-_CHUNK = 2**15
+#: The matrices of a sweep: ``J'``, ``V``, its root, the smoothed covariance, and the filtered one
+#: from which the first three came. The others are room to work in.
+_GAIN, _LEFT, _ROOT, _SMOOTHED, _SOURCE, _A, _B, _C, MATRICES = range(9)
 
 
-class Backward(NamedTuple):
-    """``x_t = offsets[t] + gains[t] @ x_{t+1} + N(0, covariances[t])``; the last gain is 0."""
+class Sweep(NamedTuple):
+    """A pass backwards, at the step that it has reached."""
 
-    offsets: Any
-    gains: Any
-    covariances: Any
+    steps: int  # of the filter
+    matrices: Any  # (MATRICES, states, states), padded both ways
+    origins: Any  # (2, states): x_t = origins[0] + J (x_{t+1} - origins[1]) + noise
+    draws: Any  # (3, states, count), padded: the last step's, and room
+    means: Any  # (time, states), smoothed; no steps if only paths are wanted
+    variances: Any  # (time, states)
+    factors: Any  # where the filter has kept factors: that of the smoothed covariance, and of V
+
+
+def start(steps: int, d: int, count: int, moments: bool) -> Sweep:
+    """Allocate a pass that draws ``count`` paths."""
+    matrices, draws = padded_zeros(MATRICES, whole(d), d), padded_zeros(3, d, count)
+    means, variances = np.zeros((2, steps if moments else 0, d))
+    matrices[_SOURCE, 0, 0] = np.nan
+    factors = np.full((2, d + 1, d + 1), np.nan)
+    return Sweep(steps, matrices, np.zeros((2, d)), draws, means, variances, factors)
 
 
 @jit()
-def _condition(cov: Any, slope: Any, noise: Any, gain: Any, left: Any, work: Any) -> None:
-    """Fill ``J`` and ``V``."""
-    d, factor, rest, product = len(cov), work[0], work[1], work[2]
-    add_outer(gain, cov, slope, d, d, d, 0.0)
-    for i in range(d):
-        for j in range(d):
-            product[i, j], factor[i, j] = gain[j, i], noise[i, j]
-    add_outer(factor, product, slope, d, d, d, 1.0)
+def _condition(stage: Stage, cov: Any, matrices: Any) -> None:
+    """Fill ``J'``, and ``V = (I - J A) P (I - J A)' + J Q J'``."""
+    d, gain, left = len(cov), matrices[_GAIN], matrices[_LEFT]
+    first, second, rest, square, yes = matrices[_A], matrices[_B], matrices[_C], (d, d, d), d > 0
+    predict(stage, cov, first, rest, second)
+    multiply_sparse(gain, stage.slope, stage.pattern, cov, d, d)
     # Zero pivots are skipped, which makes this a generalised inverse.
-    cholesky(factor, d)
+    factorise(second, first, d, PINNED)
+    solve(second, gain, d, d, not yes)
+    solve(second, gain, d, d, yes)
+    multiply(rest, stage.slope, gain, square, 0.0, yes)
     for i in range(d):
-        solve_lower(factor, gain[i], d, d < 0)
-        solve_lower(factor, gain[i], d, d >= 0)
-        for j in range(d):
-            rest[i, j] = 1.0 if i == j else 0.0
-        for k in range(d):
-            weight = gain[i, k]
-            for j in range(d):
-                rest[i, j] -= weight * slope[k, j]
-    add_outer(product, rest, cov, d, d, d, 0.0)
-    add_outer(left, product, rest, d, d, d, 0.0)
-    add_outer(product, gain, noise, d, d, d, 0.0)
-    add_outer(left, product, gain, d, d, d, 1.0)
+        rest[i, i] -= 1
+    multiply(first, cov, rest, square, 0.0, not yes)
+    multiply(left, rest, first, square, 0.0, yes)
+    multiply(first, stage.noise, gain, square, 0.0, not yes)
+    multiply(left, gain, first, square, 1.0, yes)
 
 
 @jit()
-def _repeats(table: Any, t: int) -> bool:
-    """Tell whether the matrix of a step is exactly that of the step before."""
-    now, before, same = table[t % len(table)], table[(t - 1) % len(table)], True
-    for i in range(len(now)):
-        for j in range(len(now)):
-            same &= now[i, j] == before[i, j]
-    return same
+def _is_equal(a: Any, b: Any) -> bool:
+    for i in range(len(a)):
+        for j in range(len(a)):
+            if a[i, j] != b[i, j]:
+                return False
+    return True
 
 
 @jit()
-def _reverse(track: Track, first: int, backward: Backward, work: Any) -> None:
-    (steps, d), kept = backward.offsets.shape, track.covariances.shape[0]
-    for s in range(steps - 1):
-        t, gain, left = first + s, backward.gains[s], backward.covariances[s]
-        after = (t + 1) % kept
-        settled = s > 0 and _repeats(track.covariances, t)
-        if settled and _repeats(track.slopes, t + 1) and _repeats(track.noises, t + 1):
-            for i in range(d):
-                for j in range(d):
-                    gain[i, j] = backward.gains[s - 1, i, j]
-                    left[i, j] = backward.covariances[s - 1, i, j]
+def _smooth_mean(sweep: Sweep, t: int) -> None:
+    mean, gain = sweep.means[t], sweep.matrices[_GAIN]
+    for i in range(mean.size):
+        mean[i] = sweep.origins[0, i]
+    for k in range(mean.size if t + 1 < sweep.steps else 0):
+        surprise = sweep.means[t + 1, k] - sweep.origins[1, k]
+        for i in range(mean.size):
+            mean[i] += gain[k, i] * surprise
+
+
+@jit()
+def _draw(sweep: Sweep, x: Any) -> None:
+    """Turn the standard normal ``x`` into the states that the last ones drawn follow."""
+    (d, count), now, later, noise = x.shape, sweep.draws[0], sweep.draws[1], sweep.draws[2]
+    for i in range(d):
+        predicted = sweep.origins[1, i]
+        for k in range(count):
+            later[i, k], noise[i, k] = now[i, k] - predicted, x[i, k]
+    multiply(now, sweep.matrices[_GAIN], later, (d, d, count), 0.0, d > 0)
+    multiply(now, sweep.matrices[_ROOT], noise, (d, d, count), 1.0, d < 0)
+    for i in range(d):
+        origin = sweep.origins[0, i]
+        for k in range(count):
+            x[i, k] = now[i, k] = now[i, k] + origin
+
+
+@jit()
+def go_back(
+    stage: Stage, track: Track, data: Any, frame: Any, sweep: Sweep, first: int, x: Any
+) -> None:
+    """Go back over the steps from ``first`` on, whose noise ``x`` becomes their draws."""
+    matrices, d = sweep.matrices, track.means.shape[1]
+    gain, left, smoothed, room = matrices[_GAIN], matrices[_LEFT], matrices[_SMOOTHED], matrices[_A]
+    constant = not (stage.varies[SLOPE] or stage.varies[LOADING])
+    for t in range(first + len(x) - 1, first - 1, -1):
+        cov, repeats = track.covariances[t % len(track.covariances)], False
+        if t + 1 == sweep.steps:
+            copy(left, cov, d, d)
         else:
-            cov = track.covariances[t % kept]
-            _condition(cov, track.slopes[after], track.noises[after], gain, left, work)
+            frame[f.DATA, 0] = data[t + 1].ctypes.data
+            if is_stale(stage):
+                linearise(stage, frame, track.means[t], cov, room)
+            else:
+                evaluate(stage, track.means[t])
+            repeats = constant and _is_equal(cov, matrices[_SOURCE])
+            if not repeats:
+                _condition(stage, cov, matrices)
+                copy(matrices[_SOURCE], cov, d, d)
+        if not repeats:
+            factorise(matrices[_ROOT], left, d, SINGULAR)
         for i in range(d):
-            offset = track.means[t, i]
-            for k in range(d):
-                offset -= gain[i, k] * track.predicted_means[after, k]
-            backward.offsets[s, i] = offset
-
-
-def reverse(track: Track, first: int) -> Backward:
-    """Turn the filtered moments from step ``first`` on into backward steps."""
-    last, d = int(track.step[0]) - 1, track.means.shape[1]
-    backward = Backward(np.zeros((last + 1 - first, d)), *np.zeros((2, last + 1 - first, d, d)))
-    _reverse(track, first, backward, np.empty((3, d, d)))
-    backward.offsets[-1] = track.means[last]
-    backward.covariances[-1] = track.covariances[last % len(track.covariances)]
-    return backward
+            sweep.origins[0, i] = track.means[t, i]
+            sweep.origins[1, i] = stage.value[i] if t + 1 < sweep.steps else 0.0
+        _draw(sweep, x[t - first])
+        if len(sweep.means):
+            _smooth_mean(sweep, t)
+            multiply(room, smoothed, gain, (d, d, d), 0.0, d < 0)
+            multiply(matrices[_B], gain, room, (d, d, d), 0.0, d > 0)
+            symmetric_sum(smoothed, matrices[_B], left, room, d)
+            for i in range(d):
+                sweep.variances[t, i] = smoothed[i, i]
 
 
 @jit()
-def _smooth(backward: Backward, means: Any, variances: Any, cov: Any, product: Any) -> None:
-    steps, d = means.shape
-    for t in range(steps - 1, -1, -1):
-        gain = backward.gains[t]
-        add_outer(product, gain, cov, d, d, d, 0.0)
-        add_outer(cov, product, gain, d, d, d, 0.0)
+def _next_row(vector: Columns, d: int, flats: int) -> int:
+    """Choose the row of the next state that says most about a flat variable, or else the widest."""
+    best, most = -1, 0.0
+    for row in range(d, 2 * d if flats else 0):
+        flat = variance(vector, row, FLAT)
+        if flat and flat / variance(vector, row, NORMAL) > most:
+            best, most = row, flat / variance(vector, row, NORMAL)
+    return int(best if best >= 0 else widest(vector, d, d))
+
+
+@jit()
+def _condition_factor(vector: Columns, matrices: Any, d: int, flats: int) -> None:
+    """Fill ``J'`` from a vector of a state and the next, and leave the part with ``V`` in it."""
+    gain = matrices[_GAIN]
+    # Each row of the next state, less what the rows already fixed say of it, is a sum of them all.
+    sums = matrices[_B]
+    for k in range(d):
         for i in range(d):
-            mean = backward.offsets[t, i]
-            for j in range(d):
-                mean += gain[i, j] * means[min(t + 1, steps - 1), j]
-                cov[i, j] += backward.covariances[t, i, j]
-            means[t, i], variances[t, i] = mean, cov[i, i]
+            gain[k, i], sums[k, i] = 0.0, 1.0 if i == k else 0.0
+    for _ in range(d):
+        row = _next_row(vector, d, flats) - d
+        pivot = eliminate(vector, d + row)[0]
+        for k in range(d if pivot >= 0 else 0):
+            weight = sums[k, row] / vector.entries[pivot, d + row]
+            for i in range(d if weight else 0):
+                gain[k, i] += weight * vector.entries[pivot, i]
+                sums[k, i] -= weight * vector.entries[pivot, d + i]
 
 
-def smooth(backward: Backward) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the smoothed means and variances, each (time, states)."""
-    means, variances = np.zeros((2, *backward.offsets.shape))
-    _smooth(backward, means, variances, *np.zeros((2, *backward.gains.shape[1:])))
-    return means, variances
-
-
-@jit(fastmath={"contract"})
-def _draw(backward: Backward, first: int, x: Any, later: Any, root: Any) -> None:
-    """Turn the standard normal ``x`` into the states from ``first`` on, which ``later`` follow."""
-    steps, d, count = x.shape
-    for s in range(steps - 1, -1, -1):
-        t, now, after = first + s, x[s], later if s == steps - 1 else x[s + 1]
-        if s == steps - 1 or not _repeats(backward.covariances, t + 1):
+@jit()
+def _smooth_factor(sweep: Sweep, vector: Columns, t: int) -> None:
+    """Make the smoothed covariance's factor, from that of the next step and the root of ``V``."""
+    d, factor, matrices = sweep.means.shape[1], sweep.factors[0], sweep.matrices
+    if np.isnan(factor[0, 0]):
+        factorise(matrices[_A], matrices[_SMOOTHED], d, SINGULAR)
+        for j in range(d):
             for i in range(d):
-                for j in range(i + 1):
-                    root[i, j] = backward.covariances[t, i, j]
-            cholesky(root, d)
-        # From the last row up, so that the rows above still hold their noise.
-        for i in range(d - 1, -1, -1):
-            row, offset, scale = now[i], backward.offsets[t, i], root[i, i]
-            for k in range(count):
-                row[k] = offset + scale * row[k]
-            for j in range(d + i):
-                other = after[j] if j < d else now[j - d]
-                weight = backward.gains[t, i, j] if j < d else root[i, j - d]
-                for k in range(count):
-                    row[k] += weight * other[k]
+                factor[j, i] = matrices[_A, i, j]
+    clear(vector)
+    for j in range(d):
+        vector.kinds[j] = vector.kinds[d + j] = NORMAL
+        for i in range(d):
+            vector.entries[d + j, i] = matrices[_ROOT, i, j]
+            for k in range(d):
+                vector.entries[j, i] += matrices[_GAIN, k, i] * factor[j, k]
+    for i in range(d):
+        sweep.variances[t, i] = variance(vector, i, NORMAL)
+    factored.save(vector, factor, 0)
 
 
-def draw_paths(
-    backward: Backward, kept: NDArray[np.int64], count: int, rng: np.random.Generator
-) -> NDArray[np.float64]:
-    """Draw ``count`` joint paths, and return the kept steps as (count, kept, states)."""
-    steps, d = backward.offsets.shape
-    paths, later, root = np.empty((len(kept), d, count)), np.zeros((d, count)), np.empty((d, d))
-    size = max(1, _CHUNK // (d * count))
-    for stop in range(steps, 0, -size):
-        first = max(stop - size, 0)
-        x = paths[first:stop] if len(kept) == steps else np.empty((stop - first, d, count))
-        _draw(backward, first, rng.standard_normal(out=x), later, root)
-        later = x[0]
-        if len(kept) < steps:
-            low, high = np.searchsorted(kept, [first, stop])
-            paths[low:high] = x[kept[low:high] - first]
-    return paths.transpose(2, 0, 1)
+@jit()
+def go_back_factored(
+    stage: Stage, track: Track, data: Any, frame: Any, sweep: Sweep, first: int, x: Any, vector: Any
+) -> None:
+    """As `go_back`, over steps at which the filter has kept a factor."""
+    matrices, d = sweep.matrices, track.means.shape[1]
+    for t in range(first + len(x) - 1, first - 1, -1):
+        slot, room = t % len(track.flats), matrices[_A]
+        free = factored.load(vector, track.factors[slot], track.flats[slot], 0)
+        if t + 1 < sweep.steps:
+            frame[f.DATA, 0] = data[t + 1].ctypes.data
+            cov = track.covariances[slot]
+            factored.linearise_at(stage, frame, vector.centre, track.means[t], cov, room)
+            factored.apply(vector, stage, 0, d, free, room)
+            _condition_factor(vector, matrices, d, track.flats[slot])
+        for i in range(d):
+            sweep.origins[0, i] = expectation(vector, i)
+            sweep.origins[1, i] = stage.value[i] if t + 1 < sweep.steps else 0.0
+        factored.save(vector, sweep.factors[1], 0)
+        for i in range(d):
+            for j in range(d):
+                matrices[_ROOT, i, j] = sweep.factors[1, j, i]
+        _draw(sweep, x[t - first])
+        if len(sweep.means):
+            _smooth_mean(sweep, t)
+            _smooth_factor(sweep, vector, t)

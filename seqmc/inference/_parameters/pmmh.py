@@ -24,6 +24,7 @@ from seqmc.inference._base.checkpoint import stack, unstack
 from seqmc.inference._base.options import check_count
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays, Findings
+from seqmc.inference._kalman import diffuse
 from seqmc.inference._method.features import Feature
 from seqmc.inference._method.fitting import Fitting, Flags
 from seqmc.inference._method.method import FilterMethod, Method
@@ -44,6 +45,7 @@ from seqmc.inference._parameters.likelihood import (
     new_keys,
 )
 from seqmc.inference._parameters.measured import choose_filter
+from seqmc.inference._parameters.saved import as_saved
 from seqmc.inference._parameters.space import Ellipse, ParameterSpace, Points
 from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._model import StateSpaceModel
@@ -98,7 +100,8 @@ class Chains(Fitting):
     def restore(self, state: Tree) -> None:
         for name in _CARRIED:
             setattr(self, name, state[name])
-        self.likelihood = self.likelihood.by(state.get("inner"))
+        self.likelihood = as_saved(self.likelihood, self.method.inner, state)
+        self.tuned = not self.likelihood.deterministic and not self.request.particles_given
         self.filters = self.likelihood.batch(self.request.chains, state["particles"])
         self.ellipse, self.rng.bit_generator.state = Ellipse(*state["ellipse"]), state["rng"]
         self.window, self.draws = unstack(state["window"]), unstack(state["draws"])
@@ -205,6 +208,7 @@ class Chains(Fitting):
             attrs={
                 "n_particles": 0 if likelihood.deterministic else particles,
                 **likelihood.attrs,
+                **diffuse.attrs(self.problem),
                 "history": _history.describe(self.history),
             },
             warnings=warnings,

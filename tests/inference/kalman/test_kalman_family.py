@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pytensor.tensor.fft import rfft
 from scipy import stats
 
 import checks
@@ -242,11 +243,11 @@ def test_reusing_a_settled_gain_changes_nothing(noise):
         assert_allclose(found["x_sd"][0], moments["x"].sd, rtol=1e-9)
 
 
-def test_a_transition_too_large_to_read_is_not_called_nonlinear():
+def test_a_transition_that_is_left_to_numpy_is_not_called_nonlinear():
     model = sq.StateSpaceModel(
-        initial=lambda: pm.Normal("x", 0, 1, shape=101),
-        transition=lambda x: pm.Normal("x", np.full((101, 101), 0.005) @ x, 1),
+        initial=lambda: pm.Normal("x", 0, 1, shape=2),
+        transition=lambda x: pm.Normal("x", rfft(x[None])[0, :, 0], 1),
         observation=lambda x: pm.Normal("y", x[0], 1),
     )
-    with pytest.raises(sq.ModelError, match="too large to be recognised as linear"):
+    with pytest.raises(sq.ModelError, match="cannot be recognised as linear"):
         sq.sample(model, np.zeros(3), method="kalman")

@@ -21,6 +21,7 @@ from seqmc.inference._base.checkpoint import stack
 from seqmc.inference._base.options import check_between, check_count
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Findings
+from seqmc.inference._kalman import diffuse
 from seqmc.inference._loop import faults
 from seqmc.inference._method.features import NO_PARTICLES, Feature
 from seqmc.inference._method.fitting import Filtering, Floats, Latest, SoFar
@@ -35,6 +36,7 @@ from seqmc.inference._parameters.likelihood import (
     lag_of,
 )
 from seqmc.inference._parameters.measured import choose_filter
+from seqmc.inference._parameters.saved import as_saved
 from seqmc.inference._parameters.smc2.population import Population
 from seqmc.inference._parameters.space import ParameterSpace
 from seqmc.inference._parameters.tempered.routes import check_by_tempering
@@ -122,15 +124,16 @@ class Populations(Filtering):
 
     def state(self) -> Tree:
         chains = [chain.state() for chain in self.chains]
-        if self.table is not None:
-            return {"particles": self.particles, "chains": chains}
-        chain = chains[0] if chains else None
         tuning = {"particles": self.particles, "inner": self.likelihood.method._name}
-        return tuning | {"finished": self.finished, "chain": chain}
+        if self.table is not None:
+            return tuning | {"chains": chains}
+        return tuning | {"finished": self.finished, "chain": chains[0] if chains else None}
 
     def restore(self, state: Tree) -> None:
         self.particles, self.finished = state["particles"], list(state.get("finished", ()))
-        self.likelihood = self.likelihood.by(state.get("inner"))
+        self.likelihood = as_saved(self.likelihood, self.method.inner, state)
+        self.likelihood.table = self.table
+        self.adapts = not self.likelihood.deterministic and self.method.state_particles is None
         for saved in filter(None, state.get("chains") or [state["chain"]]):
             self.chains.append(self._chain(len(self.finished) + len(self.chains)))
             self.chains[-1].restore(saved)
@@ -228,6 +231,7 @@ class Populations(Filtering):
                 "n_particles": request.particles,
                 "state_particles": 0 if likelihood.deterministic else self.particles,
                 **likelihood.attrs,
+                **diffuse.attrs(self.problem),
                 "history": _history.describe(history),
             }
             | ({"fixed_lag": lag} if lag else {}),

@@ -17,6 +17,7 @@ from seqmc.inference._base.history import History
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.weighted import choose, effective_size, log_sum
+from seqmc.inference._kalman import diffuse
 from seqmc.inference._method.estimator import Estimator
 from seqmc.inference._method.fitting import Floats, Keys
 from seqmc.inference._method.method import FilterMethod
@@ -109,6 +110,7 @@ class TemperedEvidence(Estimator):
         self.relative_variance = max(spread, 0.05) / self.size
         self.attrs = {
             **target.likelihood.attrs,
+            **diffuse.attrs(self.problem),
             "state_particles": 0 if target.likelihood.deterministic else target.particles,
             "evidence_route": (
                 f"tempered SMC with {self.size} particles in {1 + len(self.stages)} stages"
