@@ -127,12 +127,12 @@ def _parameters(block: Block, name: str, scope: Values, values: Values) -> list[
 
 def means(block: Block, scope: Values) -> list[list[Scalar]]:
     """List, for each observed component, the scalars that its own mean is made of."""
-    values, found = block.draw(scope, {name: scope[name] for name in block.random}), []
+    values = block.draw(scope, {name: scope[name] for name in block.random})
+    found: list[list[Scalar]] = []
     for name, variable in block.random.items():
         located = _parameters(block, name, scope, values)[: _SPREAD.get(variable.family or "")]
-        found += map(
-            list, zip(*(np.broadcast_to(p, variable.shape).flat for p in located), strict=True)
-        )
+        columns = [np.broadcast_to(each, variable.shape).flat for each in located]
+        found += map(list, zip(*columns, strict=True))
     return found
 
 
@@ -149,21 +149,17 @@ def residuals(block: Block, scope: Values, gaps: frozenset[str]) -> Residuals:
             cov = np.broadcast_to(parameters[1], y.shape + y.shape[-1:])
             for i in np.ndindex(y.shape[:-1]):
                 white, log_scale = _whitened(y[i], mean[i], cov[i], name in gaps)
-                absent = map(graph.is_nan, y[i])
-                rows += [
-                    (e, graph.select(a, -1.0, 1.0)) for e, a in zip(white, absent, strict=True)
-                ]
+                units = [graph.select(graph.is_nan(datum), -1.0, 1.0) for datum in y[i]]
+                rows += zip(white, units, strict=True)
                 logs.append(log_scale)
             continue
-        for datum, *own in zip(
-            *(each.flat for each in np.broadcast_arrays(y, *parameters)), strict=True
-        ):
+        columns = [each.flat for each in np.broadcast_arrays(y, *parameters)]
+        for datum, *own in zip(*columns, strict=True):
             gone, (centre, variance) = graph.is_nan(datum), _MOMENTS[variable.family](*own)
             if variable.family == "lognormal":
                 datum = graph.apply("log", datum)
                 logs.append(graph.select(gone, 0.0, datum))
-            rows.append(
-                (graph.select(gone, 0.0, centre - datum), graph.select(gone, -1.0, variance))
-            )
+            error = graph.select(gone, 0.0, centre - datum)
+            rows.append((error, graph.select(gone, -1.0, variance)))
     errors, variances = zip(*rows, strict=True)
     return Residuals(graph.tensor(errors), graph.tensor(variances), -graph.total(logs))

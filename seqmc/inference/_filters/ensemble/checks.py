@@ -63,7 +63,7 @@ def inspect(problem: Problem, statistics: Arrays, remedy: str, least: float = 0.
         )
         messages.append(Doubt(message))
     rescues = np.median(statistics["rescued"][:, rest > 0].sum(axis=1))
-    if rescues > _RESCUES * max(np.count_nonzero(rest), _SPIN_UP):
+    if rescues > _RESCUES * max(int(np.count_nonzero(rest)), _SPIN_UP):
         message = (
             f"At {rescues:.0f} steps the ensemble had to be widened to keep up with the data. "
             "Inflation is then standing in for noise that the model lacks, and the evidence is "

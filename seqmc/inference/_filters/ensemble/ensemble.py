@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from seqmc._errors import ModelError, quoted
+from seqmc._memory import require
 from seqmc.inference._base.digests import digest
 from seqmc.inference._base.history import NONE, History
 from seqmc.inference._base.options import check_between
@@ -28,6 +30,7 @@ from seqmc.inference._method.fitting import Floats, Keys
 from seqmc.inference._method.particles import ParticleFitting, ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._smoothing.fixed_lag import FixedLag, LagRecorder
+from seqmc.models._compiler.backends.kernel import padded
 from seqmc.models._program.moments import ensemble_obstacle
 from seqmc.models._program.trace import BUILDING
 
@@ -128,8 +131,11 @@ class EnKF(ParticleMethod):
         assert self.localization is not None
         states, placed = step.binding.states, (self.positions, self.distances)
         couplings = step.couplings() if all(each is None for each in placed) else []
-        tapers, how = localization.between_states(states, couplings, self.localization, *placed)
-        places, cautions = step.places(), []
+        tapers, unplaced, how = localization.between_states(
+            states, couplings, self.localization, *placed
+        )
+        # A bias that all sensors share does not put each of them everywhere.
+        places, cautions = [each - unplaced or each for each in step.places()], []
         if wide := sum(-1 in each or len(each) == states.width > _FEW_STATES for each in places):
             cautions.append(
                 f"{wide} of the {len(places)} observed components can depend on all the states, or "
@@ -150,7 +156,7 @@ class EnKF(ParticleMethod):
                 "method='bootstrap'."
             )
         step: Step = binding.cached("ensemble", lambda: Step(binding))
-        links, attrs, cautions = None, {}, []
+        links, attrs, cautions = None, self._attrs, list[str]()
         if self.localization is not None:
             key = "tapers", digest([self.localization, self.positions, self.distances])
             links, attrs["distance"], cautions = binding.cached(key, lambda: self._links(step))
@@ -158,7 +164,7 @@ class EnKF(ParticleMethod):
             step=step,
             inflation=None if isinstance(self.inflation, str) else self.inflation,
             links=links,
-            lag=self.smoother.lag if isinstance(self.smoother, FixedLag) else 0,
+            lag=self._lag,
             helpers=list(step.kernels),
             attrs=attrs,
             warnings=step.cautions + cautions,
@@ -189,8 +195,22 @@ class EnKF(ParticleMethod):
     def _check_size(self, problem: Problem, count: int, members: int) -> None:
         if members < 2:
             raise ModelError(f"An ensemble needs at least 2 members (particles); got {members}.")
-        with BUILDING:
-            self._plan(problem).require_room(count, members)
+        binding, blocks = problem.binding, 1 + self._lag
+        states = binding.states.width
+        rows = (2 + 2 * blocks + bool(self.localization)) * states + 2 * binding.observed.width
+        what = f"{count:,} ensemble(s) of {members:,} members with {states:,} states"
+        remedy = "Use fewer particles or chains" + (", or a shorter lag." if self._lag else ".")
+        require((8 * count * padded(members) * rows, what, remedy))
+
+    @property
+    def _lag(self) -> int:
+        return self.smoother.lag if isinstance(self.smoother, FixedLag) else 0
+
+    @property
+    def _attrs(self) -> dict[str, str]:
+        is_placed = self.positions is not None or self.distances is not None
+        options = {"inflation": self.inflation, "localization": self.localization}
+        return {"ensemble_options": json.dumps(None if is_placed else options, default=float)}
 
     def _recorder(self, smoother: FixedLag) -> LagRecorder:
         return EnsembleLag(smoother.lag)

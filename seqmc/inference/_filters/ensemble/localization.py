@@ -20,7 +20,7 @@ from seqmc._errors import ModelError, quoted
 from seqmc._memory import require
 from seqmc.inference._loop.view import Floats
 from seqmc.models._compiler.scalars import traversal
-from seqmc.models._compiler.scalars.graph import Node, Scalar
+from seqmc.models._compiler.scalars.graph import Scalar
 from seqmc.models._program.layout import Layout
 
 #: A value that depends on more states than this, such as their mean, is nowhere in particular.
@@ -62,6 +62,7 @@ def read_distances(distances: Any) -> Pairs:
     """Check the ``distances`` option."""
     if isinstance(distances, Pairs):
         return distances
+    places: tuple[Any, ...]
     try:
         if sparse.issparse(distances):
             listed = sparse.coo_array(distances, dtype=float)
@@ -91,17 +92,16 @@ def footprints(
     outputs: Sequence[Sequence[Scalar]], states: Sequence[Scalar]
 ) -> list[frozenset[int]]:
     """List the states that each group of outputs depends on. -1 stands for very many."""
-    found: dict[Any, frozenset[int]] = {state: frozenset({i}) for i, state in enumerate(states)}
+    seeds = {state: frozenset({i}) for i, state in enumerate(states)}
 
-    def joined(scalars: Sequence[Scalar]) -> frozenset[int]:
-        parts = [found[each] for each in scalars if isinstance(each, Node) and each in found]
-        whole = parts[0] if len(parts) == 1 else frozenset().union(*parts)
+    def joined(scalars: Sequence[Scalar], found: dict[Any, Any]) -> frozenset[int]:
+        parts = [found[each] for each in scalars if each in found]
+        whole: frozenset[int] = parts[0] if len(parts) == 1 else frozenset().union(*parts)
         return whole if len(whole) <= _WIDE else _NOWHERE
 
-    for node in traversal.walk(each for group in outputs for each in group):
-        if node not in found and (own := joined(node.args)):
-            found[node] = own
-    return [joined(group) for group in outputs]
+    roots = (each for group in outputs for each in group)
+    found = traversal.fold(roots, seeds, lambda node, known: joined(node.args, known))
+    return [joined(group, found) for group in outputs]
 
 
 def _matrix(sets: Sequence[frozenset[int]], width: int) -> Any:
@@ -135,8 +135,9 @@ def _on_lattice(
     gaps = np.abs(points[listed.row] - points[listed.col])
     wraps = (gaps > shape / 2).any(axis=0)
     gaps = np.where(wraps, np.minimum(gaps, shape - gaps), gaps)
-    # A stencil has about as many points as it is long. A grid that was flattened has far fewer.
-    if gaps.max(initial=0) > np.diff(couplings.indptr).max():
+    # A stencil has about as many points as it is long, and few holes. A flattened grid does not.
+    filled = [len(np.union1d(axis, [0, 1])) / (1 + axis.max(initial=0)) for axis in gaps.T]
+    if gaps.max(initial=0) > np.diff(couplings.indptr).max() or min(filled) < 0.75:
         return None
     periods = np.where(wraps, shape, 2 * shape).astype(float)
     how = "indices" + f", wrapping on axes {np.flatnonzero(wraps).tolist()}" * bool(wraps.any())
@@ -197,8 +198,8 @@ def between_states(
     radius: float,
     positions: Any,
     distances: Pairs | None,
-) -> tuple[Any, str]:
-    """Return the sparse matrix of tapers, and how distance was measured.
+) -> tuple[Any, frozenset[int], str]:
+    """Return the sparse matrix of tapers, the states without a place, and what distance means.
 
     A state that has no place, such as a scalar beside a field, is near to all.
     """
@@ -225,22 +226,17 @@ def between_states(
     values = np.ones(len(first))
     values[: len(pairs.distances)] = taper(pairs.distances / radius)
     tapers = _largest(first, second, values, (width, width))
-    return tapers.maximum(tapers.T), how
+    return tapers.maximum(tapers.T), frozenset(unplaced.tolist()), how
 
 
 def from_data(tapers: Any, places: Sequence[frozenset[int]]) -> Links:
     """Return each component's tapers for the states, and after those for the later components."""
     width = tapers.shape[0]
-    wide = [each >= _NOWHERE for each in places]
-    _make_room(sum(wide) * (width + len(places)))
-    everywhere = frozenset(range(width))
-    lying = _matrix(
-        [everywhere if w else each for each, w in zip(places, wide, strict=True)], width
-    )
+    _make_room(sum(-1 in each for each in places) * (width + len(places)))
     # A component is as near to a state as the nearest of its own. A wide one is near to all.
-    own = _matrix(
-        [frozenset() if w else each for each, w in zip(places, wide, strict=True)], width
-    ).tocoo()
+    everywhere = frozenset(range(width))
+    lying = _matrix([everywhere if -1 in each else each for each in places], width)
+    own = _matrix([_NOWHERE if -1 in each else each for each in places], width).tocoo()
     _make_room(np.diff(tapers.indptr)[own.col].sum())
     near = tapers[own.col].tocoo()
     states = _largest(own.row[near.row], near.col, near.data, own.shape).maximum(lying)

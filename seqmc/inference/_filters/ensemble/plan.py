@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from seqmc._memory import require
 from seqmc.inference._base import frame as f
 from seqmc.inference._base.history import History
 from seqmc.inference._base.result import Arrays
@@ -20,7 +19,6 @@ from seqmc.inference._filters.ensemble.smoother import smooth_members
 from seqmc.inference._filters.ensemble.step import Step
 from seqmc.inference._loop.plan import Genealogy, Plan
 from seqmc.inference._loop.view import Floats, Indices, RunView
-from seqmc.models._compiler.backends.kernel import padded
 from seqmc.models._program.layout import Layout
 
 _ADVICE = (
@@ -66,43 +64,27 @@ class EnsemblePlan(Plan):
         every = 0 if history.last == 1 else history.every
         return dataclasses.replace(self, every=every, memory={})
 
-    def _own_rows(self, stride: int) -> dict[int, int]:
-        scratch = analysis.scratch_rows(self.states.width, bool(self.links), 1 + self.lag, stride)
-        return {analysis.RESIDUALS: 2 * len(self.step.counts) + 1, analysis.SCRATCH: scratch}
-
-    def require_room(self, count: int, members: int) -> None:
-        """Refuse ensembles that cannot fit, before any is made."""
-        stride, d = padded(members), self.states.width
-        rows = 2 * self.layout.width + sum(self._own_rows(stride).values())
-        what = f"{count:,} ensemble(s) of {members:,} members with {d:,} states"
-        remedy = "Use fewer particles or chains" + (", or a shorter lag." if self.lag else ".")
-        require((8 * count * stride * rows, what, remedy))
+    def _sizes(self) -> analysis.Sizes:
+        links = [0, 0, 0]
+        if self.links:
+            links = [each.ctypes.data for each in vars(self.links[0]).values()]
+        kernels = [kernel.address for kernel in self.step.kernels]
+        # Mixing members would carry them over their bounds, and localisation mixes them anyway.
+        rotates = not self.links and not self.step.bounded.any()
+        rescues = self.inflation is None and not self.step.is_linear
+        shape = [self.states.width, len(self.step.counts), self.every, self.lag]
+        return analysis.Sizes._make([*kernels, *shape, rotates, rescues, *links])
 
     def attach(self, run: RunView) -> None:
         if not self.memory:
-            self.members, bounds = run.particles, self.step.bounds
-            links = (0, 0, 0)
-            if self.links:
-                own = self.links[0]
-                links = own.starts.ctypes.data, own.reached.ctypes.data, own.tapers.ctypes.data
-            # Mixing members would carry them over their bounds, and localisation mixes them anyway.
-            rotates = not self.links and np.isinf(bounds[:, :2]).all()
-            rescues = self.inflation is None and not self.step.is_linear
-            sizes = (
-                self.states.width,
-                len(self.step.counts),
-                self.every,
-                self.lag,
-                rotates,
-                rescues,
-            )
-            kernels = [kernel.address for kernel in self.step.kernels]
+            self.members, step, d = run.particles, self.step, self.states.width
+            scratch = analysis.scratch_rows(d, bool(self.links), 1 + self.lag, run.stride)
             self.memory = {
-                analysis.SIZES: np.array([*kernels, *sizes, *links], dtype=np.int64),
-                analysis.NUMBERS: np.r_[self.inflation or 0, self.step.counts, bounds.ravel()],
+                analysis.SIZES: np.array(self._sizes(), dtype=np.int64),
+                analysis.NUMBERS: np.r_[self.inflation or 0, step.counts, step.bounds.ravel()],
+                analysis.RESIDUALS: np.zeros((run.count, 2 * len(step.counts) + 1, run.stride)),
+                analysis.SCRATCH: np.zeros((run.count, scratch, run.stride)),
             }
-            for slot, rows in self._own_rows(run.stride).items():
-                self.memory[slot] = np.zeros((run.count, rows, run.stride))
         for slot, array in self.memory.items():
             (run.point if array.ndim == 1 else run.point_each)(slot, array, run.stride)
 
@@ -122,26 +104,26 @@ class EnsemblePlan(Plan):
     ) -> tuple[Arrays, tuple[Arrays, Arrays] | None]:
         n, draws, rngs = run.particles, final.shape[1], per_filter(rng, run.count)
         seeds = np.array([each.integers(2**63) for each in rngs], dtype=np.uint64)
-        paths, moments = smooth_members(run, self.links and self.links[1], min(draws, n), seeds)
+        picked = final if draws <= n else np.tile(np.arange(n), (run.count, 1))
+        paths, moments = smooth_members(run, self.links[1] if self.links else None, picked, seeds)
         if draws > n:
             # Further draws come from the Gaussian that has the members' moments.
             members, paths = paths, np.empty((*paths.shape[:3], draws))
             for own, known, each in zip(paths, members, rngs, strict=True):
                 weights = each.standard_normal((n, draws - n)) / np.sqrt(n - 1)
                 own[..., :n], own[..., n:] = known, known @ (weights - weights.mean(axis=0) + 1 / n)
-        self._confine(run, paths)
+        self._confine(paths, moments[:, 2])
         split, whole = self.states.split, paths.shape[1] == run.steps
         found = (split(moments[:, 0]), split(moments[:, 1])) if whole else None
         return split(paths.transpose(0, 3, 1, 2)), found
 
-    def _confine(self, run: RunView, paths: Floats) -> None:
-        """Bring paths (filter, kept, row, draw) within their bounds."""
-        for row in np.flatnonzero(np.isfinite(self.step.bounds[:, :2]).any(axis=1)):
+    def _confine(self, paths: Floats, least: Floats) -> None:
+        """Bring paths (filter, kept, row, draw) within bounds, given the least filtered values."""
+        for row in np.flatnonzero(self.step.bounded):
             (lower, upper, whole), values = self.step.bounds[row], paths[:, :, row]
             if whole:
-                signed = (run.row_moments()[0][:, :, row] < 0).any(axis=1)
-                signed |= (run.newest()[:, row] < 0).any(axis=1)
-                values[:] = np.maximum(np.rint(values), np.where(signed, -np.inf, 0)[:, None, None])
+                floors = np.where(least[:, :, row, None] < 0, -np.inf, 0)
+                values[:] = np.maximum(np.rint(values), floors)
             else:
                 values[:] = np.where(values < lower, 2 * lower - values, values)
                 values[:] = np.maximum(np.where(values > upper, 2 * upper - values, values), lower)
@@ -149,7 +131,7 @@ class EnsemblePlan(Plan):
     def statistics(self, run: RunView) -> Arrays:
         rows = np.moveaxis(run.row_moments()[0][:, :, self.states.width :], -1, 0)
         found = dict(zip(STATISTICS[:2], rows, strict=False)) | {STATISTICS[2]: rows[2] > 0.5}
-        if bounded := np.isfinite(self.step.bounds[:, :2]).any(axis=1).sum():
+        if bounded := self.step.bounded.sum():
             found[STATISTICS[3]] = rows[3] / bounded
         # Weights that are equal by construction say nothing of the filter's health.
         return found | {"ess": np.full(rows[0].shape, np.nan)}

@@ -27,7 +27,7 @@ from seqmc.inference._filters.ensemble.localization import Links
 from seqmc.inference._filters.ensemble.rows import add_scaled, centre, copy, dot, fill, shuffle
 from seqmc.inference._loop.pieces import NumbaPiece, frame_at
 from seqmc.inference._loop.recording import record
-from seqmc.inference._loop.view import Floats, RunView
+from seqmc.inference._loop.view import Floats, Indices, RunView
 from seqmc.inference._smoothing.fixed_lag import TABLE, LagRecorder, parted
 from seqmc.io._storage.checkpoints import Tree
 
@@ -76,7 +76,7 @@ def _step_back(
             continue
         rest += local * _RIDGE / n * squares[j]
         for link in range(starts[j] if local else 0, starts[j + 1] if local else d):
-            i, gain = (np.int64(reached[link]), tapers[link] / rest) if local else (link, 1 / rest)
+            i, gain = (int(reached[link]), tapers[link] / rest) if local else (link, 1 / rest)
             for row in range(i if i > j else d + i, 2 * d, d):
                 slope = gain * dot(left + row * size, pivot, stride)
                 add_scaled(left + row * size, -slope, pivot, stride)
@@ -89,7 +89,7 @@ def _smooth(
     history: Any, slots: Any, first: int, stop: int, memory: Any, n: int, links: Any, seed: Any
 ) -> None:
     """Go back through some kept steps of one filter, noting the paths and their moments."""
-    smoothed, work, spare, paths, moments = memory
+    smoothed, work, spare, picked, paths, moments = memory
     d, stride = smoothed.shape
     ones, deviations = np.int64(spare.ctypes.data), np.int64(work.ctypes.data)
     for step in range(stop - 1, first - 1, -1):
@@ -101,21 +101,26 @@ def _smooth(
             row = np.int64(smoothed[i].ctypes.data)
             moments[0, step, i] = centre(deviations, row, ones, n, stride)
             moments[1, step, i] = dot(deviations, deviations, stride) / (n - 1)
-            copy(np.int64(paths[step, i].ctypes.data), row, paths.shape[2])
+            least = np.inf
+            for k in range(n):
+                least = min(least, kept[i, k])
+            moments[2, step, i] = least
+            for k in range(len(picked)):
+                paths[step, i, k] = smoothed[i, np.uint64(picked[k])]
         if step:
             _step_back(kept, smoothed, work, spare, n, links, derive(seed, step))
 
 
 def smooth_members(
-    run: RunView, links: Links | None, count: int, seeds: NDArray[np.uint64]
+    run: RunView, links: Links | None, picked: Indices, seeds: NDArray[np.uint64]
 ) -> tuple[Floats, Floats]:
-    """Return ``count`` members' paths (filter, kept, row, member), and all members' moments.
+    """Return the picked members' paths (filter, kept, row, member), and figures of all members.
 
-    The means and variances have the shape (filter, 2, kept, row).
+    Those are the smoothed mean and variance and the least filtered value, (filter, 3, kept, row).
     """
     d, n, stride, slots = run.problem.binding.states.width, run.particles, run.stride, run.kept()[1]
-    paths = np.empty((run.count, len(slots), d, count))
-    moments = np.empty((run.count, 2, len(slots), d))
+    paths = np.empty((run.count, len(slots), d, picked.shape[1]))
+    moments = np.empty((run.count, 3, len(slots), d))
     smoothed, work = np.zeros((run.count, d, stride)), np.zeros((2, 2 * d, stride))
     spare = np.zeros((3 + d // stride, stride))
     spare[0, :n] = 1
@@ -124,7 +129,7 @@ def smooth_members(
     for part in run.stretches():
         first, stop, _ = part.indices(len(slots))
         for k, history in enumerate(run.slots().particles):
-            memory = smoothed[k], work, spare, paths[k], moments[k]
+            memory = smoothed[k], work, spare, picked[k], paths[k], moments[k]
             _smooth(history, slots, first, stop, memory, n, arrays, seeds[k])
     return paths, moments
 

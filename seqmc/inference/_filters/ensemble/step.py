@@ -5,8 +5,10 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from seqmc._errors import Doubt
 from seqmc.inference._base import frame
@@ -17,7 +19,7 @@ from seqmc.inference._filters.ensemble.localization import footprints
 from seqmc.inference._loop.view import Floats
 from seqmc.models._compiler.backends.kernel import Kernel
 from seqmc.models._compiler.scalars.affine import NotAffineError, require_affine
-from seqmc.models._compiler.scalars.graph import Buffer, Node
+from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
 from seqmc.models._program import moments
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.block import Block
@@ -60,6 +62,10 @@ class Step:
         )
 
     @cached_property
+    def _means(self) -> list[list[Scalar]]:
+        return moments.means(self.binding.program.observation, self._seen)
+
+    @cached_property
     def kernels(self) -> list[Kernel]:
         """Those that draw the first states and the later ones, and compare them with the data."""
         binding = self.binding
@@ -87,6 +93,11 @@ class Step:
         return np.concatenate(parts)
 
     @cached_property
+    def bounded(self) -> NDArray[np.bool_]:
+        """Whether each state has a bound."""
+        return np.asarray(np.isfinite(self.bounds[:, :2]).any(axis=1))
+
+    @cached_property
     def counts(self) -> Floats:
         """Whether each observed component is a whole number."""
         observed, program = self.binding.observed, self.binding.program
@@ -95,11 +106,11 @@ class Step:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the transition and the means of the data are affine in the states."""
-        old, new = map(self.binding.states.scalars, self._moved)
-        means = moments.means(self.binding.program.observation, self._seen)
+        scalars: Any = self.binding.states.scalars
+        old, new = map(scalars, self._moved)
         try:
             require_affine(new, old)
-            require_affine(itertools.chain(*means), self.binding.states.scalars(self._seen))
+            require_affine(itertools.chain(*self._means), scalars(self._seen))
         except NotAffineError:
             return False
         return True
@@ -111,8 +122,7 @@ class Step:
 
     def places(self) -> list[frozenset[int]]:
         """List the states that each observed component's mean depends on."""
-        means = moments.means(self.binding.program.observation, self._seen)
-        return footprints(means, self.binding.states.scalars(self._seen))
+        return footprints(self._means, self.binding.states.scalars(self._seen))
 
     @cached_property
     def cautions(self) -> list[str]:

@@ -121,6 +121,17 @@ def test_fields_share_a_grid_and_a_scalar_is_near_to_all():
     assert (found[9] == 1).all()
 
 
+def test_a_bias_of_all_sensors_leaves_them_their_places():
+    model = sq.StateSpaceModel(
+        initial=lambda: (pm.Normal("x", shape=12), pm.Normal("bias")),
+        transition=lambda x, bias: (pm.Normal("x", x), pm.Deterministic("bias", bias)),
+        observation=lambda x, bias: pm.Normal("y", x + bias),
+    )
+    step = Step(make_problem(model, np.zeros((1, 12)), None, None).binding)
+    links = sq.EnKF(localization=1)._links(step)[0][0]
+    assert links.reached[: links.starts[1]].tolist() == [0, 1, 12, 13 + 1]
+
+
 def test_tapers_take_memory_in_proportion_to_the_states():
     size = 20_000
     ring = [frozenset({i, (i + 1) % size}) for i in range(size)]
