@@ -140,6 +140,16 @@ def test_vectors_of_draws_with_loops_and_samplers():
     assert abs(np.corrcoef(found) - np.eye(24)).max() < 0.08
 
 
+@rolled
+def test_a_graph_in_which_nothing_repeats_takes_the_numpy_path():
+    tables = [graph.Table(np.array([0.0, k])) for k in range(2100)]
+    kernel = compile_kernel([(INPUT, k, graph.table(each, X)) for k, each in enumerate(tables)])
+    assert "too large" in kernel.obstacles[0]
+    rows = np.ones((2100, 8))
+    kernel(frame_of(rows), 0, 8)
+    assert_array_equal(rows[:, 0], np.arange(2100))
+
+
 def test_the_code_depends_neither_on_the_size_nor_on_the_constants():
     def kernel(size):
         outputs = [

@@ -185,6 +185,9 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
     if forest is None or (size <= codegen.MAX_SIZE and not forest.is_regular):
         text, symbols = codegen.generate(plan, shared, stores)
         return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=operations)
+    if forest.variety > rolled.MOST_TEMPLATES:
+        obstacle = f"a graph too large to compile ({forest.variety:,} kinds of operation)"
+        return Kernel(interpreted(stores), [obstacle], _INTERPRETED * operations)
     text, symbols, data = rolled.generate(forest, stores)
     address = jit.with_data(jit.load(text, codegen.ENTRY, symbols), data[0].ctypes.data)
     return Kernel(address, operations=operations, data=data)

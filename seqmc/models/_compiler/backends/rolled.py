@@ -28,6 +28,8 @@ from seqmc.models._compiler.backends.templates import (
 from seqmc.models._compiler.scalars.graph import Node
 from seqmc.models._compiler.scalars.schedule import schedule
 
+#: More take too long to compile. Only thousands of different tables or loops make so many.
+MOST_TEMPLATES = 2000
 #: The words of the header.
 _ONCE, _EACH, _CONSTANTS, _ENTRIES, _INDICES, _N_CONSTANTS, _N_SCALARS, _N_VECTORS = range(8)
 _VECTOR_BYTES = 8 * LANES

@@ -125,6 +125,12 @@ class Forest:
         runs = sum(1 for _ in groupby(self.trees[root][0] for root in (*self.once, *self.each)))
         return len(self.once) + len(self.each) >= _LONG_RUN * runs
 
+    @property
+    def variety(self) -> int:
+        """The number of templates that need code."""
+        roots = (root for root in (*self.once, *self.each) if root.op != "matrix")
+        return len({self.trees[root][0] for root in roots})
+
     def _kinds(self, leaves: Sequence[Any]) -> tuple[int, ...]:
         shared = self.shared
         return tuple([OWN if type(x) is Node and x not in shared else SHARED for x in leaves])
