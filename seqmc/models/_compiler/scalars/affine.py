@@ -12,6 +12,7 @@ import numpy as np
 from seqmc.models._compiler.scalars import graph, linalg, matrices, traversal
 from seqmc.models._compiler.scalars.blends import Blend
 from seqmc.models._compiler.scalars.graph import Node, Scalar, Tensor
+from seqmc.models._compiler.scalars.room import collector_paused
 from seqmc.models._compiler.scalars.tensors import has_nodes, is_symbolic, settle
 
 #: Coefficients by unknown. The key None holds the offset.
@@ -180,6 +181,7 @@ def require_affine(outputs: Iterable[Any], unknowns: Iterable[Any]) -> None:
     traversal.fold(outputs, dict.fromkeys(unknowns), verify)
 
 
+@collector_paused()
 def affine(outputs: Iterable[Any], unknowns: Sequence[Node]) -> tuple[Tensor, Tensor]:
     """Write outputs as ``matrix @ unknowns + offset``, where neither part has the unknowns.
 
