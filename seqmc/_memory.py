@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from seqmc._errors import ModelError
 
@@ -16,6 +20,12 @@ def in_units(size: float) -> str:
     """Return a number of bytes as people read it."""
     power = min(max((int(size).bit_length() - 1) // 10, 2), 5)
     return f"{size / 1024**power:,.1f} {'MGTP'[power - 2]}iB"
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Return zeros that begin on a cache line, so that no vector of a row lies across two."""
+    room = np.zeros(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def _container_limits() -> list[int]:

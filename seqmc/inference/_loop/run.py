@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._jit import jit
-from seqmc._memory import require
+from seqmc._memory import aligned_zeros, require
 from seqmc._progress import Progress
 from seqmc.inference._base import frame
 from seqmc.inference._base.checkpoint import fill, lengthened
@@ -149,7 +149,7 @@ class Run(RunView):
             fixed=problem.binding.fixed.join(problem.fixed, (count,))
             if fixed is None
             else fixed.copy(),
-            particles=np.zeros((count, 2, rows, stride)),
+            particles=aligned_zeros((count, 2, rows, stride)),
             log_weights=np.zeros((count, 2, stride)),
             log_total=np.zeros((count, 2)),
             lineage=np.zeros((count, 2, stride), dtype=np.int32),

@@ -34,11 +34,13 @@ from seqmc.inference._base import frame as f
 from seqmc.inference._base.seeds import derive
 from seqmc.inference._filters.ensemble.rows import (
     add_scaled,
+    add_to_four,
     centre,
     confine,
     copy,
     dot,
     fill,
+    four_dots,
     shuffle,
 )
 from seqmc.inference._loop.pieces import NumbaPiece, frame_at
@@ -112,7 +114,10 @@ def _regress(first: int, count: int, gain: float, step: _Step) -> None:
     """Move so many rows, from an address on, by their covariance with the deviations."""
     size = 8 * step.stride
     deviations, change = step.scratch + _DEVIATIONS * size, step.scratch + _CHANGE * size
-    for i in range(count):
+    for i in range(count // 4):
+        row = first + 4 * i * size
+        add_to_four(row, gain, four_dots(row, deviations, step.stride), change, step.stride)
+    for i in range(count - count % 4, count):
         row = first + i * size
         add_scaled(row, gain * dot(row, deviations, step.stride), change, step.stride)
 

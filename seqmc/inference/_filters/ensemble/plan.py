@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from seqmc._memory import aligned_zeros
 from seqmc.inference._base import frame as f
 from seqmc.inference._base.history import History
 from seqmc.inference._base.result import Arrays
@@ -82,8 +83,10 @@ class EnsemblePlan(Plan):
             self.memory = {
                 analysis.SIZES: np.array(self._sizes(), dtype=np.int64),
                 analysis.NUMBERS: np.r_[self.inflation or 0, step.counts, step.bounds.ravel()],
-                analysis.RESIDUALS: np.zeros((run.count, 2 * len(step.counts) + 1, run.stride)),
-                analysis.SCRATCH: np.zeros((run.count, scratch, run.stride)),
+                analysis.RESIDUALS: aligned_zeros(
+                    (run.count, 2 * len(step.counts) + 1, run.stride)
+                ),
+                analysis.SCRATCH: aligned_zeros((run.count, scratch, run.stride)),
             }
         for slot, array in self.memory.items():
             (run.point if array.ndim == 1 else run.point_each)(slot, array, run.stride)
@@ -117,12 +120,12 @@ class EnsemblePlan(Plan):
         found = (split(moments[:, 0]), split(moments[:, 1])) if whole else None
         return split(paths.transpose(0, 3, 1, 2)), found
 
-    def _confine(self, paths: Floats, least: Floats) -> None:
-        """Bring paths (filter, kept, row, draw) within bounds, given the least filtered values."""
+    def _confine(self, paths: Floats, negative: Floats) -> None:
+        """Bring paths (filter, kept, row, draw) within bounds. Counts go by their signs."""
         for row in np.flatnonzero(self.step.bounded):
             (lower, upper, whole), values = self.step.bounds[row], paths[:, :, row]
             if whole:
-                floors = np.where(least[:, :, row, None] < 0, -np.inf, 0)
+                floors = np.where(negative[:, :, row, None], -np.inf, 0)
                 values[:] = np.maximum(np.rint(values), floors)
             else:
                 values[:] = np.where(values < lower, 2 * lower - values, values)

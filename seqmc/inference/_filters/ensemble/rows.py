@@ -36,24 +36,49 @@ def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, picks)
 
 
-@intrinsic
-def dot(_: Any, a: Any, b: Any, stride: Any) -> Any:
-    """Return the inner product of two rows."""
+def _zeros() -> Any:
+    return ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [0.0] * LANES)
 
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [0.0] * LANES)
-        sums = cgutils.alloca_once_value(builder, zeros)
-        with _vectors(builder, args[2]) as loop:
-            x, y = (builder.load(_place(builder, row, loop.index), align=8) for row in args[:2])
+
+def _rows(builder: Any, first: Any, stride: Any, count: int) -> list[Any]:
+    return [builder.add(first, builder.mul(stride, stride.type(8 * k))) for k in range(count)]
+
+
+def _write_dots(builder: Any, first: Any, other: Any, stride: Any, count: int) -> list[Any]:
+    rows, found = _rows(builder, first, stride, count), []
+    sums = [cgutils.alloca_once_value(builder, _zeros()) for _ in rows]
+    with _vectors(builder, stride) as loop:
+        y = builder.load(_place(builder, other, loop.index), align=8)
+        for row, own in zip(rows, sums, strict=True):
+            x = builder.load(_place(builder, row, loop.index), align=8)
             product = builder.fmul(x, y, flags=_FUSED)
-            builder.store(builder.fadd(builder.load(sums), product, flags=_FUSED), sums)
-        total = builder.load(sums)
+            builder.store(builder.fadd(builder.load(own), product, flags=_FUSED), own)
+    for own in sums:
+        total = builder.load(own)
         for distance in (4, 2, 1):
             others = _shuffled(builder, total, [i ^ distance for i in range(LANES)])
             total = builder.fadd(total, others)
-        return builder.extract_element(total, ir.IntType(32)(0))
+        found.append(builder.extract_element(total, ir.IntType(32)(0)))
+    return found
 
-    return types.float64(types.int64, types.int64, types.int64), generate
+
+def _write_additions(builder: Any, first: Any, factors: list[Any], other: Any, stride: Any) -> None:
+    rows = _rows(builder, first, stride, len(factors))
+    singles = [builder.insert_element(_zeros(), each, ir.IntType(32)(0)) for each in factors]
+    vectors = [_shuffled(builder, each, [0] * LANES) for each in singles]
+    with _vectors(builder, stride) as loop:
+        x = builder.load(_place(builder, other, loop.index), align=8)
+        for row, factor in zip(rows, vectors, strict=True):
+            place, product = _place(builder, row, loop.index), builder.fmul(factor, x, flags=_FUSED)
+            total = builder.fadd(builder.load(place, align=8), product, flags=_FUSED)
+            builder.store(total, place, align=8)
+
+
+@intrinsic
+def dot(_: Any, a: Any, b: Any, stride: Any) -> Any:
+    """Return the inner product of two rows."""
+    signature = types.float64(types.int64, types.int64, types.int64)
+    return signature, lambda _c, builder, _s, args: _write_dots(builder, *args, count=1)[0]
 
 
 @intrinsic
@@ -61,16 +86,31 @@ def add_scaled(_: Any, target: Any, factor: Any, source: Any, stride: Any) -> An
     """Add ``factor`` times the row ``source`` to the row ``target``."""
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [0.0] * LANES)
-        first = builder.insert_element(zeros, args[1], ir.IntType(32)(0))
-        factors = _shuffled(builder, first, [0] * LANES)
-        with _vectors(builder, args[3]) as loop:
-            y, x = (_place(builder, row, loop.index) for row in (args[0], args[2]))
-            product = builder.fmul(factors, builder.load(x, align=8), flags=_FUSED)
-            total = builder.fadd(builder.load(y, align=8), product, flags=_FUSED)
-            builder.store(total, y, align=8)
+        _write_additions(builder, args[0], [args[1]], args[2], args[3])
 
     return types.none(types.int64, types.float64, types.int64, types.int64), generate
+
+
+@intrinsic
+def four_dots(_: Any, first: Any, other: Any, stride: Any) -> Any:
+    """Do as `dot` for four rows in a row, whose sums then do not wait for one another."""
+    four = types.UniTuple(types.float64, 4)
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, four, _write_dots(builder, args[0], args[1], args[2], 4))
+
+    return four(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def add_to_four(_: Any, first: Any, gain: Any, factors: Any, source: Any, stride: Any) -> Any:
+    """Do as `add_scaled` for four rows in a row, with ``gain`` times each of the factors."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        scaled = [builder.fmul(args[1], each) for each in cgutils.unpack_tuple(builder, args[2])]
+        _write_additions(builder, args[0], scaled, args[3], args[4])
+
+    return types.none(types.int64, types.float64, factors, types.int64, types.int64), generate
 
 
 @jit()

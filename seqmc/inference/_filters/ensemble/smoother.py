@@ -19,12 +19,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._jit import array_at, call_kernel, jit
+from seqmc._memory import aligned_zeros
 from seqmc.inference._base import frame as f
 from seqmc.inference._base.checkpoint import lengthened
 from seqmc.inference._base.seeds import derive
 from seqmc.inference._filters.ensemble.analysis import SIZES, STATISTICS
 from seqmc.inference._filters.ensemble.localization import Links
-from seqmc.inference._filters.ensemble.rows import add_scaled, centre, copy, dot, fill, shuffle
+from seqmc.inference._filters.ensemble.rows import (
+    add_scaled,
+    add_to_four,
+    centre,
+    copy,
+    dot,
+    fill,
+    four_dots,
+    shuffle,
+)
 from seqmc.inference._loop.pieces import NumbaPiece, frame_at
 from seqmc.inference._loop.recording import record
 from seqmc.inference._loop.view import Floats, Indices, RunView
@@ -40,12 +50,28 @@ _RIDGE = 1.5
 
 
 @jit()
+def _eliminate(first: int, count: int, pivot: int, gain: float, offset: int, stride: int) -> None:
+    """Take from some rows their regression on a pivot. Do the same ``offset`` bytes further on."""
+    for i in range(count // 4):
+        row = first + 32 * stride * i
+        slopes = four_dots(row, pivot, stride)
+        add_to_four(row, -gain, slopes, pivot, stride)
+        add_to_four(row + offset, -gain, slopes, pivot + offset, stride)
+    for i in range(count - count % 4, count):
+        row = first + 8 * stride * i
+        slope = -gain * dot(row, pivot, stride)
+        add_scaled(row, slope, pivot, stride)
+        add_scaled(row + offset, slope, pivot + offset, stride)
+
+
+@jit()
 def _step_back(
     kept: Any, smoothed: Any, work: Any, spare: Any, n: int, links: Any, seed: Any
 ) -> None:
     """Replace the smoothed members of a kept step by those of the step kept before.
 
-    ``work`` is (2, 2 states, stride): what is left of ``x`` and ``b``, and the changes to them.
+    ``work`` is (2, 2 states, stride): what regression has left of the deviations of ``x`` and
+    ``b``; and then what is left of ``x - x_smoothed``, and ``b`` as changed so far.
     """
     (starts, reached, tapers), (d, stride) = links, smoothed.shape
     size, left, changes = 8 * stride, np.int64(work[0].ctypes.data), np.int64(work[1].ctypes.data)
@@ -57,30 +83,32 @@ def _step_back(
     stays = 1 - passed if local else math.sqrt(max(1 - passed * passed, 0.0))
     for i in range(d):
         x, b = left + i * size, left + (d + i) * size
+        own, earlier, now, before = work[0, i], work[0, d + i], kept[i], kept[d + _EXTRA + i]
         for k in range(n):
-            member = k if local else order[k]
-            work[0, i, k], work[0, d + i, k] = kept[i, member], kept[d + _EXTRA + i, member]
+            member = np.uint64(k if local else order[k])
+            own[k], earlier[k] = now[member], before[member]
         copy(changes + (d + i) * size, b, stride)
         centre(b, b, ones, n, stride)
         mean, wanted = centre(x, x, ones, n, stride), changes + i * size
         fill(wanted, 0.0, stride)
-        add_scaled(wanted, passed, np.int64(smoothed[i].ctypes.data), stride)
-        add_scaled(wanted, -passed * mean, ones, stride)
-        add_scaled(wanted, stays - 1, x, stride)
+        add_scaled(wanted, -passed, np.int64(smoothed[i].ctypes.data), stride)
+        add_scaled(wanted, passed * mean, ones, stride)
+        add_scaled(wanted, 1 - stays, x, stride)
         # Rounding leaves a constant a spread of its own.
         squares[i] = dot(x, x, stride) + n * mean * mean * _EXPLAINED
     for j in range(d):
-        pivot, wanted = left + j * size, changes + j * size
+        pivot = left + j * size
         rest = dot(pivot, pivot, stride)
         if rest <= _EXPLAINED * squares[j]:
             continue
-        rest += local * _RIDGE / n * squares[j]
-        for link in range(starts[j] if local else 0, starts[j + 1] if local else d):
-            i, gain = (int(reached[link]), tapers[link] / rest) if local else (link, 1 / rest)
+        if not local:
+            _eliminate(
+                left + (j + 1) * size, 2 * d - j - 1, pivot, 1 / rest, changes - left, stride
+            )
+        for link in range(starts[j] if local else 0, starts[j + 1] if local else 0):
+            i, gain = np.int64(reached[link]), tapers[link] / (rest + _RIDGE / n * squares[j])
             for row in range(i if i > j else d + i, 2 * d, d):
-                slope = gain * dot(left + row * size, pivot, stride)
-                add_scaled(left + row * size, -slope, pivot, stride)
-                add_scaled(changes + row * size, -slope if row < d else slope, wanted, stride)
+                _eliminate(left + row * size, 1, pivot, gain, changes - left, stride)
     copy(np.int64(smoothed.ctypes.data), changes + d * size, d * stride)
 
 
@@ -101,10 +129,10 @@ def _smooth(
             row = np.int64(smoothed[i].ctypes.data)
             moments[0, step, i] = centre(deviations, row, ones, n, stride)
             moments[1, step, i] = dot(deviations, deviations, stride) / (n - 1)
-            least = np.inf
+            negative = 0
             for k in range(n):
-                least = min(least, kept[i, k])
-            moments[2, step, i] = least
+                negative += kept[i, k] < 0
+            moments[2, step, i] = negative
             for k in range(len(picked)):
                 paths[step, i, k] = smoothed[i, np.uint64(picked[k])]
         if step:
@@ -116,13 +144,14 @@ def smooth_members(
 ) -> tuple[Floats, Floats]:
     """Return the picked members' paths (filter, kept, row, member), and figures of all members.
 
-    Those are the smoothed mean and variance and the least filtered value, (filter, 3, kept, row).
+    Those are the smoothed mean and variance, and how many were negative as filtered, with the
+    shape (filter, 3, kept, row).
     """
     d, n, stride, slots = run.problem.binding.states.width, run.particles, run.stride, run.kept()[1]
     paths = np.empty((run.count, len(slots), d, picked.shape[1]))
     moments = np.empty((run.count, 3, len(slots), d))
-    smoothed, work = np.zeros((run.count, d, stride)), np.zeros((2, 2 * d, stride))
-    spare = np.zeros((3 + d // stride, stride))
+    smoothed, work = aligned_zeros((run.count, d, stride)), aligned_zeros((2, 2 * d, stride))
+    spare = aligned_zeros((3 + d // stride, stride))
     spare[0, :n] = 1
     links = links or Links(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0))
     arrays = links.starts, links.reached, links.tapers
