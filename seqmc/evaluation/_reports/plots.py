@@ -82,7 +82,7 @@ def plot_filtered(
     if is_categorical and len(clouds) == 1 and f"{state}_probability" not in filtering:
         by_step = [
             np.average(values == categories[:, None], axis=1, weights=weights)
-            for values, weights in _weighted(*clouds.values(), history)
+            for values, weights in _weighted(next(iter(clouds.values())), history)
         ]
         shares = dict(zip(categories, np.transpose(by_step), strict=True))
     is_categorical |= bool(shares)

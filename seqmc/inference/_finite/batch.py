@@ -43,7 +43,8 @@ class ForwardBatch(Batch):
         self.scratches = [chain.scratch() for _ in range(min(cores, count))]
         require((16 * count * chain.size, "the filters", "Use fewer particles."))
         self.filters = recursion.Filters(
-            *np.zeros((2, count), dtype=np.int64),
+            np.zeros(count, dtype=np.int64),
+            np.zeros(count, dtype=np.int64),
             np.zeros((count, problem.binding.fixed.width)),
             np.zeros((count, 0)),
             np.zeros((count, 2, chain.size)),

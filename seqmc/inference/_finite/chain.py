@@ -165,7 +165,9 @@ class Chain:
             np.array([each.address if each else 0 for each in self.kernels], dtype=np.int64),
             np.array(starts, dtype=np.uint32),
             np.array(edges[1].source, dtype=np.uint32),
-            *map(_as_lanes, (*lanes, values)),
+            _as_lanes(lanes[0]),
+            _as_lanes(lanes[1]),
+            _as_lanes(values),
             self.varies,
         )
 

@@ -78,7 +78,8 @@ class _Expansion:
         self.stage = stage = structure.stages[index]
         self.most_values, self.most_edges = limits
         lanes = [structure.previous[row] for row in structure.listed]
-        self.first, self.tail = len(lanes), None
+        self.first = len(lanes)
+        self.tail: int | None = None
         self.ranges, self.terms = [], []
         for draw in stage.draws:
             self.ranges.append([Bounds([each], lanes, box) for each in draw.drawn])
@@ -183,7 +184,7 @@ class _Expansion:
             raise UnboundedError(f"the states that {self.stage.block.name}() makes have no bound")
         size = len(low)
         lanes = np.vstack([low, high, lanes])
-        for row in np.flatnonzero(unsure):
+        for row in np.flatnonzero(unsure).tolist():
             lanes = self._spread(lanes, row, lanes[row], lanes[size + row])
         return lanes[-1].astype(np.int64), lanes[2 * size : -1], lanes[:size] + 0.0
 

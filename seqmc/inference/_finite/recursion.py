@@ -206,7 +206,7 @@ def advance(
             else:
                 total = _update_in_logs(predicted, scratch.likelihoods[0], after) + poison
             if not total > -np.inf:
-                status = f.COLLAPSED if total == -np.inf else f.INVALID
+                status |= f.COLLAPSED if total == -np.inf else f.INVALID
                 break
             filters.log_predictive[k, t], filters.step[k] = total, t + 1
         filters.status[k] = status
