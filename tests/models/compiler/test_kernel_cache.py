@@ -12,8 +12,10 @@ import pytest
 from kernel_runs import OUTPUT, X, Y, run
 
 from seqmc import _cache as cache
-from seqmc.models._compiler.backends import codegen, jit
-from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.backends import codegen, jit, rolled
+from seqmc.models._compiler.backends.templates import Forest
+from seqmc.models._compiler.scalars import graph, matrices
+from seqmc.models._compiler.scalars.schedule import schedule
 
 SCRIPT = """
 from dataclasses import astuple
@@ -120,4 +122,12 @@ def test_the_ir_compiles_for_other_processors(triple, cpu):
         pytest.skip(f"this llvmlite has no back end for {triple}")
     value = graph.apply("sin", X) ** Y + graph.variate("standard_t", graph.special("ndtri", X))
     value = graph.table(graph.Table(np.ones(3)), value)
-    assert jit.build(codegen.generate([(OUTPUT, 0, value)])[0], machine).startswith(b"\x7fELF")
+    square = graph.tensor((X + k for k in range(4)), (2, 2))
+    solved = matrices.solve(matrices.cholesky(square, True), matrices.product(square, square))
+    small, large = schedule([value]), schedule([total := value + solved[1, 1]])
+    forest = Forest(large, codegen.shared_nodes(large), [total])
+    for text, *_ in (
+        codegen.generate(small, codegen.shared_nodes(small), [(OUTPUT, 0, value)]),
+        rolled.generate(forest, [(OUTPUT, 0, total)]),
+    ):
+        assert jit.build(text, machine).startswith(b"\x7fELF")
