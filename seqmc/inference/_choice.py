@@ -19,7 +19,7 @@ from seqmc.inference._method.particles import ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.default import Tempered
 from seqmc.inference._parameters.likelihood import FILTERS, Likelihood, best_filter, suited_filter
-from seqmc.inference._parameters.measured import Choice, choose_filter, with_regimes
+from seqmc.inference._parameters.measured import Choice, choose_filter
 from seqmc.inference._parameters.pgas.pgas import PGAS
 from seqmc.inference._parameters.pmmh import PMMH
 from seqmc.inference._parameters.smc2.smc2 import SMC2
@@ -72,7 +72,7 @@ def _automatic(problem: Problem, streaming: bool) -> Method:
         method = suited_filter(problem)
         # At fixed parameters, a chain is worth listing that would be too slow as an inner filter.
         is_listed = not method._deterministic and Forward()._obstacle(problem) is None
-        return Forward() if is_listed else with_regimes(method, problem)
+        return Forward() if is_listed else method
     if not streaming:
         return Tempered()
     try:

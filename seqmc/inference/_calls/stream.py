@@ -26,7 +26,7 @@ from seqmc.inference._base.problem import Problem, bind
 from seqmc.inference._base.seeds import Seed
 from seqmc.inference._calls.sample import make_request, report
 from seqmc.inference._calls.stream_times import check_follows, check_spacing, time_since
-from seqmc.inference._choice import adapted, check_method, choose_method
+from seqmc.inference._choice import adapted, check_method, choose_method, earlier_default
 from seqmc.inference._jobs.identity import check_same_fit, describe_fit
 from seqmc.inference._method.features import Feature
 from seqmc.inference._method.fitting import Filtering, Floats
@@ -297,6 +297,9 @@ class Filter:
         )
         step = Problem(self._model, binding, Series(pd.RangeIndex(1), observed, inputs), fixed)
         method = choose_method(self._choice, step, streaming=True)
+        earlier = earlier_default(self._choice, method, step)
+        if earlier and earlier._name == tree["fit"]["settings"]["method"]:
+            method = earlier
         check_same_fit(tree["fit"], self._describe(method, step, request), path)
         table = lengthened(saved["data"].copy(), saved["capacity"], axis=0)
         fitting = _following(method, step, request, table)

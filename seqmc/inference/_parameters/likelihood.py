@@ -27,6 +27,7 @@ from seqmc.inference._filters.ensemble.ensemble import EnKF
 from seqmc.inference._filters.guided.auxiliary import Auxiliary
 from seqmc.inference._filters.guided.derived import derive
 from seqmc.inference._filters.guided.guided import Guided
+from seqmc.inference._filters.guided.regimes import has_regimes
 from seqmc.inference._filters.marginalized.marginalized import Marginalized
 from seqmc.inference._filters.marginalized.structure import step_size
 from seqmc.inference._filters.regularized.regularized import Regularized
@@ -80,7 +81,11 @@ def best_filter(problem: Problem) -> ParticleMethod:
 def suited_filter(problem: Problem) -> FilterMethod:
     """Choose an exact filter if one fits at these fixed parameters, and else `best_filter`."""
     exact = (kind() for kind in _KINDS if kind._deterministic)
-    return next((each for each in exact if each._is_exact(problem)), None) or best_filter(problem)
+    if found := next((each for each in exact if each._is_exact(problem)), None):
+        return found
+    method = best_filter(problem)
+    # The bootstrap filter could lose a rare regime without a sign.
+    return Guided() if method == Bootstrap() and has_regimes(problem.binding) else method
 
 
 def check_inner(inner: object) -> None:

@@ -22,7 +22,6 @@ from seqmc.inference._base.result import Arrays
 from seqmc.inference._filters.bootstrap import Bootstrap
 from seqmc.inference._filters.defensive import Defensive
 from seqmc.inference._filters.guided.derived import derive
-from seqmc.inference._filters.guided.guided import Guided
 from seqmc.inference._filters.guided.regimes import has_regimes
 from seqmc.inference._method.fitting import Batch, Floats
 from seqmc.inference._method.method import FilterMethod
@@ -203,11 +202,6 @@ def _variance(logs: Floats) -> float:
     return max(float(filled.var(axis=1, ddof=1).mean()), 1e-12)
 
 
-def with_regimes(method: FilterMethod, problem: Problem) -> FilterMethod:
-    """Replace the bootstrap filter where it could lose a rare regime without a sign."""
-    return Guided() if method == Bootstrap() and has_regimes(problem.binding) else method
-
-
 def challengers(
     problem: Problem, first: FilterMethod, stepwise: bool = False
 ) -> Iterator[FilterMethod]:
@@ -305,7 +299,7 @@ def choose_filter(
         likelihood.problem,
         int(np.clip(particles // 8, FEWEST_PARTICLES, _PARTICLES)) if particles else _PARTICLES,
     )
-    first = with_regimes(likelihood.method, fixed)
+    first = likelihood.method
     tried = [measure(problem, first, values, seed, cores, size)]
     if tried[0].exact:
         return dataclasses.replace(tried[0], reason=f"{first._name}: its likelihood is exact")

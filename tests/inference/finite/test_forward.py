@@ -370,6 +370,16 @@ def test_a_checkpoint_of_the_earlier_default_resumes(tmp_path):
     assert again.sample_stats["log_predictive"].equals(first.sample_stats["log_predictive"])
 
 
+def test_a_stream_of_the_earlier_default_is_restored(tmp_path):
+    options = {"params": FLIPPING["params"], "particles": 40, "random_seed": 1}
+    first, again = (sq.Filter(flipping(), method=m, **options) for m in ("guided", "auto"))
+    first.update(Y[0], {"u": U[0]})
+    first.save(tmp_path / "a.npz")
+    again.restore(tmp_path / "a.npz")
+    one, other = (each.update(Y[1], {"u": U[1]}).log_predictive for each in (first, again))
+    assert one.tolist() == other.tolist()
+
+
 def test_a_stored_history_is_that_in_memory(tmp_path):
     histories = ("full", sq.History(store=tmp_path / "a.zarr"))
     plain, stored = (fit_of(flipping(), Y, history=each, **FLIPPING) for each in histories)
