@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import seqmc as sq
+from seqmc.models._compiler.backends import interpreter
 from seqmc.models._compiler.backends.interpreter import evaluate
 from seqmc.models._compiler.frontend import densities
 from seqmc.models._compiler.frontend.lowering import Lowering
@@ -123,7 +124,9 @@ def test_components_need_different_methods():
     assert "TruncatedGamma(" in repr(model)
 
 
-def test_a_far_tail_without_a_density_is_explained():
+def test_a_far_tail_without_a_density_is_explained(monkeypatch):
+    monkeypatch.setattr(interpreter, "MAX_RETRIES", 1000)  # Each one is a call of Python.
+
     def state():
         base = pm.CustomDist.dist(random=lambda rng, size: rng.normal(size=size))
         pm.Truncated("x", base, lower=30)

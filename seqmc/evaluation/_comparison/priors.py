@@ -15,7 +15,7 @@ from seqmc._compat import Result
 from seqmc._errors import ModelError, quoted
 from seqmc.evaluation._base.evidence import Array, group
 from seqmc.inference._calls.predictive import problem_of
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import transforms
 from seqmc.models._program.batch import BatchFunction
@@ -121,7 +121,7 @@ class FittedPrior:
         def draw(given: Values) -> Values:
             values = other.draw({}, given)
             for name in names:
-                if any(node.op == "undrawable" for node in traversal.walk(values[name].flat)):
+                if queries.why_undrawable(values[name].flat):
                     raise ModelError(
                         f"The new prior of {name!r} cannot be drawn from, so it may be improper, "
                         "which would leave the evidence undefined. Give a proper prior."

@@ -241,7 +241,8 @@ def describe(problem: Problem, seed: int) -> dict[str, Any]:
 def data_groups(problem: Problem, labels: Labels) -> dict[str, xr.Dataset]:
     """Return ``observed_data`` and ``constant_data``, where there are any."""
     series = problem.series
-    parts = {"observed_data": series.observed, "constant_data": series.inputs}
+    inputs = {k: v for k, v in series.inputs.items() if k not in problem.program.hidden}
+    parts = {"observed_data": series.observed, "constant_data": inputs}
     return {k: labels.dataset((("time",), labels.typed(v))) for k, v in parts.items() if v}
 
 

@@ -28,7 +28,7 @@ from seqmc.inference._loop.pieces import NumbaPiece, frame_at, rows_at
 from seqmc.inference._loop.plan import Piece, Plan
 from seqmc.inference._loop.view import RunView
 from seqmc.inference._method.particles import ParticleMethod
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select
 from seqmc.models._program.layout import Store
 
@@ -85,7 +85,7 @@ def _step(binding: Binding, first: bool) -> list[Store]:
     changed = {}
     for draw in draws:
         distance, is_low, factor = _from_tails(share)
-        if draw.op == "normal":
+        if queries.family(draw) == "normal":
             quantile = graph.special("ndtri", distance)
             changed[draw] = select(is_low, quantile, -quantile)
         else:

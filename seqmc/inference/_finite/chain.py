@@ -12,10 +12,10 @@ import numpy as np
 from seqmc.inference._base import frame
 from seqmc.inference._base.problem import Binding, Problem
 from seqmc.inference._finite import recursion
-from seqmc.inference._finite.intervals import Bounds, Interval
 from seqmc.inference._finite.listing import Listing, UnboundedError, list_states
 from seqmc.inference._finite.structure import NotFiniteError, Structure, find_structure, leaves
 from seqmc.inference._method.fitting import Floats
+from seqmc.models._compiler.backends.intervals import Bounds, Interval
 from seqmc.models._compiler.backends.kernel import LANES, Kernel, padded
 from seqmc.models._compiler.frontend import densities, tails
 from seqmc.models._compiler.scalars import graph, traversal

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc.inference._finite.intervals import Bounds, Interval
 from seqmc.inference._finite.structure import NotFiniteError, Structure, leaves
 from seqmc.inference._method.fitting import Floats
+from seqmc.models._compiler.backends.intervals import Bounds, Interval
 from seqmc.models._compiler.scalars.graph import Node
 from seqmc.models._program.summary import describe
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
-from seqmc.models._compiler.scalars import traversal
+from seqmc.models._compiler.scalars import queries
 from seqmc.models._inputs.labels import in_model_order
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Values
@@ -31,7 +31,7 @@ def _check_support(program: Program, fixed: Mapping[str, NDArray[np.float64]]) -
                 terms = priors.log_density_terms(name, {}, values)
             except ModelError:
                 continue  # A prior with no density has no support to check against.
-            if not any(node.op == "undrawable" for node in traversal.walk(terms.flat)):
+            if not queries.why_undrawable(terms.flat):
                 densities[name] = terms
         return densities
 

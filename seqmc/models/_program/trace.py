@@ -97,9 +97,9 @@ class Program:
         return Layout({name: spec.shape for name, spec in self.states.items()})
 
     @property
-    def shown(self) -> list[str]:
-        """The inputs that a result records."""
-        return [k for k in self.inputs if k not in self.lagged or not self.lagged[k].hidden]
+    def hidden(self) -> set[str]:
+        """The inputs that a result does not record, since they follow from what it does."""
+        return {name for name, each in self.lagged.items() if each.hidden}
 
     def has(self, name: str) -> bool:
         """Tell whether a name is a parameter, a state, an observed variable or an input."""

@@ -316,13 +316,12 @@ def test_failed_steps_are_explained():
         fit_to(switching()[0].model, {"y": np.zeros(3), "n": np.array([1, 2, -1])})
 
 
-def test_a_step_too_large_to_compile_says_so(monkeypatch):
+def test_a_step_too_large_to_write_out_is_exact_all_the_same(monkeypatch):
     monkeypatch.setattr(codegen, "MAX_SIZE", 200)
     case = dataclasses.replace(
         CASES["vector_state"](), model=CASES["vector_state"]().model.replace()
     )
-    with pytest.warns(sq.PerformanceWarning, match="2 linear state components"):
-        checks.assert_exact_filter(case.sample("marginalized", particles=3), case.exact)
+    checks.assert_exact_filter(case.sample("marginalized", particles=3), case.exact)
 
 
 @pytest.mark.parametrize("history", ["full", sq.History(every=3)])

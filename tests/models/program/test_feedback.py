@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import seqmc as sq
+from seqmc._compat import groups_of
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 1}
 
@@ -66,6 +67,7 @@ def test_a_simulated_garch_follows_its_own_data():
     fit = sq.sample(GARCH, made, inputs=made, **QUIET)
     assert fit.attrs["evidence"] == "exact"
     assert evidence(fit)[0] == pytest.approx(garch(y)[0], abs=1e-8)
+    assert "constant_data" not in groups_of(fit)
     ahead = sq.forecast(GARCH, fit, 3, random_seed=1)
     np.testing.assert_allclose(ahead["h"][..., 0], garch(y)[1])
     y, h = ahead["y"].values, ahead["h"].values

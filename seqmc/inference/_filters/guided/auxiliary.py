@@ -35,7 +35,7 @@ from seqmc.inference._loop.pieces import NumbaPiece, frame_at
 from seqmc.inference._loop.plan import Plan
 from seqmc.inference._loop.view import RunView
 from seqmc.models._compiler.backends import interpreter
-from seqmc.models._compiler.scalars import stable, traversal
+from seqmc.models._compiler.scalars import queries, stable, traversal
 from seqmc.models._compiler.scalars.graph import Scalar, apply, select
 
 #: The share of parents that an approximate look-ahead leaves to the weights alone.
@@ -75,7 +75,7 @@ def _predictive(binding: Binding) -> Scalar:
         levels = [(rng.permutation(_POINTS) + 0.5) / _POINTS for _ in draws]
         points = [
             {
-                node: NormalDist().inv_cdf(level) if node.op == "normal" else level
+                node: NormalDist().inv_cdf(level) if queries.family(node) == "normal" else level
                 for node, level in zip(draws, row, strict=True)
             }
             for row in np.transpose(levels)

@@ -23,7 +23,7 @@ from seqmc.inference._filters.guided.regimes import (
     supports,
     unknowns_of,
 )
-from seqmc.models._compiler.scalars import graph, stable, traversal
+from seqmc.models._compiler.scalars import graph, queries, stable, traversal
 from seqmc.models._compiler.scalars.affine import NotAffineError, affine
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply, select
 from seqmc.models._program import missing
@@ -84,7 +84,7 @@ class _Step:
         simulated = graph.tensor(observed.scalars(block.draw(values)))
         before = set(traversal.walk(_flat(values)))
         errors = [node for node in self._draws(simulated) if node not in before]
-        if any(node.op != "normal" for node in errors):
+        if any(queries.family(node) != "normal" for node in errors):
             return None
         seen = set(traversal.walk(simulated))
         candidates = [node for node in movable(_flat(values), self.known) if node in seen]
@@ -162,6 +162,8 @@ class _Step:
         noise = [node for node in movable([*_flat(values), *terms], self.known) if node in shared]
         cost = len(noise) ** 2
         for term in terms:
+            if cost > _BUDGET:
+                return None
             used = set(traversal.walk([term])).intersection(noise)
             cost += 3 * (1 + len(used) + len(used) ** 2) * len(traversal.dependents([term], used))
         if not noise or cost > _BUDGET:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqmc.models._compiler.scalars import graph, linalg, stable, traversal
+from seqmc.models._compiler.scalars import graph, linalg, queries, stable, traversal
 from seqmc.models._compiler.scalars.affine import affine
 from seqmc.models._compiler.scalars.graph import Node, Scalar, Tensor, apply, select
 
@@ -39,7 +39,11 @@ def movable(outputs: Iterable[Any], known: set[Node]) -> list[Node]:
     held |= {
         arg for node in nodes if node.op == "abs" for arg in node.args if isinstance(arg, Node)
     }
-    return [node for node in nodes if node.op == "normal" and not (node in known or node in held)]
+    return [
+        node
+        for node in nodes
+        if queries.family(node) == "normal" and not (node in known or node in held)
+    ]
 
 
 def _half_square(vector: Iterable[Any]) -> Any:

@@ -24,7 +24,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import ModelError, PerformanceWarning, quoted, warn
+from seqmc._errors import ModelError, quoted
 from seqmc.inference._base import frame
 from seqmc.inference._base.history import History
 from seqmc.inference._base.problem import Binding, Problem
@@ -47,8 +47,8 @@ from seqmc.inference._loop.plan import Genealogy, Plan
 from seqmc.inference._loop.view import Floats, Indices, RunView
 from seqmc.inference._method.features import Feature
 from seqmc.inference._method.particles import ParticleMethod, smoothing_refusals
-from seqmc.models._compiler.backends import codegen, interpreter
-from seqmc.models._compiler.backends.kernel import Kernel, compile_kernel
+from seqmc.models._compiler.backends import interpreter
+from seqmc.models._compiler.backends.kernel import Kernel
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.summary import describe
@@ -73,26 +73,12 @@ class _StepPiece:
         return Step(self._binding, self._structure, self._anchor, self._first)
 
     @cached_property
-    def _nodes(self) -> list[graph.Node]:
-        return traversal.walk(value for _, _, value in self.step.stores)
-
-    @cached_property
     def random(self) -> bool:
-        return any(map(graph.is_draw, self._nodes))
+        return any(map(graph.is_draw, traversal.walk(value for _, _, value in self.step.stores)))
 
     @cached_property
     def _kernel(self) -> Kernel:
-        if len(self._nodes) + len(self.step.stores) <= codegen.MAX_SIZE:
-            return compile_for(self._binding.program, self.step.stores)
-        shorter = "" if self._anchor is Anchor.NONE else ", or history='none'"
-        warn(
-            f"A Kalman step over {self._structure.states.width} linear state components takes "
-            f"{len(self._nodes):,} operations, too many to compile, so it runs through NumPy, "
-            "to the same result but slowly. For a smaller step, name fewer states in "
-            f"sq.Marginalized(states=...){shorter}.",
-            PerformanceWarning,
-        )
-        return compile_kernel(self.step.stores)
+        return compile_for(self._binding.program, self.step.stores)
 
     @property
     def address(self) -> int:

@@ -20,8 +20,14 @@ from typing import Any
 
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc.inference._base.problem import Binding
-from seqmc.models._compiler.scalars import graph, traversal
-from seqmc.models._compiler.scalars.affine import NotAffineError, affine, formula, gaussian_noises
+from seqmc.models._compiler.scalars import graph, queries, traversal
+from seqmc.models._compiler.scalars.affine import (
+    NotAffineError,
+    affine,
+    formula,
+    gaussian_noises,
+    require_affine,
+)
 from seqmc.models._compiler.scalars.graph import Node, Tensor
 from seqmc.models._program.block import Block, Variable
 from seqmc.models._program.layout import Layout, Values
@@ -103,7 +109,7 @@ def _cut(block: Block, scope: Values, states: Any) -> list[Definition]:
     for name, value in formulas.items():
         nodes = traversal.walk(value.flat)
         noises = [node for node in nodes if uses[node] == 1]
-        if any(node.op == "undrawable" for node in nodes):
+        if queries.why_undrawable(nodes):
             # Only its density shows what such a variable depends on.
             nodes += traversal.walk(block.log_density_terms(name, scope, values).flat)
         definitions.append(Definition(name, values[name], value, noises, nodes))
@@ -112,7 +118,7 @@ def _cut(block: Block, scope: Values, states: Any) -> list[Definition]:
 
 def _is_affine(value: Tensor, unknowns: list[Node]) -> bool:
     try:
-        affine(value.flat, unknowns)
+        require_affine(value.flat, unknowns)
     except NotAffineError:
         return False
     return True
@@ -151,7 +157,7 @@ class _Analysis:
 
         draws = {node for node in each.nodes if graph.is_draw(node)}
         try:
-            affine(each.value.flat, parents)
+            require_affine(each.value.flat, parents)
         except NotAffineError as error:
             remedies = [behind(group) for group in _factors(error.node)]
             names = quoted(sorted(frozenset().union(*remedies)))
