@@ -7,12 +7,20 @@ thread of its own holds that limit for as long as any of them is inside.
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
+
+
+@lru_cache(maxsize=1)
+def _libraries(_modules: int) -> ThreadpoolController:
+    """Find the libraries. That takes milliseconds, so it is done again only after an import."""
+    return ThreadpoolController()
 
 
 class _ProcessLimit:
@@ -22,8 +30,7 @@ class _ProcessLimit:
     def __enter__(self) -> ThreadpoolController:
         with self._lock:
             if not self._users:
-                # Finding the libraries takes milliseconds, so later callers share them.
-                self._libraries = found = ThreadpoolController()
+                self._libraries = found = _libraries(len(sys.modules))
                 with ExitStack() as stack:
                     keeper, limit = stack.enter_context(ThreadPoolExecutor(1)), ExitStack()
                     stack.callback(lambda: keeper.submit(limit.close).result())

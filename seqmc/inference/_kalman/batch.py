@@ -4,69 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._jit import jit
 from seqmc.inference._base import frame as f
 from seqmc.inference._base.checkpoint import fill, lengthened
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.threads import share
-from seqmc.inference._kalman import factored, memory, recursion
+from seqmc.inference._kalman import entries, memory
+from seqmc.inference._kalman.entries import Integers
 from seqmc.inference._kalman.matrices import padded_zeros
 from seqmc.inference._kalman.recursion import BY_SLOT, BY_TIME, DONE, FACTORED, STEADY, Track
 from seqmc.inference._kalman.run import GaussianRun
 from seqmc.inference._method.fitting import Batch, Flags, Floats, Keys, SoFar
 from seqmc.io._storage.checkpoints import Tree
 
-Integers = NDArray[np.int64]
 #: A filter's covariances: the last step's, and room for the next.
 _SLOTS = 2
 #: Work that is over too soon to be worth a thread that Ctrl-C can leave behind.
 _BRIEF = 10**7
-
-
-@jit()
-def _take_up(stages: Any, tracks: Track, fixed: Floats, frame: Integers, k: int) -> Track:
-    """Turn to a filter. The matrices and the gain in the shared memory are another's."""
-    frame[f.FIXED, 0], tracks.step[k, STEADY] = fixed[k].ctypes.data, 0
-    for stage in stages:
-        for part in range(stage.stale.size):
-            stage.stale[part] = True
-    return Track(
-        tracks.step[k],
-        tracks.peaks[k],
-        tracks.log_predictive[k],
-        tracks.means[k],
-        tracks.variances[k],
-        tracks.distances[k],
-        tracks.angle_variances[k],
-        tracks.predictions[k],
-        tracks.covariances[k],
-        tracks.flats[k],
-        tracks.factors[k],
-    )
-
-
-@jit()
-def _advance_each(stages: Any, tracks: Track, shared: Any, which: Integers, until: int) -> None:
-    fixed, statuses, data, frame, work = shared
-    for k in which:
-        track = _take_up(stages, tracks, fixed, frame, k)
-        statuses[k] = recursion.advance(stages, track, data, frame, work, until)
-
-
-@jit()
-def _advance_factored(
-    stages: Any, tracks: Track, shared: Any, which: Integers, until: int, vector: Any
-) -> None:
-    fixed, statuses, data, frame, work = shared
-    for k in which:
-        track = _take_up(stages, tracks, fixed, frame, k)
-        statuses[k] = factored.advance(stages, track, data, frame, work, vector, until)
 
 
 class GaussianBatch(Batch):
@@ -104,12 +62,13 @@ class GaussianBatch(Batch):
             own = self._workers[worker]
             shared = (self._fixed, self._statuses, self._one.filter.data, own.frame, own.work)
             if with_factors:
-                _advance_factored(own.stages, self._tracks, shared, part, until, own.vector)
+                entries.advance_factored(own.stages, self._tracks, shared, part, until, own.vector)
             else:
-                _advance_each(own.stages, self._tracks, shared, part, until)
+                entries.advance_each(own.stages, self._tracks, shared, part, until)
 
         if with_factors:
             self._make_room_for_factors()
+        self._tracks.step[which, STEADY] = 0  # The gain in the shared memory is another filter's.
         cost = (until - self._tracks.step[which[0], DONE]) * self._one.filter.cost
         if len(self._workers) == 1 and cost * len(which) < _BRIEF:
             work(0, which)

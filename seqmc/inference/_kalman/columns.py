@@ -33,17 +33,20 @@ class Columns(NamedTuple):
     means: Any  # (columns,), of the e_j
     kinds: Any  # (columns,)
     centre: Any  # (rows,)
+    used: Any  # (1,), how many first rows still matter
 
 
 def allocate(columns: int, rows: int) -> Columns:
     """Make room for a vector."""
     entries, sizes = np.zeros((2, columns, rows))
-    return Columns(entries, sizes, np.zeros(columns), np.zeros(columns, np.int64), np.zeros(rows))
+    kinds, used = np.zeros(columns, np.int64), np.array([rows], np.uint64)
+    return Columns(entries, sizes, np.zeros(columns), kinds, np.zeros(rows), used)
 
 
 @jit()
 def clear(vector: Columns) -> None:
     """Remove all columns."""
+    vector.used[0] = vector.centre.size
     for j in range(len(vector.kinds)):
         vector.kinds[j], vector.means[j] = SPENT, 0.0
         for i in range(vector.centre.size):
@@ -71,7 +74,7 @@ def gather(vector: Columns, row: int, kind: int) -> int:
             continue
         length = math.sqrt(entries[pivot, row] ** 2 + entries[j, row] ** 2)
         c, s = entries[pivot, row] / length, entries[j, row] / length
-        for i in range(entries.shape[1]):
+        for i in range(vector.used[0]):
             a, b, u, v = entries[pivot, i], entries[j, i], sizes[pivot, i], sizes[j, i]
             entries[pivot, i], entries[j, i] = c * a + s * b, c * b - s * a
             sizes[pivot, i], sizes[j, i] = c * c * u + s * s * v, c * c * v + s * s * u
@@ -91,7 +94,7 @@ def eliminate(vector: Columns, row: int) -> tuple[int, int]:
     if flat >= 0 and normal >= 0:
         # A flat variable is as flat with another added to it.
         ratio = entries[normal, row] / entries[flat, row]
-        for i in range(entries.shape[1]):
+        for i in range(vector.used[0]):
             entries[normal, i] -= ratio * entries[flat, i]
             sizes[normal, i] += ratio**2 * sizes[flat, i]
         entries[normal, row] = sizes[normal, row] = 0.0

@@ -60,10 +60,11 @@ def attrs(problem: Problem) -> dict[str, str]:
 
 def undetermined(binding: Binding, variances: Any, flats: int) -> ModelError:
     """Return the error for flat variables that are left, given each step's filtered variances."""
-    unknown = np.isinf(variances)
-    steps, labels = np.flatnonzero(unknown.any(axis=1)), _labels(binding)
-    names = [labels[row] for row in np.flatnonzero(unknown[steps[-1]])] if len(steps) else []
+    # If none is flat at the end, the transition has forgotten first values that nothing saw.
+    unknown, labels = np.isinf(variances), _labels(binding)
+    names = [labels[row] for row in np.flatnonzero(unknown[-1 if unknown[-1].any() else 0])]
     what = quoted(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+    what = what if unknown[-1].any() or not names else f"all the first values of {what}"
     return ModelError(
         f"The data do not determine {what or 'the states'}: {flats} of the pm.Flat variables in "
         "initial(), or of their combinations, remain flat, so there is no posterior and no "

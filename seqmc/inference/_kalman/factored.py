@@ -141,6 +141,7 @@ def _observe(vector: Columns, row: int, residual: float, top: int, d: int) -> tu
 def save(vector: Columns, factor: Any, top: int) -> int:
     """Store the rows from ``top`` on as a state, with its centre. Return the flat columns left."""
     d, flats = factor.shape[1] - 1, 0
+    vector.used[0] = top + d
     for j in range(len(vector.kinds)):
         if vector.kinds[j] == FLAT and flats < len(factor) - 1 - d:
             for i in range(d):
@@ -188,6 +189,7 @@ def _step(stages: Any, track: Track, y: Any, frame: Any, work: Any, vector: Colu
     if status != f.DONE:
         return int(status)
     apply(vector, observation, 0, d, free, room)
+    vector.used[0] = d + p
     values, spreads, strained = room[0][:p], room[1][:p], False
     _moments(vector, d, values, spreads)
     if track.predictions.shape[2]:

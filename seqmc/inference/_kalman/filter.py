@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from seqmc.inference._base import frame
 from seqmc.inference._base.blas import one_blas_thread
 from seqmc.inference._base.checkpoint import fill, lengthened
-from seqmc.inference._kalman import factored, matrices, recursion, smoother
+from seqmc.inference._kalman import entries, factored, matrices, recursion, smoother
 from seqmc.inference._kalman.forms import Form
 from seqmc.inference._kalman.recursion import BY_SLOT, BY_TIME, DONE, FACTORED, Track
 from seqmc.inference._method.fitting import Floats
@@ -21,6 +22,7 @@ from seqmc.io._storage.checkpoints import Tree
 
 #: Normal draws made at a time: few enough to stay in cache.
 _CHUNK = 2**15
+_ONLY = np.zeros(1, dtype=np.int64)
 
 
 class Filter:
@@ -40,6 +42,7 @@ class Filter:
         self.frame = np.zeros((frame.SLOTS, 2), dtype=np.int64)
         self.work = matrices.padded_zeros(recursion.MATRICES, *[matrices.whole(max(d, p))] * 2)
         self._vector: Any = None
+        self._sweep: smoother.Sweep | None = None
         by_time = ((), (d,), (d,), (), (), (2, p * watched))
         self.track = Track(
             np.zeros(3, dtype=np.int64),
@@ -57,7 +60,7 @@ class Filter:
         """How many steps are done."""
         return int(self.track.step[DONE])
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """The rough number of values that a step computes."""
         d, p = len(self.stages[0].value), len(self.stages[2].value)
@@ -84,9 +87,6 @@ class Filter:
     def restart(self, fixed: Floats) -> None:
         """Go back to before the first step, with these parameters."""
         self.fixed[:], self.track.step[:] = fixed, (0, 0, self.flats > 0)
-        self.frame[frame.FIXED, 0] = self.fixed.ctypes.data
-        for stage in self.stages:
-            stage.stale[:] = True
 
     def follow(self, table: Floats) -> None:
         """Read the data from this table, and make room for its steps."""
@@ -104,17 +104,17 @@ class Filter:
 
     def advance(self, until: int) -> int:
         """Filter up to ``until`` steps, each in the form that it needs. Return the last status."""
-        while self.steps < until:
-            if self.steps < self.track.step[FACTORED]:
+        status = np.full(1, frame.DONE)
+        shared = (self.fixed[None], status, self.data, self.frame, self.work)
+        while self.steps < until and status[0] in (frame.DONE, frame.SKIPPED):
+            if with_factors := self.steps < self.track.step[FACTORED]:
                 self._make_room_for_factors()
-                memory = (self.track, self.data, self.frame, self.work, self.vector)
-                status = factored.advance(self.stages, *memory, until)
+            given = (self.stages, Track._make(x[None] for x in self.track), shared, _ONLY, until)
+            if with_factors:
+                entries.advance_factored(*given, self.vector)
             else:
-                memory = (self.track, self.data, self.frame, self.work)  # type: ignore[assignment]
-                status = recursion.advance(self.stages, *memory, until)
-            if status not in (frame.DONE, frame.SKIPPED):
-                return int(status)
-        return frame.DONE
+                entries.advance_each(*given)
+        return int(status[0])
 
     def state(self) -> Tree:
         """Return what a checkpoint needs."""
@@ -132,6 +132,13 @@ class Filter:
             self._make_room_for_factors()
         fill({"track": self.track._asdict(), "work": self.work}, state)
 
+    def _twin(self, factored_steps: int) -> Filter:
+        """Return a copy that is before its first step, and will keep factors for so many."""
+        twin = copy.copy(self)
+        twin.track, twin.work = Track._make(map(np.zeros_like, self.track)), self.work.copy()
+        twin.track.step[FACTORED] = factored_steps
+        return twin
+
     def stretches(self, first: int) -> Iterator[tuple[Filter, int]]:
         """Yield filters that hold the covariances from a step to their last, back to ``first``.
 
@@ -140,9 +147,7 @@ class Filter:
         if self.steps - first < self.slots or len(self.data) <= self.slots:
             yield self, first
             return
-        twin = copy.copy(self)
-        twin.track, twin.work = Track._make(map(np.copy, self.track)), self.work.copy()
-        twin.track.step[:FACTORED], notes = 0, []
+        twin, notes = self._twin(self.track.step[FACTORED]), []
         begins = list(range(first, self.steps, self.slots - 1))
 
         def carried(t: int) -> list[Any]:
@@ -164,23 +169,24 @@ class Filter:
     ) -> tuple[Floats, Floats, Floats]:
         """Return joint paths (count, kept, state), and if asked the smoothed moments."""
         d, stage, boundary = len(self.track.peaks), self.stages[1], int(self.track.step[FACTORED])
-        sweep, paths = (
-            smoother.start(self.steps, d, count, moments),
-            np.empty((len(kept), d, count)),
-        )
-        size = max(1, _CHUNK // (d * count))
+        # A filter that was restored at its end has read nothing yet.
+        self.frame[frame.FIXED, 0], stage.stale[:] = self.fixed.ctypes.data, True
+        sweep = self._sweep = smoother.start(self.steps, d, count, moments, self._sweep)
+        paths, size = np.empty((len(kept), d, count)), max(1, _CHUNK // (d * count))
         for holder, begin in self.stretches(int(kept[0])):
             stop, memory = holder.steps, (stage, holder.track, self.data, self.frame, sweep)
             while stop > begin:
                 first = max(stop - size, begin, boundary if stop > boundary else 0)
-                low, high = np.searchsorted(kept, [first, stop])
+                low, high = kept.searchsorted(first), kept.searchsorted(stop)
                 whole = high - low == stop - first
                 x = paths[low:high] if whole else np.empty((stop - first, d, count))
                 rng.standard_normal(out=x)
-                if stop > boundary:
-                    smoother.go_back(*memory, first, x)
-                else:
+                if stop <= boundary:
                     smoother.go_back_factored(*memory, first, x, self.vector)
+                elif not smoother.go_back(*memory, first, x):
+                    twin = self._twin(self.steps)
+                    twin.advance(self.steps)
+                    return twin.smooth(kept, count, rng, moments)
                 if not whole:
                     paths[low:high] = x[kept[low:high] - first]
                 stop = first

@@ -28,6 +28,9 @@ from seqmc.inference._kalman.native import (
 
 #: The size from which BLAS is faster, unless a matrix has fewer than one entry in `_SPARSE`.
 LARGE, _SPARSE = 40, 8
+#: The flags of a product's form: ``a.T`` stands for ``a``, and the result is known to be symmetric.
+PLAIN, TURNED, SYMMETRIC = 0, 1, 2
+_BAND = 64
 _AS_IS, _TURNED, _RIGHT, _UPPER = map(ord, "NTRU")
 
 
@@ -74,22 +77,33 @@ def transpose(out: Any, a: Any, rows: int, columns: int) -> None:
 
 
 @jit()
-def _blas_product(out: Any, a: Any, b: Any, shape: Any, add: float, turned: bool) -> None:
+def _blas_product(out: Any, a: Any, b: Any, shape: Any, add: float, form: int) -> None:
     rows, inner, columns = shape
-    form, weight, keep = _TURNED if turned else _AS_IS, add or 1.0, 1.0 if add else 0.0
-    first, second, result = a.shape[1], b.shape[1], out.shape[1]
-    dgemm((_AS_IS, form, columns, rows, inner, weight, b, second, a, first, keep, out, result))
+    weight, keep, band = add or 1.0, 1.0 if add else 0.0, _BAND if form & SYMMETRIC else rows
+    # Of a symmetric result, each band of rows is computed only up to the diagonal.
+    for top in range(0, rows, band):
+        height = min(band, rows - top)
+        width = top + height if form & SYMMETRIC else columns
+        letter, left = (_TURNED, a[0][top:]) if form & TURNED else (_AS_IS, a[top][:])
+        factors = (b, b.shape[1], left, a.shape[1])
+        dgemm(
+            (_AS_IS, letter, width, height, inner, weight, *factors, keep, out[top], out.shape[1])
+        )
+    for top in range(0, rows if form & SYMMETRIC else 0, WIDTH):
+        for j in range(top + 1, rows):
+            for i in range(top, min(top + WIDTH, j)):
+                out[i, j] = out[j, i]
 
 
 @jit()
-def multiply(out: Any, a: Any, b: Any, shape: Any, add: float, turned: bool) -> None:
-    """Set ``out = a @ b``, or add ``add`` times that if it is not 0. ``turned`` takes ``a.T``.
+def multiply(out: Any, a: Any, b: Any, shape: Any, add: float, form: int) -> None:
+    """Set ``out = a @ b``, or add ``add`` times that if it is not 0.
 
     ``shape`` holds the product's rows, the length of its sums, and its columns.
     """
-    rows, inner, columns = shape
+    (rows, inner, columns), turned = shape, form & TURNED
     if max(rows, inner) >= LARGE and min(rows, inner, columns) > 1:
-        _blas_product(out, a, b, shape, add, turned)
+        _blas_product(out, a, b, shape, add, form)
         return
     for j in range(0, columns, WIDTH):
         if inner == 1 and add:
@@ -107,11 +121,11 @@ def multiply(out: Any, a: Any, b: Any, shape: Any, add: float, turned: bool) -> 
 
 
 @jit()
-def multiply_sparse(out: Any, a: Any, pattern: Pattern, b: Any, inner: int, columns: int) -> None:
+def multiply_sparse(out: Any, a: Any, pattern: Pattern, b: Any, shape: Any, form: int) -> None:
     """Set ``out = a @ b``, for ``a`` with that pattern."""
-    rows, starts, places = len(a), pattern.starts, pattern.columns
+    (rows, inner, columns), starts, places = shape, pattern.starts, pattern.columns
     if inner >= LARGE and _SPARSE * len(places) > rows * inner and min(rows, columns) > 1:
-        _blas_product(out, a, b, (rows, inner, columns), 0.0, inner < 0)
+        _blas_product(out, a, b, shape, 0.0, form)
         return
     for i in range(rows):
         for j in range(0, columns, WIDTH):
@@ -161,6 +175,48 @@ def factorise(factor: Any, a: Any, size: int, least: float) -> int:
                 entry -= factor[i, k] * factor[j, k]
             factor[i, j], factor[j, i] = entry * scale, 0.0
     return deficiency
+
+
+@jit(fastmath={"contract", "reassoc"})
+def reveal(root: Any, a: Any, scale: Any, least: float, order: Any, left: Any) -> int:
+    """Write a root of a matrix that may be all but singular, and return its rank.
+
+    Each column takes the row with most variance left, as a share of the diagonal of ``scale``, until
+    none has more than ``least``. Without that choice a small pivot would spoil the later ones. The
+    rows ``order`` of the root are lower triangular. ``left`` is room for a vector.
+    """
+    size, rank = np.uint64(len(order)), np.uint64(0)
+    for i in range(size):
+        order[i], left[i] = i, a[i, i]
+        for j in range(0, len(order), WIDTH):
+            store_octet(root, np.int64(i), j, zeros())
+    for j in range(size):
+        best, most = size, least
+        for n in range(j, size):
+            if left[order[n]] > most * scale[order[n], order[n]] > 0:
+                best, most = n, left[order[n]] / scale[order[n], order[n]]
+        if best == size:
+            break
+        row, rank = order[best], j + np.uint64(1)
+        order[j], order[best], pivot = row, order[j], math.sqrt(left[row])
+        root[row, j] = pivot
+        for n in range(rank, size):
+            i = order[n]
+            entry = a[row, i]
+            for k in range(j):
+                entry -= root[i, k] * root[row, k]
+            root[i, j] = entry / pivot
+            left[i] -= root[i, j] ** 2
+    return np.int64(rank)  # type: ignore[return-value]
+
+
+@jit()
+def copy_rows(out: Any, a: Any, order: Any, rank: int, back: bool) -> None:
+    """Bring the first ``rank`` rows of ``order`` to the top, or ``back`` with zeros for the rest."""
+    for n in range(len(order) if back else rank):
+        target, source = (np.int64(order[n]), n) if back else (n, np.int64(order[n]))
+        for j in range(0, len(order), WIDTH):
+            store_octet(out, target, j, load_octet(a, source, j) if n < rank else zeros())
 
 
 @jit()

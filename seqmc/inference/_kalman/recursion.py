@@ -30,6 +30,9 @@ from seqmc._jit import jit
 from seqmc.inference._base import frame as f
 from seqmc.inference._kalman.matrices import (
     LARGE,
+    PLAIN,
+    SYMMETRIC,
+    TURNED,
     copy,
     factorise,
     multiply,
@@ -101,12 +104,12 @@ def is_strained(observation: Stage, i: int, peaks: Any, noise: Any, t: int, pivo
 
 
 @jit()
-def predict(stage: Stage, before: Any, cov: Any, product: Any, turned: Any) -> None:
-    """Set ``cov = A P A' + Q``. The last two are room to work in."""
+def predict(stage: Stage, before: Any, cov: Any, cross: Any, product: Any, turned: Any) -> None:
+    """Set ``cov = A P A' + Q`` and ``cross = A P``. The last two are room to work in."""
     d = stage.value.size
-    multiply_sparse(product, stage.slope, stage.pattern, before, d, d)
-    transpose(turned, product, d, d)
-    multiply_sparse(product, stage.slope, stage.pattern, turned, d, d)
+    multiply_sparse(cross, stage.slope, stage.pattern, before, (d, d, d), PLAIN)
+    transpose(turned, cross, d, d)
+    multiply_sparse(product, stage.slope, stage.pattern, turned, (d, d, d), SYMMETRIC)
     symmetric_sum(cov, product, stage.noise, turned, d)
 
 
@@ -118,9 +121,9 @@ def _weigh(stage: Stage, y: Any, cov: Any, work: Any) -> int:
     """
     d, p, present = len(cov), y.size, 0
     white, s, vectors = work[_WHITE], work[_PRODUCT], work[_VECTORS]
-    multiply_sparse(white, stage.slope, stage.pattern, cov, d, d)
+    multiply_sparse(white, stage.slope, stage.pattern, cov, (p, d, d), PLAIN)
     transpose(work[_TURNED], white, p, d)
-    multiply_sparse(s, stage.slope, stage.pattern, work[_TURNED], d, p)
+    multiply_sparse(s, stage.slope, stage.pattern, work[_TURNED], (p, d, p), SYMMETRIC)
     for i in range(p):
         for j in range(p):
             s[i, j] += stage.noise[i, j]
@@ -134,7 +137,7 @@ def _weigh(stage: Stage, y: Any, cov: Any, work: Any) -> int:
         else:
             present += 1
     factorise(work[_FACTOR], s, p, SINGULAR)
-    solve(work[_FACTOR], white, p, d, p < 0)
+    solve(work[_FACTOR], white, p, d, False)
     vectors[_PEAK, 0] = -0.5 * present * math.log(2 * math.pi)
     for i in range(p):
         vectors[_PEAK, 0] -= math.log(work[_FACTOR, i, i])
@@ -145,15 +148,15 @@ def _weigh(stage: Stage, y: Any, cov: Any, work: Any) -> int:
 def _update_covariance(stage: Stage, cov: Any, predicted: Any, work: Any) -> None:
     """Condition ``cov``, whose diagonal was ``predicted``, on the data that `_weigh` has seen."""
     d, p = len(cov), stage.value.size
-    white, gain, product, yes = work[_WHITE], work[_GAIN], work[_PRODUCT], d > 0
-    multiply(cov, white, white, (d, p, d), -1.0, yes)
+    white, gain, product = work[_WHITE], work[_GAIN], work[_PRODUCT]
+    multiply(cov, white, white, (d, p, d), -1.0, TURNED | SYMMETRIC)
     if d < LARGE:
         # What Joseph's form adds is zero but for rounding, which it takes out again.
         copy(gain, white, p, d)
-        solve(work[_FACTOR], gain, p, d, yes)
-        multiply_sparse(product, stage.slope, stage.pattern, cov, d, d)
-        multiply(product, stage.noise, gain, (p, p, d), -1.0, not yes)
-        multiply(cov, gain, product, (d, p, d), -1.0, yes)
+        solve(work[_FACTOR], gain, p, d, True)
+        multiply_sparse(product, stage.slope, stage.pattern, cov, (p, d, d), PLAIN)
+        multiply(product, stage.noise, gain, (p, p, d), -1.0, PLAIN)
+        multiply(cov, gain, product, (d, p, d), -1.0, TURNED)
     for i in range(d):
         # Data without noise can fix a state, whose correlations are then rounding error.
         if cov[i, i] < PINNED * predicted[i]:
@@ -163,7 +166,7 @@ def _update_covariance(stage: Stage, cov: Any, predicted: Any, work: Any) -> Non
             cov[i, i] = variance
 
 
-@jit(fastmath={"contract"})
+@jit(fastmath={"contract", "reassoc"})
 def _update_mean(stage: Stage, y: Any, mean: Any, work: Any) -> float:
     """Move the mean by what `_weigh` has left. Return the squared distance of the data, or NaN."""
     distance = 0.0
@@ -230,7 +233,7 @@ def _run(
         if status != f.DONE:
             return int(status)
         if t and not steady:
-            predict(stage, before, cov, room, work[_TURNED])
+            predict(stage, before, cov, room, room, work[_TURNED])
         else:
             copy(cov, before if steady else stage.noise, d, d)
         for i in range(d):

@@ -14,7 +14,7 @@ from seqmc.inference._base import history as _history
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Findings
 from seqmc.inference._base.threads import drive
-from seqmc.inference._kalman import checks, diffuse, failures, memory, recursion
+from seqmc.inference._kalman import checks, diffuse, entries, failures, memory, recursion
 from seqmc.inference._kalman.filter import Filter
 from seqmc.inference._kalman.forms import Form
 from seqmc.inference._kalman.stage import linearise
@@ -53,7 +53,9 @@ class GaussianRun(Filtering):
         own = self.filter
         with own.blas():
             # Compile on this thread, which Ctrl-C can interrupt.
-            if not recursion.advance.overloads and not self._advance(0, min(own.steps + 1, until)):
+            if not entries.advance_each.overloads and not self._advance(
+                0, min(own.steps + 1, until)
+            ):
                 return False
             return drive(self._advance, 1, range(own.steps, until), own.cost, [0], tick)
 

@@ -7,6 +7,10 @@ Given the next state, a state is Gaussian and independent of all later data::
 Running this backwards on moments gives the smoother, and on draws gives whole paths. Each step
 linearises the transition again, so that the filter need keep only its own moments. Where it kept a
 factor, ``J`` and ``V`` come from that.
+
+Where a direction has no noise and shrinks, ``J`` stretches it back, and its rounding errors too. So
+a covariance that is all but singular is refused, for the filter to make factors instead, and those
+ignore what is too small to show in the next state's digits.
 """
 
 from __future__ import annotations
@@ -29,11 +33,14 @@ from seqmc.inference._kalman.columns import (
     widest,
 )
 from seqmc.inference._kalman.matrices import (
+    PLAIN,
+    SYMMETRIC,
+    TURNED,
     copy,
-    factorise,
+    copy_rows,
     multiply,
-    multiply_sparse,
     padded_zeros,
+    reveal,
     solve,
     symmetric_sum,
     whole,
@@ -52,6 +59,10 @@ from seqmc.inference._kalman.stage import (
 #: The matrices of a sweep: ``J'``, ``V``, its root, the smoothed covariance, and the filtered one
 #: from which the first three came. The others are room to work in.
 _GAIN, _LEFT, _ROOT, _SMOOTHED, _SOURCE, _A, _B, _C, MATRICES = range(9)
+#: The least share of a state's variance, given the others, on which a covariance can be regressed.
+_FRAGILE = 1e-8
+#: Bounds on the least deviation that a factor can be regressed on, relative to the state's value.
+_VISIBLE, _ROUNDING = (1e-12, 1e-10), 2e-16
 
 
 class Sweep(NamedTuple):
@@ -59,6 +70,7 @@ class Sweep(NamedTuple):
 
     steps: int  # of the filter
     matrices: Any  # (MATRICES, states, states), padded both ways
+    order: Any  # (states,), room for `reveal`
     origins: Any  # (2, states): x_t = origins[0] + J (x_{t+1} - origins[1]) + noise
     draws: Any  # (3, states, count), padded: the last step's, and room
     means: Any  # (time, states), smoothed; no steps if only paths are wanted
@@ -66,33 +78,43 @@ class Sweep(NamedTuple):
     factors: Any  # where the filter has kept factors: that of the smoothed covariance, and of V
 
 
-def start(steps: int, d: int, count: int, moments: bool) -> Sweep:
-    """Allocate a pass that draws ``count`` paths."""
-    matrices, draws = padded_zeros(MATRICES, whole(d), d), padded_zeros(3, d, count)
-    means, variances = np.zeros((2, steps if moments else 0, d))
-    matrices[_SOURCE, 0, 0] = np.nan
-    factors = np.full((2, d + 1, d + 1), np.nan)
-    return Sweep(steps, matrices, np.zeros((2, d)), draws, means, variances, factors)
+def start(steps: int, d: int, count: int, moments: bool, spent: Sweep | None) -> Sweep:
+    """Begin a pass that draws ``count`` paths, in the matrices of an earlier one if they fit."""
+    if spent and spent.draws.shape[2] == whole(count):
+        matrices, draws = spent.matrices, spent.draws
+        matrices[:_A], draws[0] = 0.0, 0.0
+    else:
+        matrices, draws = padded_zeros(MATRICES, whole(d), d), padded_zeros(3, d, count)
+    found, factors = np.zeros((2, steps if moments else 0, d)), np.zeros((2, d + 1, d + 1))
+    matrices[_SOURCE, 0, 0] = factors[0, 0, 0] = np.nan
+    order = np.zeros(d, np.uint64)
+    return Sweep(steps, matrices, order, np.zeros((2, d)), draws, found[0], found[1], factors)
 
 
 @jit()
-def _condition(stage: Stage, cov: Any, matrices: Any) -> None:
-    """Fill ``J'``, and ``V = (I - J A) P (I - J A)' + J Q J'``."""
+def _condition(stage: Stage, cov: Any, matrices: Any, order: Any) -> bool:
+    """Fill ``J'``, and ``V = (I - J A) P (I - J A)' + J Q J'``, unless they would be fragile."""
     d, gain, left = len(cov), matrices[_GAIN], matrices[_LEFT]
-    first, second, rest, square, yes = matrices[_A], matrices[_B], matrices[_C], (d, d, d), d > 0
-    predict(stage, cov, first, rest, second)
-    multiply_sparse(gain, stage.slope, stage.pattern, cov, d, d)
-    # Zero pivots are skipped, which makes this a generalised inverse.
-    factorise(second, first, d, PINNED)
-    solve(second, gain, d, d, not yes)
-    solve(second, gain, d, d, yes)
-    multiply(rest, stage.slope, gain, square, 0.0, yes)
+    first, second, rest, square = matrices[_A], matrices[_B], matrices[_C], (d, d, d)
+    predict(stage, cov, first, gain, second, rest)
+    # The rows of the next state that the others determine are left out.
+    rank = reveal(second, first, first, PINNED, order, rest[0])
+    last = order[max(rank - 1, 0)]
+    if rank and second[last, rank - 1] ** 2 < _FRAGILE * first[last, last]:
+        return False
+    copy_rows(first, second, order, rank, False)
+    copy_rows(rest, gain, order, rank, False)
+    solve(first, rest, rank, d, False)
+    solve(first, rest, rank, d, True)
+    copy_rows(gain, rest, order, rank, True)
+    multiply(rest, stage.slope, gain, square, 0.0, TURNED)
     for i in range(d):
         rest[i, i] -= 1
-    multiply(first, cov, rest, square, 0.0, not yes)
-    multiply(left, rest, first, square, 0.0, yes)
-    multiply(first, stage.noise, gain, square, 0.0, not yes)
-    multiply(left, gain, first, square, 1.0, yes)
+    multiply(first, cov, rest, square, 0.0, PLAIN)
+    multiply(left, rest, first, square, 0.0, TURNED | SYMMETRIC)
+    multiply(first, stage.noise, gain, square, 0.0, PLAIN)
+    multiply(left, gain, first, square, 1.0, TURNED | SYMMETRIC)
+    return True
 
 
 @jit()
@@ -123,8 +145,8 @@ def _draw(sweep: Sweep, x: Any) -> None:
         predicted = sweep.origins[1, i]
         for k in range(count):
             later[i, k], noise[i, k] = now[i, k] - predicted, x[i, k]
-    multiply(now, sweep.matrices[_GAIN], later, (d, d, count), 0.0, d > 0)
-    multiply(now, sweep.matrices[_ROOT], noise, (d, d, count), 1.0, d < 0)
+    multiply(now, sweep.matrices[_GAIN], later, (d, d, count), 0.0, TURNED)
+    multiply(now, sweep.matrices[_ROOT], noise, (d, d, count), 1.0, PLAIN)
     for i in range(d):
         origin = sweep.origins[0, i]
         for k in range(count):
@@ -134,8 +156,11 @@ def _draw(sweep: Sweep, x: Any) -> None:
 @jit()
 def go_back(
     stage: Stage, track: Track, data: Any, frame: Any, sweep: Sweep, first: int, x: Any
-) -> None:
-    """Go back over the steps from ``first`` on, whose noise ``x`` becomes their draws."""
+) -> bool:
+    """Go back over the steps from ``first`` on, whose noise ``x`` becomes their draws.
+
+    Return False if one of them needs a factor.
+    """
     matrices, d = sweep.matrices, track.means.shape[1]
     gain, left, smoothed, room = matrices[_GAIN], matrices[_LEFT], matrices[_SMOOTHED], matrices[_A]
     constant = not (stage.varies[SLOPE] or stage.varies[LOADING])
@@ -151,21 +176,23 @@ def go_back(
                 evaluate(stage, track.means[t])
             repeats = constant and _is_equal(cov, matrices[_SOURCE])
             if not repeats:
-                _condition(stage, cov, matrices)
+                if not _condition(stage, cov, matrices, sweep.order):
+                    return False
                 copy(matrices[_SOURCE], cov, d, d)
         if not repeats:
-            factorise(matrices[_ROOT], left, d, SINGULAR)
+            reveal(matrices[_ROOT], left, cov, SINGULAR, sweep.order, room[0])
         for i in range(d):
             sweep.origins[0, i] = track.means[t, i]
             sweep.origins[1, i] = stage.value[i] if t + 1 < sweep.steps else 0.0
         _draw(sweep, x[t - first])
         if len(sweep.means):
             _smooth_mean(sweep, t)
-            multiply(room, smoothed, gain, (d, d, d), 0.0, d < 0)
-            multiply(matrices[_B], gain, room, (d, d, d), 0.0, d > 0)
+            multiply(room, smoothed, gain, (d, d, d), 0.0, PLAIN)
+            multiply(matrices[_B], gain, room, (d, d, d), 0.0, TURNED | SYMMETRIC)
             symmetric_sum(smoothed, matrices[_B], left, room, d)
             for i in range(d):
                 sweep.variances[t, i] = smoothed[i, i]
+    return True
 
 
 @jit()
@@ -180,17 +207,37 @@ def _next_row(vector: Columns, d: int, flats: int) -> int:
 
 
 @jit()
-def _condition_factor(vector: Columns, matrices: Any, d: int, flats: int) -> None:
+def _least_visible(sweep: Sweep, filtered: Any, t: int, i: int) -> float:
+    """Return the least deviation of a state, at the step last made, that is worth regressing on.
+
+    A smaller one would add more rounding error than ignoring it loses.
+    """
+    if len(sweep.means):
+        sd = np.sqrt(max(sweep.variances[t, i], 0.0))
+        size = abs(sweep.means[t, i]) + sd
+    else:
+        sd, size = np.sqrt(max(min(filtered[t, i], filtered[sweep.steps - 1, i]), 0.0)), 0.0
+        for value in sweep.draws[0, i]:
+            size = max(size, abs(value))
+    return float(min(max(np.sqrt(_ROUNDING * size * sd), _VISIBLE[0] * size), _VISIBLE[1] * size))
+
+
+@jit()
+def _condition_factor(vector: Columns, sweep: Sweep, filtered: Any, t: int, flats: int) -> None:
     """Fill ``J'`` from a vector of a state and the next, and leave the part with ``V`` in it."""
-    gain = matrices[_GAIN]
+    d, gain = len(sweep.order), sweep.matrices[_GAIN]
     # Each row of the next state, less what the rows already fixed say of it, is a sum of them all.
-    sums = matrices[_B]
+    sums = sweep.matrices[_B]
     for k in range(d):
         for i in range(d):
             gain[k, i], sums[k, i] = 0.0, 1.0 if i == k else 0.0
     for _ in range(d):
         row = _next_row(vector, d, flats) - d
-        pivot = eliminate(vector, d + row)[0]
+        pivot, kind = eliminate(vector, d + row)
+        least = _least_visible(sweep, filtered, t + 1, row)
+        if kind == NORMAL and abs(vector.entries[pivot, d + row]) < least:
+            vector.kinds[pivot], vector.entries[pivot, d + row] = NORMAL, 0.0
+            continue
         for k in range(d if pivot >= 0 else 0):
             weight = sums[k, row] / vector.entries[pivot, d + row]
             for i in range(d if weight else 0):
@@ -203,7 +250,8 @@ def _smooth_factor(sweep: Sweep, vector: Columns, t: int) -> None:
     """Make the smoothed covariance's factor, from that of the next step and the root of ``V``."""
     d, factor, matrices = sweep.means.shape[1], sweep.factors[0], sweep.matrices
     if np.isnan(factor[0, 0]):
-        factorise(matrices[_A], matrices[_SMOOTHED], d, SINGULAR)
+        smoothed = matrices[_SMOOTHED]
+        reveal(matrices[_A], smoothed, smoothed, SINGULAR, sweep.order, matrices[_B, 0])
         for j in range(d):
             for i in range(d):
                 factor[j, i] = matrices[_A, i, j]
@@ -233,7 +281,7 @@ def go_back_factored(
             cov = track.covariances[slot]
             factored.linearise_at(stage, frame, vector.centre, track.means[t], cov, room)
             factored.apply(vector, stage, 0, d, free, room)
-            _condition_factor(vector, matrices, d, track.flats[slot])
+            _condition_factor(vector, sweep, track.variances, t, track.flats[slot])
         for i in range(d):
             sweep.origins[0, i] = expectation(vector, i)
             sweep.origins[1, i] = stage.value[i] if t + 1 < sweep.steps else 0.0

@@ -25,6 +25,7 @@ from seqmc._jit import call_kernel, jit
 from seqmc.inference._base import frame as f
 from seqmc.inference._base.dense import add_outer, solve_lower
 from seqmc.inference._kalman.matrices import (
+    SYMMETRIC,
     Pattern,
     factorise,
     multiply,
@@ -117,7 +118,7 @@ def _read_parts(stage: Stage) -> float:
                 stage.loading[i, j] = stage.turned[j, i] = entry
     if stage.stale[LOADING] and stage.ends[LOADING] < stage.ends[LOADING + 1]:
         shape = (outputs, noises, outputs)
-        multiply(stage.noise, stage.loading, stage.turned, shape, 0.0, noises < 0)
+        multiply(stage.noise, stage.loading, stage.turned, shape, 0.0, SYMMETRIC)
     for part in range(3 if poison == 0 else 0):
         stage.stale[part] = stage.varies[part]
     return poison
@@ -179,13 +180,16 @@ def _call(stage: Stage, frame: Any, mean: Any, cov: Any, factor: Any) -> int:
     return f.DONE if poison == 0 else f.INVALID
 
 
-@jit(fastmath={"contract"})
+@jit(fastmath={"contract", "reassoc"})
 def evaluate(stage: Stage, mean: Any) -> int:
     """Set the value at ``mean``, from parts that have been read."""
     starts, columns, poison = stage.pattern.starts, stage.pattern.columns, 0.0
     for i in range(stage.value.size):
         value = stage.offset[i]
-        if stage.linear:
+        if stage.linear and starts[i + 1] - starts[i] == stage.inputs:
+            for j in range(stage.inputs):
+                value += stage.slope[i, j] * mean[j]
+        elif stage.linear:
             for n in range(starts[i], starts[i + 1]):
                 value += stage.slope[i, columns[n]] * mean[columns[n]]
         stage.value[i] = value
