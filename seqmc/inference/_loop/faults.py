@@ -32,8 +32,8 @@ _FEW_VALUES = 20
 _REPLAYED = 100_000
 #: The states from which their number can be what collapses weights, and the most that suit `ukf`.
 _LARGE, _MOST_UNSCENTED = 5, 500
-#: So many collapsed steps may be outliers.
-_ISOLATED = 3
+#: The nats between chains, and the particles of an inner filter, that show a filter in trouble.
+_APART, _CROWDED = 5.0, 16_384
 
 
 def _listed(problem: Problem, steps: Any) -> str:
@@ -70,11 +70,35 @@ def without_weights(problem: Problem) -> str:
 
 
 def _remedy(problem: Problem, found: Findings, collapsed: NDArray[np.intp]) -> str:
-    """Blame the size of the state, unless a few later steps stand out from healthy ones."""
-    is_usual = np.median(found.statistics["ess"]) < 0.1 * found.attrs["n_particles"]
-    is_widespread = is_usual or collapsed[0] == 0 or len(collapsed) > _ISOLATED
+    """Blame the size of the state, unless those steps' data were far less likely than most."""
+    assert found.log_predictive is not None
+    scores = found.log_predictive.max(axis=0)
+    gaps = np.median(scores) - scores
+    # At the first step it is the width of the start that makes data unlikely.
+    outliers = (gaps[collapsed] > 5 * (1 + np.median(np.abs(gaps)))) & (collapsed > 0)
+    return without_weights(problem) if not outliers.all() and _weighs_all_states(found) else ""
+
+
+def _weighs_all_states(found: Findings) -> bool:
+    """Tell whether the weights are a general filter's, and not of parameters or of a few states."""
+    is_partial = "inner" in found.attrs or "marginalized_states" in found.attrs
     # A method with a remedy of its own knows its model better.
-    return without_weights(problem) if is_widespread and found.remedy == Findings.remedy else ""
+    is_general = found.remedy == Findings.remedy and "smoother" in found.attrs
+    return is_general and not is_partial and bool(np.isfinite(found.statistics["ess"]).all())
+
+
+def _too_large(problem: Problem, found: Findings) -> list[str]:
+    """Blame the size of the state for a noisy evidence, where the recorded weights do not show it.
+
+    A filter that looks ahead has collapsed before it weighs, and an inner one records nothing.
+    """
+    if "inner" in found.attrs:
+        is_noisy = found.attrs.get("state_particles", 0) >= _CROWDED
+    else:
+        is_noisy = bool(found.doubts) or np.ptp(found.chain_evidence) > _APART
+        is_noisy = is_noisy and _weighs_all_states(found)
+    advice = without_weights(problem) if is_noisy and "ensemble_options" not in found.attrs else ""
+    return [f"The particle filter's likelihood is very noisy. {advice}"] if advice else []
 
 
 def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
@@ -97,6 +121,8 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
             f"probably too low. {_remedy(problem, found, collapsed) or found.remedy}"
         )
         messages.append(Doubt(message))
+    else:
+        messages += _too_large(problem, found)
     scores = found.log_predictive.max(axis=0)
     if np.ptp(scores) > _SURPRISE:
         present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]

@@ -78,7 +78,9 @@ def _write_additions(builder: Any, first: Any, factors: list[Any], other: Any, s
 def dot(_: Any, a: Any, b: Any, stride: Any) -> Any:
     """Return the inner product of two rows."""
     signature = types.float64(types.int64, types.int64, types.int64)
-    return signature, lambda _c, builder, _s, args: _write_dots(builder, *args, count=1)[0]
+    return signature, lambda _c, builder, _s, args: _write_dots(
+        builder, args[0], args[1], args[2], 1
+    )[0]
 
 
 @intrinsic

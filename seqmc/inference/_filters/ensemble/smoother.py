@@ -106,7 +106,7 @@ def _step_back(
                 left + (j + 1) * size, 2 * d - j - 1, pivot, 1 / rest, changes - left, stride
             )
         for link in range(starts[j] if local else 0, starts[j + 1] if local else 0):
-            i, gain = np.int64(reached[link]), tapers[link] / (rest + _RIDGE / n * squares[j])
+            i, gain = int(reached[link]), tapers[link] / (rest + _RIDGE / n * squares[j])
             for row in range(i if i > j else d + i, 2 * d, d):
                 _eliminate(left + row * size, 1, pivot, gain, changes - left, stride)
     copy(np.int64(smoothed.ctypes.data), changes + d * size, d * stride)

@@ -132,9 +132,11 @@ def test_a_scale_that_depends_on_the_states_is_warned_of():
     assert "depends on the states" in warnings_of(fit)
 
 
-def test_collapse_in_a_large_state_names_the_filters_without_weights():
+@pytest.mark.parametrize("method", ["bootstrap", "auto"])
+def test_collapse_in_a_large_state_names_the_filters_without_weights(method):
     y = lorenz96.series(6, 0.1)[1]
-    fit = lorenz96.fit(y, 0.1, "bootstrap", particles=200)
+    fit = lorenz96.fit(y, 0.1, method, particles=200, chains=4)
+    assert fit.attrs["evidence"] == "unbiased"
     assert "With 40 states" in warnings_of(fit)
     assert "method='enkf' or 'ukf'" in warnings_of(fit)
 
