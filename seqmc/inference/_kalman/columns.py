@@ -19,8 +19,9 @@ import numpy as np
 
 from seqmc._jit import jit
 
-#: What is left of terms that cancel, relative to their size, squared.
-_CANCELLED = 1e-22
+#: What is left of terms that cancel, relative to their size, squared. There is more margin where
+#: rounding error would be taken for knowledge: in a flat column, and in a row of the data.
+_CANCELLED, _SURELY = 1e-28, 1e-22
 #: The kinds of column.
 SPENT, NORMAL, FLAT = range(3)
 
@@ -34,19 +35,20 @@ class Columns(NamedTuple):
     kinds: Any  # (columns,)
     centre: Any  # (rows,)
     used: Any  # (1,), how many first rows still matter
+    observed: Any  # (1,), the row at which the data begin
 
 
 def allocate(columns: int, rows: int) -> Columns:
     """Make room for a vector."""
     entries, sizes = np.zeros((2, columns, rows))
     kinds, used = np.zeros(columns, np.int64), np.array([rows], np.uint64)
-    return Columns(entries, sizes, np.zeros(columns), kinds, np.zeros(rows), used)
+    return Columns(entries, sizes, np.zeros(columns), kinds, np.zeros(rows), used, np.array([rows]))
 
 
 @jit()
 def clear(vector: Columns) -> None:
     """Remove all columns."""
-    vector.used[0] = vector.centre.size
+    vector.used[0] = vector.observed[0] = vector.centre.size
     for j in range(len(vector.kinds)):
         vector.kinds[j], vector.means[j] = SPENT, 0.0
         for i in range(vector.centre.size):
@@ -56,7 +58,8 @@ def clear(vector: Columns) -> None:
 @jit()
 def entry(vector: Columns, j: int, row: int) -> float:
     """Return an entry, having set it to zero if it is only rounding error."""
-    if vector.entries[j, row] ** 2 <= _CANCELLED * vector.sizes[j, row]:
+    share = _SURELY if vector.kinds[j] == FLAT or row >= vector.observed[0] else _CANCELLED
+    if vector.entries[j, row] ** 2 <= share * vector.sizes[j, row]:
         vector.entries[j, row] = vector.sizes[j, row] = 0.0
     return float(vector.entries[j, row])
 

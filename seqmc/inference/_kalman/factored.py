@@ -189,7 +189,7 @@ def _step(stages: Any, track: Track, y: Any, frame: Any, work: Any, vector: Colu
     if status != f.DONE:
         return int(status)
     apply(vector, observation, 0, d, free, room)
-    vector.used[0] = d + p
+    vector.used[0], vector.observed[0] = d + p, d
     values, spreads, strained = room[0][:p], room[1][:p], False
     _moments(vector, d, values, spreads)
     if track.predictions.shape[2]:

@@ -61,8 +61,9 @@ from seqmc.inference._kalman.stage import (
 _GAIN, _LEFT, _ROOT, _SMOOTHED, _SOURCE, _A, _B, _C, MATRICES = range(9)
 #: The least share of a state's variance, given the others, on which a covariance can be regressed.
 _FRAGILE = 1e-8
-#: Bounds on the least deviation that a factor can be regressed on, relative to the state's value.
-_VISIBLE, _ROUNDING = (1e-12, 1e-10), 2e-16
+#: The least deviation that a factor can ever be regressed on, and the rounding error of a state,
+#: both relative to its value.
+_VISIBLE, _ROUNDING = 1e-12, 2e-16
 
 
 class Sweep(NamedTuple):
@@ -219,7 +220,7 @@ def _least_visible(sweep: Sweep, filtered: Any, t: int, i: int) -> float:
         sd, size = np.sqrt(max(min(filtered[t, i], filtered[sweep.steps - 1, i]), 0.0)), 0.0
         for value in sweep.draws[0, i]:
             size = max(size, abs(value))
-    return float(min(max(np.sqrt(_ROUNDING * size * sd), _VISIBLE[0] * size), _VISIBLE[1] * size))
+    return float(max(np.sqrt(_ROUNDING * size * min(sd, size)), _VISIBLE * size))
 
 
 @jit()
