@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import cloudpickle
 import numpy as np
@@ -89,6 +89,8 @@ class StateSpaceModel:
     name: str | None = None
     _programs: dict[Any, Program] = field(default_factory=dict, init=False)
     _variants: dict[frozenset[str], StateSpaceModel] = field(default_factory=dict, init=False)
+    #: Whether the components of its states may swap places, so that none has probabilities.
+    _unordered: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for role, function in self._functions.items():

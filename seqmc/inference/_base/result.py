@@ -171,7 +171,8 @@ def count_values(problem: Problem, stretches: Iterable[tuple[slice, Arrays]]) ->
 
     It comes as steps with their named particles and ``log_weight``, in any order.
     """
-    names = set(filter(problem.program.is_discrete, problem.program.states))
+    counted = () if problem.model._unordered else problem.program.states
+    names = set(filter(problem.program.is_discrete, counted))
     sums: dict[str, dict[int, NDArray[np.float64]]] = {name: {} for name in sorted(names)}
     for steps, particles in stretches if names else ():
         for name in list(sums):

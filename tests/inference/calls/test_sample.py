@@ -129,7 +129,7 @@ def test_new_values_compile_nothing():
 def test_auto_records_its_choice():
     assert fit(method="auto").attrs["method"] == "kalman"
     assert cases.CASES["nonlinear"]().sample("auto").attrs["method"] == "bootstrap"
-    assert cases.CASES["hidden_markov"]().sample("auto").attrs["method"] == "guided"
+    assert cases.CASES["hidden_markov"]().sample("auto").attrs["method"] == "forward"
     heavy = MODEL.replace(
         observation=lambda x: pm.Normal("y", x, 1),
         initial=lambda: (pm.Normal("x"), pm.Gamma("scale", 2, 2)),
