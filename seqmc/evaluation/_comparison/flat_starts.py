@@ -44,7 +44,7 @@ def check_starts(fits: Mapping[Any, Result], learning: int | None) -> None:
     groups = alike(fits)
     if len(groups) == 1:
         return
-    needed = max(max(map(_flat_steps, fits.values())), 1)
+    needed = max(1, *map(_flat_steps, fits.values()))
     if learning is not None and learning >= needed:
         return
     starts = [_start(fits[names[0]]) for names in groups]

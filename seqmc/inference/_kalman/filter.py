@@ -44,7 +44,7 @@ class Filter:
         self._vector: Any = None
         self._sweep: smoother.Sweep | None = None
         by_time = ((), (d,), (d,), (), (), (2, p * watched))
-        self.track = Track(
+        tables = (
             np.zeros(3, dtype=np.int64),
             np.zeros(d),
             *(np.zeros((0, *shape)) for shape in by_time),
@@ -52,7 +52,7 @@ class Filter:
             np.zeros(0, dtype=np.int64),
             np.zeros((0, self.flats + d + 1, d + 1)),
         )
-        self.data = np.zeros((0, 0))
+        self.track, self.data = Track._make(tables), np.zeros((0, 0))
         self.restart(fixed)
 
     @property

@@ -181,9 +181,9 @@ def factorise(factor: Any, a: Any, size: int, least: float) -> int:
 def reveal(root: Any, a: Any, scale: Any, least: float, order: Any, left: Any) -> int:
     """Write a root of a matrix that may be all but singular, and return its rank.
 
-    Each column takes the row with most variance left, as a share of the diagonal of ``scale``, until
-    none has more than ``least``. Without that choice a small pivot would spoil the later ones. The
-    rows ``order`` of the root are lower triangular. ``left`` is room for a vector.
+    Each column takes the row with most variance left, as a share of the diagonal of ``scale``,
+    until none has more than ``least``. Without that choice a small pivot would spoil the later
+    ones. The rows ``order`` of the root are lower triangular. ``left`` is room for a vector.
     """
     size, rank = np.uint64(len(order)), np.uint64(0)
     for i in range(size):
@@ -194,7 +194,7 @@ def reveal(root: Any, a: Any, scale: Any, least: float, order: Any, left: Any) -
         best, most = size, least
         for n in range(j, size):
             if left[order[n]] > most * scale[order[n], order[n]] > 0:
-                best, most = n, left[order[n]] / scale[order[n], order[n]]
+                best, most = np.uint64(n), left[order[n]] / scale[order[n], order[n]]
         if best == size:
             break
         row, rank = order[best], j + np.uint64(1)
@@ -212,7 +212,7 @@ def reveal(root: Any, a: Any, scale: Any, least: float, order: Any, left: Any) -
 
 @jit()
 def copy_rows(out: Any, a: Any, order: Any, rank: int, back: bool) -> None:
-    """Bring the first ``rank`` rows of ``order`` to the top, or ``back`` with zeros for the rest."""
+    """Bring the first ``rank`` rows of ``order`` to the top, or ``back``, with zeros between."""
     for n in range(len(order) if back else rank):
         target, source = (np.int64(order[n]), n) if back else (n, np.int64(order[n]))
         for j in range(0, len(order), WIDTH):

@@ -104,7 +104,7 @@ def test_free_parameters_do_not_hide_a_state_that_stays_flat():
 @pytest.mark.parametrize("method", ["kalman", "ekf", "ukf"])
 def test_a_nonlinear_model_needs_a_proper_start(method):
     model = TREND.replace(observation=lambda level: pm.Normal("y", level**2, 1))
-    with pytest.raises(sq.ModelError, match="only in a linear-Gaussian.*proper prior"):
+    with pytest.raises(sq.ModelError, match=r"only in a linear-Gaussian.*proper prior"):
         fit(model, method=method)
 
 
