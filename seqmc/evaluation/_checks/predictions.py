@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqmc._compat import Result, groups_of
+from seqmc._errors import DataError
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._base.steps import Steps
 from seqmc.inference._base import history as _history
@@ -20,6 +22,7 @@ from seqmc.inference._calls.fit_constraints import is_constrained, run_constrain
 from seqmc.inference._calls.sample import make_request
 from seqmc.inference._choice import own_filter
 from seqmc.inference._filters.constrained.constrained import Constrained
+from seqmc.inference._filters.ensemble.ensemble import EnKF
 from seqmc.inference._kalman.kalman import Kalman, exact_form, is_linear_gaussian
 from seqmc.inference._parameters.likelihood import Likelihood, new_keys
 from seqmc.models._inputs.series import Series
@@ -52,14 +55,14 @@ def _stored(problem: Problem, fit: Result, draws: int, rng: Any) -> Iterator[Arr
 
 
 def _refiltered(
-    likelihood: Likelihood, rows: Array, draws: int, rng: np.random.Generator
+    likelihood: Likelihood, rows: Array, draws: int, rng: np.random.Generator, members: int
 ) -> Iterator[Arrays]:
     """Do as `_stored`, from a new filter at each row of parameters. The filters take turns."""
     problem, count = likelihood.problem, len(rows)
     # A tuned filter's particles lack the states of earlier steps, which its paths imply.
     lags = max((x.shape[0] for x in problem.program.lagged.values() if not x.hidden), default=0)
     history = _history.History(last=lags + 1) if lags else _history.NONE
-    batch = likelihood.batch(count, max(draws // count, _FEWEST_PARTICLES), history)
+    batch = likelihood.batch(count, members or max(draws // count, _FEWEST_PARTICLES), history)
     batch.start(rows, new_keys(count, rng))
     turns, filters = np.divmod(np.arange(draws), count)
     parameters = problem.binding.fixed.split(rows[filters])
@@ -71,6 +74,18 @@ def _refiltered(
         states = batch.paths(-(-draws // count), rng)
         states = problem.model._implied_states(states, _history.kept_steps(history, t + 1)) | states
         yield parameters | {k: states[k][filters, turns, -1] for k in problem.program.states}
+
+
+def _ensemble_of(fit: Result) -> tuple[EnKF | None, int]:
+    """Return a fit's ensemble filter and its size. Where one was needed, weights would collapse."""
+    if "ensemble_options" not in fit.attrs:
+        return None, 0
+    if (options := json.loads(fit.attrs["ensemble_options"])) is None:
+        raise DataError(
+            "The fit's ensemble would have to be run again, and a result does not keep positions "
+            "or distances. Check a fit that has params= for every parameter, and history='full'."
+        )
+    return EnKF(**options), int(fit.attrs.get("state_particles", fit.attrs["n_particles"]))
 
 
 def _simulator(binding: Binding, names: frozenset[str], first: bool) -> BatchFunction:
@@ -195,7 +210,9 @@ def predict(
         if not constrained and not tuned and is_linear_gaussian(binding):
             return _exact(problem, rows), attrs | {"source": "kalman"}
         draws += -draws % count if constrained else 0
-        clouds = _refiltered(Likelihood(problem, tuned or inner, 1), rows, draws, rng)
+        ensemble, members = _ensemble_of(fit)
+        likelihood = Likelihood(problem, ensemble or tuned or inner, 1)
+        clouds = _refiltered(likelihood, rows, draws, rng, members)
     if constrained:
         simulated = _constrained_step(constrained, problem, clouds, rows, draws // len(rows), rng)
     else:

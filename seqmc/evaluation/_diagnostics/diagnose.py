@@ -84,8 +84,32 @@ def diagnose(fit: Result, *, precision: float | None = None) -> pd.DataFrame:
     is_number = isinstance(precision, int | float | np.number) and not isinstance(precision, bool)
     if not is_number or not 0 < precision < np.inf:
         raise DataError(f"precision must be a positive number of nats; got {precision!r}.")
-    rows = [_weights(fit, stats), _ancestors(fit, stats), *_evidence(fit, precision)]
+    if fit.attrs.get("method") == "enkf":
+        rows = list(_ensemble(fit, stats, precision))
+    else:
+        rows = [_weights(fit, stats), _ancestors(fit, stats), *_evidence(fit, precision)]
     return pd.DataFrame([*rows, *_doubts(fit), *_draws(fit), *_choices(fit)])
+
+
+def _ensemble(fit: Result, stats: xr.Dataset, precision: float) -> Iterator[_Row]:
+    """Judge an ensemble, which has no weights or ancestors, and whose bias outweighs its noise."""
+    seen = sum(int(each.count()) for each in group(fit, "observed_data").values())
+    ratio = float(stats["squared_innovation"].sum("time").max()) / seen
+    meaning = "The mean squared innovation of the worst chain; 1 is right."
+    remedy = "Use more members or localization=, and check the model's noise."
+    yield _judged("innovations", ratio, ratio <= 1.25 + 4 * math.sqrt(2 / seen), meaning, remedy)
+    meaning = f"The mean factor on the deviations of {fit.attrs['n_particles']:,} members."
+    yield _Row("inflation", float(stats["inflation"].mean()), "info", meaning)
+    error = evidence_of(fit).mcse
+    if np.isnan(error):
+        yield _Row("evidence error", np.nan, "warning", "Unknown with one chain: run several.")
+        return
+    meaning = f"The mcse of compare, in nats; {precision:g} is wanted. It leaves out the bias."
+    remedy = (
+        "More members lessen both, but slowly. Compare models at equal settings, and trust only "
+        "differences that are far larger."
+    )
+    yield _judged("evidence error", error, error <= precision, meaning, remedy)
 
 
 def _choices(fit: Result) -> Iterator[_Row]:
@@ -238,6 +262,8 @@ def _draws(fit: Result) -> Iterator[_Row]:
         yield _skipped("effective draws", "The result holds too few posterior draws.")
         return
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    # More draws of an ensemble are only more combinations of the same members.
+    ensemble = "Use more members." * (fit.attrs.get("method") == "enkf")
     for name, variable in posterior.items():
         # Where the number of dipoles varies, a slot means different things in different draws.
         if "dipole" in variable.dims and "count" in posterior:
@@ -254,7 +280,7 @@ def _draws(fit: Result) -> Iterator[_Row]:
         else:
             effective = draws.effective_draws(columns, continuous=continuous)
             meaning = f"Of {chains * length:,}, allowing for copies and for the chains' spread."
-            remedy = "Use more particles, draws or chains."
+            remedy = ensemble or "Use more particles, draws or chains."
             yield _judged(check, effective, effective >= _FEW_DRAWS, meaning, remedy)
         yield _Row(
             f"ArviZ's ESS: {name}",
@@ -264,7 +290,8 @@ def _draws(fit: Result) -> Iterator[_Row]:
         )
         if chains > 1 and not is_deterministic(fit):
             rhat = float(np.fmax.reduce(draws.by_arviz("rhat", columns)))
-            meaning, remedy = "The largest R-hat.", "Use more particles, or longer Markov chains."
+            meaning = "The largest R-hat."
+            remedy = ensemble or "Use more particles, or longer Markov chains."
             yield _judged(
                 f"chain disagreement: {name}", rhat, rhat <= _LARGEST_RHAT, meaning, remedy
             )

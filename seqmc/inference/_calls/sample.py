@@ -68,6 +68,7 @@ def make_request(
         seed=resolve_seed(random_seed),
         progressbar=bool(progressbar),
         particles_given=given,
+        draws_given=draws is not None,
         chain_draws=_MOST_DRAWS if draws is None else draws,
     )
 

@@ -113,6 +113,10 @@ class FilterMethod(Method):
         """Tell whether the filters of a `_batch` estimate the evidence as well as a fit does."""
         return True
 
+    def _inner_sizes(self, problem: Problem) -> tuple[int, int] | None:
+        """Return the fewest and the most particles that an outer method may choose, if it cares."""
+        return None
+
     def _batch(
         self, problem: Problem, count: int, particles: int, history: History, cores: int
     ) -> Batch:

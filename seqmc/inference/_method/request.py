@@ -41,6 +41,7 @@ class Request:
     #: Whether the caller chose ``particles``, and the draws of a Markov chain, which has no others.
     particles_given: bool = True
     chain_draws: int = 1000
+    draws_given: bool = True
     #: The one chain to run here, if the others run elsewhere.
     only: int | None = None
     checkpoint: Checkpoint = field(default_factory=Checkpoint)

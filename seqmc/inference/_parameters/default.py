@@ -27,7 +27,6 @@ from seqmc.inference._method.fitting import Fitting, SoFar
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.likelihood import (
-    MOST_PARTICLES,
     Likelihood,
     adapted_to,
     check_inner,
@@ -106,7 +105,7 @@ class TwoRoutes(Fitting):
             else:
                 method = Likelihood(self.problem, inner, 1).method
                 choice = measure(self.problem, method, values, request.seed, request.cores)
-            particles = min(choice.particles_for(_VARIANCE), MOST_PARTICLES)
+            particles = estimator.target.likelihood.suitable(choice.particles_for(_VARIANCE))
             work = choice.work(particles)
         size = int(max(min(_SWEEP / work, _MOST), fewest))
         self._follow(request.particles if request.particles_given else size, chosen, particles)

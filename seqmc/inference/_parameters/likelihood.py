@@ -126,6 +126,7 @@ class Likelihood:
         self.method, self.cores = inner, cores
         #: A stream's data, which new filters then read.
         self.table: Floats | None = None
+        self.fewest, self.most = inner._inner_sizes(self.problem) or (1, MOST_PARTICLES)
         self.evidence = self.batch(1, FEWEST_PARTICLES).evidence
         self.deterministic = self.evidence == "exact" or inner._deterministic
         #: What the filters that were last replayed for paths had to warn of.
@@ -143,6 +144,10 @@ class Likelihood:
     def integrated_evidence(self) -> str:
         """What an evidence is that averages these likelihoods over random parameters."""
         return "unbiased" if self.evidence == "exact" else self.evidence
+
+    def suitable(self, particles: int) -> int:
+        """Return the nearest number of particles that may be chosen for this filter."""
+        return min(max(particles, self.fewest), self.most)
 
     def over(self, series: Series) -> Likelihood:
         """Return the likelihood of another series of the same kind."""
@@ -204,7 +209,7 @@ class Likelihood:
         That balances a filter's cost against the stickiness that its noise causes (Doucet, Pitt,
         Deligiannidis and Kohn, 2015).
         """
-        count = len(next(iter(values.values())))
+        count, particles = len(next(iter(values.values()))), self.suitable(particles)
         while True:
             batch = self.batch(count, particles)
             one, two = (self(batch, values, new_keys(count, rng), steps=steps) for _ in range(2))
@@ -212,9 +217,9 @@ class Likelihood:
                 squares = np.nan_to_num((one - two) ** 2 / 2, nan=np.inf, posinf=np.inf)
             # 0.455 is the median of a squared standard normal.
             variance = min(float(np.median(squares)) / 0.455, 4.0)
-            if variance < 1.3 or particles >= MOST_PARTICLES:
+            if variance < 1.3 or particles >= self.most:
                 return particles
-            particles = min(8 * math.ceil(particles * variance / 8), MOST_PARTICLES)
+            particles = self.suitable(8 * math.ceil(particles * variance / 8))
             if variance < 4:
                 return particles
 

@@ -79,7 +79,8 @@ class Chains(Fitting):
         self.draws: list[Arrays] = []
 
     def begin(self) -> None:
-        particles = 8 * FEWEST_PARTICLES if self.tuned else self.request.particles
+        first = self.likelihood.suitable(8 * FEWEST_PARTICLES)
+        particles = first if self.tuned else self.request.particles
         particles = 1 if self.likelihood.deterministic else particles
         chains, space = self.request.chains, self.space
         self.points = starting_points(space, self.likelihood, chains, particles, self.rng)

@@ -186,7 +186,7 @@ class EnKF(ParticleMethod):
         if not request.particles_given:
             members, draws = self._members(problem), request.draws
             values = request.chains * draws * len(problem.series) * problem.binding.states.width
-            if draws == request.particles and 8 * values > _SMALL_PATHS:
+            if not request.draws_given and 8 * values > _SMALL_PATHS:
                 draws = members
             request = dataclasses.replace(request, particles=members, draws=draws)
         self._check_size(problem, request.chains, request.particles)

@@ -29,7 +29,6 @@ from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.likelihood import (
     FEWEST_PARTICLES,
-    MOST_PARTICLES,
     Likelihood,
     adapted_to,
     check_inner,
@@ -78,7 +77,8 @@ class Populations(Filtering):
         self.seeds = seeds[request.share]
         self.length = steps * len(self.seeds)
         given = 1 if self.likelihood.deterministic else method.state_particles
-        self.adapts, self.particles = given is None, given or FEWEST_PARTICLES
+        self.adapts = given is None
+        self.particles = given or self.likelihood.suitable(FEWEST_PARTICLES)
         self.finished: list[Tree] = []
         self.chains: list[Population] = []
         #: In a stream: its data, and the chains as they were before an update that is unfinished.
@@ -97,11 +97,11 @@ class Populations(Filtering):
         """Find the number of inner particles, starting again whenever it has had to grow."""
         particles, rng = self.particles, np.random.default_rng(self.pilot_seed)
         pilot, check = self._population(_PILOT, particles, rng), _FIRST_CHECK
-        while pilot.steps < steps and particles < MOST_PARTICLES:
+        while pilot.steps < steps and particles < self.likelihood.most:
             if not pilot.step():
                 if particles > 16 * FEWEST_PARTICLES:
                     break
-                needed = 4 * particles
+                needed = self.likelihood.suitable(4 * particles)
             elif pilot.steps in (check, steps):
                 values, check = pilot.sample(48, rng)[0], 2 * check
                 needed = self.likelihood.enough_particles(values, particles, pilot.steps, rng)

@@ -82,7 +82,8 @@ class TemperedEvidence(Estimator):
         self.space = ParameterSpace(problem, "tempered")
         self.space.require_proper()
         likelihood = Likelihood(problem, inner, 1)
-        particles = 1 if likelihood.deterministic else particles or FEWEST_PARTICLES
+        particles = particles or likelihood.suitable(FEWEST_PARTICLES)
+        particles = 1 if likelihood.deterministic else particles
         self._untuned = Target(self.space, likelihood, particles)
         self.target = dataclasses.replace(self._untuned)
         self.evidence, self.attrs, self.doubts = likelihood.integrated_evidence, {}, []

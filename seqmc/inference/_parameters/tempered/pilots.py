@@ -17,7 +17,7 @@ from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.weighted import effective_size, log_sum
 from seqmc.inference._method.fitting import Floats
-from seqmc.inference._parameters.likelihood import FEWEST_PARTICLES, MOST_PARTICLES, Likelihood
+from seqmc.inference._parameters.likelihood import FEWEST_PARTICLES, Likelihood
 from seqmc.inference._parameters.measured import SIZES, Choice, challengers, choose_filter, measure
 from seqmc.inference._parameters.space import Points
 from seqmc.inference._parameters.tempered.annealing import Cloud, Stage, Target, explore, resample
@@ -161,9 +161,10 @@ class Pilots:
         while True:
             cloud = target.draw(3 * self.size, self.rng)
             few = np.isfinite(cloud.log_joint).sum() < self.size / 2
-            if not (few and self.adapts and target.particles < 64 * FEWEST_PARTICLES):
+            most = min(64 * FEWEST_PARTICLES, target.likelihood.most)
+            if not (few and self.adapts and target.particles < most):
                 return self._alive(cloud)
-            target.particles *= 4
+            target.particles = target.likelihood.suitable(4 * target.particles)
 
     def _alive(self, cloud: Cloud) -> Cloud:
         """Return these draws, or else the first further ones of which any explains the data."""
@@ -188,7 +189,7 @@ class Pilots:
                 return cloud, stages, True
             if target.mixture is None or not self.found:
                 self.earlier.append(stage.mixture)
-            growing = may_stop and self.adapts and target.particles < MOST_PARTICLES
+            growing = may_stop and self.adapts and target.particles < target.likelihood.most
             if growing and stage.beta**2 * self._variance(cloud) > _STICKY:
                 break
         return cloud, stages, False
@@ -234,11 +235,12 @@ class Pilots:
                 choice = measure(self.problem, target.likelihood.method, values, seed, cores)
             best = _best_size(choice)[1]
             # Filters are noisiest away from the posterior, where a round may have stopped.
-            target.particles = int(min(best, 16 * target.particles, MOST_PARTICLES))
+            target.particles = target.likelihood.suitable(min(best, 16 * target.particles))
             self.choice.append(choice)
         self.noise = self._variance(cloud)
-        while self.arrived and self.noise > 1.5 and target.particles < MOST_PARTICLES:
-            target.particles = min(target.particles * (4 if self.noise > 3 else 2), MOST_PARTICLES)
+        while self.arrived and self.noise > 1.5 and target.particles < target.likelihood.most:
+            factor = 4 if self.noise > 3 else 2
+            target.particles = target.likelihood.suitable(factor * target.particles)
             self.noise = self._variance(cloud)
 
     def _defensive(self) -> Mixture:
