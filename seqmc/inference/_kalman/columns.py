@@ -113,9 +113,10 @@ def widest(vector: Columns, top: int, count: int) -> int:
     """Return which of so many rows from ``top`` on has the largest entry in a normal column."""
     row, most = top, 0.0
     for j in range(len(vector.kinds)):
-        for i in range(top, top + count if vector.kinds[j] == NORMAL else 0):
-            if abs(vector.entries[j, np.uint64(i)]) > most:
-                row, most = i, abs(vector.entries[j, i])
+        column = vector.entries[j, top:]
+        for i in range(count if vector.kinds[j] == NORMAL else 0):
+            if abs(column[i]) > most:
+                row, most = top + i, abs(column[i])
     return row
 
 

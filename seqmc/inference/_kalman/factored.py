@@ -30,7 +30,6 @@ from seqmc.inference._kalman.columns import (
     clear,
     eliminate,
     entry,
-    expectation,
     gather,
     variance,
     widest,
@@ -96,9 +95,17 @@ def apply(vector: Columns, stage: Stage, source: int, top: int, free: int, room:
 @jit()
 def _moments(vector: Columns, top: int, mean: Any, variances: Any) -> None:
     for i in range(mean.size):
-        mean[i] = expectation(vector, top + i)
-        flat = variance(vector, top + i, FLAT) > 0
-        variances[i] = np.inf if flat else variance(vector, top + i, NORMAL)
+        mean[i] = variances[i] = 0.0
+    for j in range(len(vector.kinds)):
+        kind, column, weight = vector.kinds[j], vector.entries[j, top:], vector.means[j]
+        for i in range(mean.size if kind == FLAT else 0):
+            if entry(vector, j, top + i):
+                variances[i] = np.inf
+        for i in range(mean.size if kind != SPENT else 0):
+            mean[i] += column[i] * weight
+            variances[i] += column[i] ** 2
+    for i in range(mean.size):
+        mean[i] += vector.centre[top + i]
 
 
 @jit()
@@ -118,8 +125,8 @@ def _observe(vector: Columns, row: int, residual: float, top: int, d: int) -> tu
     """Condition on a row that lies so far from the centre. Return its log-density and distance."""
     # The centre is brought to the data along the column that moves the states least.
     best, least = -1, np.inf
-    for j in range(len(vector.kinds)):
-        if vector.kinds[j] != SPENT and entry(vector, j, row) != 0:
+    for j in range(len(vector.kinds) - 1, -1, -1):
+        if least and vector.kinds[j] != SPENT and entry(vector, j, row) != 0:
             move = 0.0
             for i in range(top, top + d):
                 move += (vector.entries[j, i] / vector.entries[j, row]) ** 2
@@ -206,7 +213,11 @@ def _step(stages: Any, track: Track, y: Any, frame: Any, work: Any, vector: Colu
             track.log_predictive[t] += log_density
             track.distances[t] += distance
     _moments(vector, 0, mean, variances)
-    _covariance(vector, 0, cov)
+    is_proper = True
+    for kind in vector.kinds:
+        is_proper &= kind != FLAT
+    if is_proper:
+        _covariance(vector, 0, cov)
     factor = track.factors[slot]
     track.flats[slot] = save(vector, factor, 0)
     if strained or track.flats[slot]:
