@@ -107,7 +107,13 @@ def bind(program: Program, fixed: Mapping[str, Any], gaps: frozenset[str] = froz
 
 
 def make_problem(
-    model: StateSpaceModel, data: Any, inputs: Any, params: Any, *, as_is: bool = False
+    model: StateSpaceModel,
+    data: Any,
+    inputs: Any,
+    params: Any,
+    *,
+    start: Any = None,
+    as_is: bool = False,
 ) -> Problem:
     """Check everything that a user passed, and put it together. ``as_is`` fills in no steps."""
     program, columns = _series.read_inputs(model, inputs)

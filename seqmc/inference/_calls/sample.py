@@ -81,6 +81,7 @@ def sample(
     method: str | Method = "auto",
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
+    start: Any = None,
     precision: float | None = None,
     budget: float | None = None,
     particles: int | None = None,
@@ -113,7 +114,9 @@ def sample(
         Parameters to fix. The others are integrated over their priors.
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
         Known covariates, with time on the first axis. Those that the model does not take are
-        ignored, so variants can share them.
+        ignored, so variants can share them. One that has times of its own is an `Interpolated`.
+    start : number, date or str, optional
+        The time of the states that ``initial`` declares, if it is before the first observation.
     precision : float, optional
         The Monte Carlo error wanted of the log evidence, in nats. The run goes on until the
         ``mcse`` of `compare` is at most this. Pilots choose its sizes, and with ``"auto"`` its
@@ -176,7 +179,17 @@ def sample(
     check_client(client)
     check_checkpoint(checkpoint)
     seeded = random_seed is not None
-    fit = Fit(model, data, inputs, params, method, request, checkpoint=checkpoint, seeded=seeded)
+    fit = Fit(
+        model,
+        data,
+        inputs,
+        params,
+        method,
+        request,
+        checkpoint=checkpoint,
+        seeded=seeded,
+        start=start,
+    )
     return report(run_fits([fit], client, cores)[0])
 
 

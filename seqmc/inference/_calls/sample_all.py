@@ -63,6 +63,7 @@ def sample_all(
     method: str | Method = "auto",
     params: Mapping[str, Any] | None = None,
     inputs: Any = None,
+    start: Any = None,
     precision: float | None = None,
     budget: float | None = None,
     particles: int | None = None,
@@ -96,7 +97,7 @@ def sample_all(
         models take turns on this machine's cores.
     checkpoint : str or path-like, optional
         A folder for each model's checkpoint, as in `sample`. The same call resumes from it.
-    method, inputs, particles, draws, chains, cores, history, random_seed, progressbar
+    method, inputs, start, particles, draws, chains, cores, history, random_seed, progressbar
         As for `sample`. With an integer seed, each result is the one that `sample` gives.
 
     Returns
@@ -150,6 +151,7 @@ def sample_all(
             name,
             _file_of(checkpoint, name),
             seeded,
+            start=start,
         )
         for name, model in models.items()
     ]

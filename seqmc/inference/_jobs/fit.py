@@ -30,10 +30,11 @@ class Fit:
     seeded: bool = True
     #: The method as the client has settled it, so that workers run no pilots of their own.
     settled: Method | None = None
+    start: Any = None
 
     def prepare(self) -> tuple[Problem, Method]:
         """Check the call, and choose its method."""
         with BUILDING:
             model = adapted(self.model, self.method)
-            problem = make_problem(model, self.data, self.inputs, self.params)
+            problem = make_problem(model, self.data, self.inputs, self.params, start=self.start)
             return problem, self.settled or choose_method(self.method, problem)
