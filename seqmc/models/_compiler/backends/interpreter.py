@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from seqmc._errors import ModelError
 from seqmc.models._compiler.backends import variates
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import FUNCTIONS, LOGICAL, MAX_RETRIES, Node, Scalar
+from seqmc.models._compiler.scalars.loops import Body
 from seqmc.models._compiler.scalars.schedule import Schedule, attempt, schedule
 
 #: The values of ``load`` and ``symbol`` nodes: a mapping, or a function of the node.
@@ -110,6 +112,12 @@ def _compute(
         return _call(node.attr, args, n, rng)
     if op == "matrix":
         return node.attr.compute(args)
+    if op == "loop":
+        return _loop(node.attr, args, n, rng)
+    if op == "array":
+        return np.array(np.broadcast_arrays(*args) if any(map(np.ndim, args)) else args)
+    if op == "pick":
+        return _pick(*args)
     if op == "carried":
         return args[0]
     if op == "item":
@@ -134,6 +142,44 @@ def _call(opaque: graph.Opaque, args: Sequence[Any], n: int, rng: Any) -> NDArra
         operands[row] = arg
     results = np.asarray(opaque.function(rng, operands), dtype=float)
     return results[:, 0] if shared else results
+
+
+def _pick(values: NDArray[np.float64], index: Any) -> Any:
+    inside = (index >= 0) & (index < len(values))
+    rows = np.where(inside, index, 0).astype(np.intp)
+    found = values[rows] if values.ndim == 1 else values[rows, np.arange(values.shape[1])]
+    return np.where(inside, found, np.nan)
+
+
+_programs: WeakKeyDictionary[Body, Program] = WeakKeyDictionary()
+
+
+def _loop(body: Body, args: Sequence[Any], n: int, rng: Any) -> NDArray[np.float64]:
+    if body not in _programs:
+        _programs[body] = Program(body.outputs)
+    program = _programs[body]
+    return _turns(body, args, n, lambda leaves, _running: program(leaves, n, rng))
+
+
+def _turns(
+    body: Body, args: Sequence[Any], n: int, turn: Callable[[dict[Node, Any], Any], Any]
+) -> NDArray[np.float64]:
+    """Run a loop, whose ``turn(leaves, running)`` gives the outputs. Return ``(results, n)``."""
+    count, first, captured = body.split(args)
+    leaves = dict(zip(body.captured, captured, strict=True))
+    carried, kept = np.empty((len(first), n)), []
+    for row, value in enumerate(first):
+        carried[row] = value
+    index, running = 0, np.broadcast_to(np.less(0, count), n)
+    while running.any():
+        leaves |= {body.index: index, **dict(zip(body.carried, carried, strict=True))}
+        outputs = turn(leaves, running)
+        carried = np.where(running, outputs[: len(first)], carried)
+        if body.turn.kept:
+            kept.append(outputs[len(first) : -1])
+        index += 1
+        running = running & (index < count) & (outputs[-1] == 0)
+    return np.concatenate([carried, *kept])
 
 
 def _retry(node: Node, loop: Schedule, outer: dict[Node, Any], n: int, rng: Any) -> Any:
@@ -180,15 +226,48 @@ def failed_checks(outputs: Iterable[Scalar], leaves: Leaves, n: int, rng: Any) -
     an earlier one made its condition meaningless. The arguments are those of `evaluate`.
     """
     nodes = [output for output in outputs if isinstance(output, Node)]
-    values: dict[Node, Any] = {}
-    blames: dict[Node, _Blame] = {}
     with np.errstate(all="ignore"):
-        for node in traversal.walk(nodes):
-            loop = attempt(node) if node.op == "retry" else None
-            values[node] = _compute(node, loop, values, leaves, n, rng)
-            inherited = [blames[arg] if isinstance(arg, Node) else {} for arg in node.args]
-            blames[node] = _blame(node, values, inherited)
+        values, blames = _traced(traversal.walk(nodes), leaves, {}, n, rng)
     return list(_merge((blames[node], np.isnan(values[node])) for node in nodes))
+
+
+def _traced(
+    nodes: Sequence[Node], leaves: Leaves, given: Mapping[Node, _Blame], n: int, rng: Any
+) -> tuple[dict[Node, Any], dict[Any, _Blame]]:
+    """Return the value and the blame of each node. Some leaves are ``given`` a blame."""
+    values: dict[Node, Any] = {}
+    blames: dict[Any, _Blame] = {}
+    by_result: dict[Scalar, list[_Blame]] = {}
+    for node in nodes:
+        inherited = [blames.get(arg, {}) for arg in node.args]
+        if node.op == "loop":
+            args = _values_of(node.args, values)
+            values[node], by_result[node] = _traced_loop(node.attr, args, inherited, n, rng)
+            continue
+        loop = attempt(node) if node.op == "retry" else None
+        values[node] = _compute(node, loop, values, leaves, n, rng)
+        if node.op == "item" and node.args[0] in by_result:
+            blames[node] = by_result[node.args[0]][node.attr]
+        else:
+            blames[node] = given[node] if node in given else _blame(node, values, inherited)
+    return values, blames
+
+
+def _traced_loop(
+    body: Body, args: Sequence[Any], inherited: list[_Blame], n: int, rng: Any
+) -> tuple[NDArray[np.float64], list[_Blame]]:
+    """Run a loop, and hand the blames on from turn to turn as if it were unrolled."""
+    given = dict(zip((*body.carried, *body.captured), inherited[1:], strict=True))
+    kept: list[_Blame] = []
+
+    def turn(leaves: dict[Node, Any], running: Any) -> Any:
+        values, blames = _traced(body.nodes, leaves, given, n, rng)
+        for each, update in zip(body.carried, body.turn.updates, strict=True):
+            given[each] = _merge([(blames.get(update, {}), running), (given[each], ~running)])
+        kept.extend(blames.get(each, {}) for each in body.turn.kept)
+        return np.array([np.broadcast_to(x, n) for x in _values_of(body.outputs, values)])
+
+    return _turns(body, args, n, turn), [*(given[each] for each in body.carried), *kept]
 
 
 def _blame(node: Node, values: Mapping[Node, Any], inherited: list[_Blame]) -> _Blame:

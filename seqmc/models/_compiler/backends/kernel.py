@@ -172,6 +172,8 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
     shared = codegen.shared_nodes(plan)
     operations = _operations(nodes, shared)
     obstacles = codegen.obstacles(nodes)
+    if any(node.op in ("loop", "pick") for node in nodes):
+        obstacles.append("a loop")
     matrices = {node for node in nodes if node.op == "matrix"}
     if matrices.difference(plan.order):
         obstacles.append("a large matrix operation inside a rejection sampler")

@@ -20,12 +20,16 @@ a key of ``FUNCTIONS``  its operands
 ``undrawable``                                      why this variable cannot be drawn
 ``call``                its operands                ``Opaque``
 ``matrix``              its operands                ``matrices.MatrixOp``
-``item``                a ``call`` or ``matrix``    index into its results
+``loop``                count, first, captured      ``loops.Body``
+``item``                one of the last three       index into its results
+``array``               its values
+``pick``                an ``array``, index
 ======================  ==========================  ==========================================
 """
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -87,16 +91,28 @@ MAX_RETRIES = 100_000
 #: One operation on tensors is not written out in more nodes than this, unless it is sparse.
 MAX_NODES = 20_000
 
+_epoch = 0
+_epoch_lock = threading.Lock()
+
+
+def new_epoch() -> int:
+    """Return a number above the ``epoch`` of every node so far, and of no later one."""
+    global _epoch  # noqa: PLW0603
+    with _epoch_lock:
+        _epoch += 1
+        return _epoch
+
 
 class Node:
     """One scalar operation. Nodes are compared by identity; see the module for their kinds."""
 
-    __slots__ = ("__weakref__", "args", "attr", "op")
+    __slots__ = ("__weakref__", "args", "attr", "epoch", "op")
 
     def __init__(self, op: str, args: tuple[Scalar, ...] = (), attr: Any = None) -> None:
         self.op = op
         self.args = args
         self.attr = attr
+        self.epoch = _epoch
 
     def __repr__(self) -> str:
         return f"<{self.op}>" if self.attr is None else f"<{self.op} {self.attr}>"
@@ -402,13 +418,13 @@ def call(opaque: Opaque, operands: Iterable[Any], results: int) -> list[Node]:
 
 
 def has_items(node: Node) -> bool:
-    """Tell whether a node is no number itself, but has results that ``item`` nodes pick."""
-    return node.op in ("call", "matrix")
+    """Tell whether a node is no number itself, but has several that other nodes pick."""
+    return node.op in ("call", "matrix", "loop", "array")
 
 
 def is_draw(node: Node) -> bool:
     """Tell whether a node is itself a source of randomness."""
-    if node.op == "call":
+    if node.op in ("call", "loop"):
         return bool(node.attr.random)
     return node.op in ("uniform", "normal", "variate", "retry", "carried", "undrawable")
 

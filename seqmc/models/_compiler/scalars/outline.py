@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.scalars.graph import Node
+from seqmc.models._compiler.scalars.loops import walk_inside
 from seqmc.models._compiler.scalars.matrices import MatrixOp
 from seqmc.models._compiler.scalars.room import collector_paused
-from seqmc.models._compiler.scalars.traversal import walk
 
 
 def rounded(values: Any) -> Any:
@@ -41,13 +41,18 @@ def _attribute(node: Node) -> Any:
 @collector_paused()
 def outline(outputs: Sequence[Any]) -> list[Any]:
     """Return the nodes in order, and then the outputs."""
-    place = {node: index for index, node in enumerate(walk(outputs))}
+    place = {node: index for index, node in enumerate(walk_inside(outputs))}
 
     def operands(scalars: Any) -> list[Any]:
         # Folded constants differ between processors in their last digits.
         return [place[x] if isinstance(x, Node) else f"{x:.10g}" for x in scalars]
 
-    return [[(n.op, _attribute(n), operands(n.args)) for n in place], operands(outputs)]
+    def attribute(node: Node) -> Any:
+        if node.op == "loop":
+            return len(node.attr.carried), operands(node.attr.outputs)
+        return _attribute(node)
+
+    return [[(n.op, attribute(n), operands(n.args)) for n in place], operands(outputs)]
 
 
 @collector_paused()

@@ -7,9 +7,12 @@ from typing import Any
 
 from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import Node
+from seqmc.models._compiler.scalars.loops import walk_inside
 from seqmc.models._compiler.scalars.traversal import walk
 
-_JUMPS = frozenset({"atan2", "fmod", "floor", "ceil", "trunc", "rint", "select", "table", "call"})
+_JUMPS = frozenset(
+    {"atan2", "fmod", "floor", "ceil", "trunc", "rint", "select", "table", "pick", "call"}
+)
 
 
 def family(node: Node) -> str | None:
@@ -26,7 +29,17 @@ def is_symbol(node: Node) -> bool:
 
 def is_opaque(node: Node) -> bool:
     """Tell whether only Python knows what a node computes."""
-    return node.op == "call"
+    return any(map(is_opaque, node.attr.nodes)) if is_loop(node) else node.op == "call"
+
+
+def is_loop(node: Node) -> bool:
+    """Tell whether a node repeats a body, whose nodes a walk does not list."""
+    return node.op == "loop"
+
+
+def draws_in_loop(outputs: Iterable[Any]) -> bool:
+    """Tell whether outputs depend on draws that are made afresh at each turn of a loop."""
+    return any(is_loop(node) and graph.is_draw(node) for node in walk(outputs))
 
 
 def reads_particle(node: Node) -> bool:
@@ -48,10 +61,10 @@ def single_draws(outputs: Iterable[Any], kinds: Iterable[str]) -> list[Node]:
 
 def may_jump(output: Any) -> bool:
     """Tell whether a value may be computed with a cut, as ``arctan2`` has at pi."""
-    return any(node.op in _JUMPS for node in walk([output]))
+    return any(node.op in _JUMPS for node in walk_inside([output]))
 
 
 def uses(outputs: Iterable[Any], function: str) -> bool:
     """Tell whether outputs are computed with one of `graph.FUNCTIONS`."""
     assert function in graph.FUNCTIONS
-    return any(node.op == function for node in walk(outputs))
+    return any(node.op == function for node in walk_inside(outputs))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from seqmc.models._compiler.scalars import graph, matrices
+from seqmc.models._compiler.scalars import arrays, graph, matrices
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 from seqmc.models._compiler.scalars.room import collector_paused
 
@@ -58,7 +58,8 @@ def dependents(outputs: Iterable[Any], sources: Iterable[Node]) -> set[Node]:
     return set(fold(outputs, dict.fromkeys(sources), lambda *_: None))
 
 
-def _rebuild(node: Node, new: dict[Any, Any]) -> Any:
+def rebuild(node: Node, new: Mapping[Any, Any]) -> Any:
+    """Make a node again, with the ``new`` values of those operands that have one."""
     args = tuple([new.get(arg, arg) for arg in node.args])
     if node.op in graph.FUNCTIONS:
         return graph.apply(node.op, *args)
@@ -70,6 +71,10 @@ def _rebuild(node: Node, new: dict[Any, Any]) -> Any:
         return graph.table(node.attr, args[0])
     if node.op == "retry":
         return Node("retry", args, tuple(new.get(draw, draw) for draw in node.attr))
+    if node.op == "array":
+        return arrays.array(args)
+    if node.op == "pick":
+        return arrays.picked(*args)
     if node.op == "matrix":
         return matrices.results(node.attr, args).tolist()
     if node.op == "item" and isinstance(args[0], list):
@@ -81,5 +86,15 @@ def substitute(outputs: Iterable[Any], replacements: Mapping[Node, Any]) -> list
     """Rebuild outputs with some nodes replaced. A draw whose operands change is a new draw."""
     scalars = graph.as_scalars(outputs)
     seeds = dict(zip(replacements, graph.as_scalars(replacements.values()), strict=True))
-    new = fold(scalars, seeds, _rebuild)
+    new = fold(scalars, seeds, rebuild)
     return [new.get(scalar, scalar) for scalar in scalars]
+
+
+@collector_paused()
+def cut(outputs: Iterable[Scalar], replacements: Mapping[Node, Any]) -> list[Scalar]:
+    """`substitute`, without the work of looking under the nodes that are replaced."""
+    outputs, new = list(outputs), dict(replacements)
+    for node in walk(outputs, replacements):
+        if not new.keys().isdisjoint(node.args):
+            new[node] = rebuild(node, new)
+    return [new.get(scalar, scalar) for scalar in outputs]  # type: ignore[arg-type]
