@@ -9,7 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from seqmc.models._compiler.backends import random_streams, variates, vector_math
+from seqmc.models._compiler.backends import (
+    random_streams,
+    variates,
+    vector_math,
+    vector_special,
+    xoshiro,
+)
 from seqmc.models._compiler.backends.ir import (
     DOUBLES,
     INDICES,
@@ -145,7 +151,7 @@ class Emitter:
         if op == "load":
             return self.load(*node.attr)
         if op == "uniform":
-            return random_streams.uniform(self._streams)
+            return xoshiro.uniform(self._streams)
         if op == "normal":
             return random_streams.normal(self._streams)
         if op == "variate":
@@ -173,8 +179,8 @@ class Emitter:
         if op == "special":
             if not self._vector:
                 return vector_math.special(*args, name=node.attr)
-            if node.attr == "ndtri":
-                return vector_math.ndtri(x)
+            if node.attr in vector_special.SPECIAL:
+                return vector_special.SPECIAL[node.attr](x)
             return vector_math.special_by_lane(self._active, *args, name=node.attr)
         if op not in graph.FUNCTIONS:
             raise ValueError(f"unknown op {op!r}")
@@ -182,6 +188,8 @@ class Emitter:
             return vector_math.libm(*args, name=op)
         if op in vector_math.ROUTINES:
             return vector_math.ROUTINES[op](x)
+        if op == "pow":
+            return vector_math.power(self._active, *args)
         return vector_math.libm_by_lane(self._active, *args, name=op)
 
     def load(self, buffer: graph.Buffer, row: int | Value) -> Value:

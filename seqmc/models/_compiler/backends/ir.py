@@ -210,6 +210,10 @@ class Function:
             text = str((int(number) + 2**63) % 2**64 - 2**63)
         return Value(self, kind, text if lane == kind else f"splat ({lane} {text})")
 
+    def constants(self, numbers: Sequence[float]) -> Value:
+        """Return the address of a constant array of doubles."""
+        return Value(self, "ptr", self.module.data(struct.pack(f"{len(numbers)}d", *numbers)))
+
     def lane_numbers(self) -> Value:
         """Make the vector 0, 1, 2, ..."""
         return Value(self, INTEGERS, f"<{', '.join(f'i64 {lane}' for lane in range(LANES))}>")

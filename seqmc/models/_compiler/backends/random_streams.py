@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from seqmc.models._compiler.backends import externals, vector_math
+from seqmc.models._compiler.backends import counts, externals, vector_math
 from seqmc.models._compiler.backends.ir import (
     DOUBLES,
     INTEGERS,
@@ -17,11 +17,11 @@ from seqmc.models._compiler.backends.ir import (
     MASK,
     Function,
     Value,
-    bits_of,
     by_lane,
     routine,
 )
 from seqmc.models._compiler.backends.variates import VARIATES
+from seqmc.models._compiler.backends.xoshiro import advance, uniform, unit
 
 _SPARE, _HAS_SPARE, _SCALAR = 4, 5, 6
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -48,30 +48,6 @@ def seeded(seed: Value) -> Value:
     return state
 
 
-def _advance(state: Value, kind: str) -> Value:
-    """Step xoshiro256++ on four words, or four vectors of them, and return its output."""
-    addresses = [state.at(word, kind) for word in range(4)]
-    a, b, c, d = (address.load(kind) for address in addresses)
-    total = a + d
-    output = total.intrinsic("fshl", total, 23) + a
-    c, d = c ^ a, d ^ b
-    words = (a ^ d, b ^ c, c ^ (b << 17), d.intrinsic("fshl", d, 45))
-    for address, word in zip(addresses, words, strict=True):
-        address.store(word)
-    return output
-
-
-def _unit(bits: Value) -> Value:
-    """Map the high 52 bits to the midpoints of equal cells of (0, 1)."""
-    return ((bits >> 12) | bits_of(1.0)).real() - (1 - 2.0**-53)
-
-
-@routine
-def uniform(state: Value) -> Value:
-    """Draw on the open interval (0, 1)."""
-    return _unit(_advance(state, INTEGERS))
-
-
 @routine
 def _box_muller(state: Value, second: Value) -> Value:
     """Draw two normals; return one and store the other at ``second``.
@@ -80,8 +56,8 @@ def _box_muller(state: Value, second: Value) -> Value:
     bits reflect it into the other three.
     """
     radius = (vector_math.normal_log(uniform(state)) * -2.0).intrinsic("sqrt")
-    bits = _advance(state, INTEGERS)
-    sine, cosine = vector_math.small_sin_cos((_unit(bits) - 0.5) * (math.pi / 2))
+    bits = advance(state, INTEGERS)
+    sine, cosine = vector_math.small_sin_cos((unit(bits) - 0.5) * (math.pi / 2))
     cosine = (cosine.bits() ^ (bits << 63)).real()
     swap = (bits & 2).equals(0)
     second.store(radius * swap.choose(sine, cosine))
@@ -139,17 +115,21 @@ def _standard_t(state: Value, active: Value, df: Value) -> Value:
     return normal(state) * (shape / _standard_gamma(state, active, shape)).intrinsic("sqrt")
 
 
+def _negative_binomial(state: Value, active: Value, n: Value, p: Value) -> Value:
+    return counts.poisson(state, active, _standard_gamma(state, active, n) * ((1.0 - p) / p))
+
+
 def _bit_generator(state: Value) -> Value:
     """Build NumPy's ``bitgen_t`` over the scalar stream, and return its address."""
     caller = state.function
     outputs = {
         "uint64": lambda bits: bits,
         "uint32": lambda bits: (bits >> 32).cast("trunc", "i32"),
-        "double": _unit,
+        "double": unit,
     }
     for name, convert in outputs.items():
         function = Function(caller.module, f"next_{name}", ["ptr"])
-        function.finish(convert(_advance(function.args[0], "i64")))
+        function.finish(convert(advance(function.args[0], "i64")))
     methods = [Value(caller, "ptr", f"@next_{name}") for name in (*outputs, "uint64")]
     generator = caller.allocate("ptr", 5)
     for index, field in enumerate([state.at(_SCALAR, INTEGERS), *methods]):
@@ -180,7 +160,13 @@ def _numpy_variate(state: Value, active: Value, *parameters: Value, name: str) -
 
 
 #: The variates that are drawn for all lanes at once.
-VECTOR_VARIATES = {"standard_gamma": _standard_gamma, "standard_t": _standard_t}
+VECTOR_VARIATES = {
+    "standard_gamma": _standard_gamma,
+    "standard_t": _standard_t,
+    "poisson": counts.poisson,
+    "binomial": counts.binomial,
+    "negative_binomial": _negative_binomial,
+}
 
 
 def variate(name: str, state: Value, active: Value, *parameters: Value) -> Value:
@@ -192,4 +178,4 @@ def variate(name: str, state: Value, active: Value, *parameters: Value) -> Value
 
 def hashed_uniform(seed: Value, index: Value) -> Value:
     """Return draw ``index`` of the SplitMix64 stream ``seed``, without making those before it."""
-    return _unit(_mix(seed + (index + 1) * _GOLDEN))
+    return unit(_mix(seed + (index + 1) * _GOLDEN))

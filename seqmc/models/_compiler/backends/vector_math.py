@@ -36,7 +36,7 @@ def _pieces(constant: Fraction, count: int) -> list[float]:
     return [*pieces, float(constant)]
 
 
-def _shortened(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+def shortened(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
     """Cancel a series' last terms with Chebyshev polynomials, which are least on the interval."""
     coefficients = np.array(series)
     while len(coefficients) > terms:
@@ -49,10 +49,12 @@ def _shortened(series: Sequence[float], low: float, high: float, terms: int) -> 
 
 # Taylor series without their leading terms: of exp(r) in r, and of 2 atanh(s), sin(r) and cos(r) in
 # the square of the argument.
-_EXP = _shortened([1 / math.factorial(n) for n in range(2, 15)], -0.347, 0.347, 10)
-_ATANH = _shortened([2 / n for n in range(3, 25, 2)], 0, 0.0295, 7)
-_SIN = _shortened([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)], 0, 0.617, 6)
-_COS = _shortened([(-1) ** n / math.factorial(2 * n) for n in range(1, 9)], 0, 0.617, 7)
+_EXP = shortened([1 / math.factorial(n) for n in range(2, 15)], -0.347, 0.347, 10)
+_ATANH = shortened([2 / n for n in range(3, 25, 2)], 0, 0.0295, 7)
+_LONG_EXP = shortened([1 / math.factorial(n) for n in range(2, 17)], -0.347, 0.347, 12)
+_LONG_ATANH = shortened([2 / n for n in range(3, 29, 2)], 0, 0.0295, 8)
+_SIN = shortened([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)], 0, 0.617, 6)
+_COS = shortened([(-1) ** n / math.factorial(2 * n) for n in range(1, 9)], 0, 0.617, 7)
 
 
 def _horner(x: Value, coefficients: Sequence[float]) -> Value:
@@ -62,7 +64,7 @@ def _horner(x: Value, coefficients: Sequence[float]) -> Value:
     return result
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Sum even and odd powers apart, which halves the chain of dependent operations."""
     square = x * x
     return _horner(square, coefficients[1::2]).muladd(x, _horner(square, coefficients[::2]))
@@ -84,7 +86,7 @@ def _reduce(x: Value, period: Fraction, pieces: int, bias: int = 0) -> tuple[Val
 
 
 def _small_expm1(r: Value) -> Value:
-    return (r * r).muladd(_polynomial(r, _EXP), r)
+    return (r * r).muladd(polynomial(r, _EXP), r)
 
 
 @routine
@@ -118,18 +120,23 @@ def tanh(x: Value) -> Value:
     return (t / (t + 2.0)).intrinsic("copysign", x)
 
 
+def _exponent_and_fraction(x: Value, scaling: Value | float = 0.0) -> tuple[Value, Value]:
+    """Write ``x / 2**scaling = 2**k (1 + f)``, with ``1 + f`` within a factor sqrt(2) of 1."""
+    lowest = bits_of(math.sqrt(0.5))
+    moved = x.bits() + (bits_of(1.0) - lowest)
+    k = ((moved >> 52) | bits_of(2.0**52)).real() - (scaling + (2.0**52 + 1023))
+    return k, ((moved & (2**52 - 1)) + lowest).real() - 1.0
+
+
 def normal_log(x: Value, scaling: Value | float = 0.0) -> Value:
     """Return the logarithm of ``x / 2**scaling``, for finite, positive ``x`` that is not subnormal.
 
     With ``x = 2**k (1 + f)`` and ``s = f / (2 + f)``, ``log(1 + f)`` is ``2 atanh(s)``.
     """
-    lowest = bits_of(math.sqrt(0.5))
-    moved = x.bits() + (bits_of(1.0) - lowest)
-    k = ((moved >> 52) | bits_of(2.0**52)).real() - (scaling + (2.0**52 + 1023))
-    f = ((moved & (2**52 - 1)) + lowest).real() - 1.0
+    k, f = _exponent_and_fraction(x, scaling)
     s = f / (f + 2.0)
     z = s * s
-    series = z.muladd(_polynomial(z, _ATANH), -f)
+    series = z.muladd(polynomial(z, _ATANH), -f)
     high, low = _pieces(_LOG_2, 2)
     return k.muladd(high, s.muladd(series, k * low) + f)
 
@@ -154,7 +161,7 @@ def log1p(x: Value) -> Value:
 def small_sin_cos(r: Value) -> tuple[Value, Value]:
     """Return the sine and cosine of angles of at most pi/4."""
     z = r * r
-    return (r * z).muladd(_polynomial(z, _SIN), r), z.muladd(_polynomial(z, _COS), 1.0)
+    return (r * z).muladd(polynomial(z, _SIN), r), z.muladd(polynomial(z, _COS), 1.0)
 
 
 def _circular(x: Value, name: str, quarter_turns: int) -> Value:
@@ -231,6 +238,53 @@ def ndtri(p: Value) -> Value:
         ratio = _horner(r - 5.0, _FAR_TAIL[0]) / _horner(r - 5.0, _FAR_TAIL[1])
         size.store(far.choose(nearest.equals(0.0).choose(math.inf, ratio), size.load(DOUBLES)))
     return size.load(DOUBLES).intrinsic("copysign", q)
+
+
+def _halves(x: Value) -> tuple[Value, Value]:
+    """Split off the first 26 bits, so that the product of two such parts is exact."""
+    high = (x.bits() & -(1 << 27)).real()
+    return high, x - high
+
+
+def _long_log(x: Value) -> tuple[Value, Value]:
+    """Return `normal_log` as 26 leading bits and a remainder, together good to about 1e-18."""
+    k, f = _exponent_and_fraction(x)
+    reciprocal = 1.0 / (f + 2.0)
+    s = f * reciprocal
+    (s_high, _), (f_high, f_low) = _halves(s), _halves(f)
+    s_low = (((f - s_high * 2.0) - s_high * f_high) - s_high * f_low) * reciprocal
+    high, low = _pieces(_LOG_2, 2)
+    z = s * s
+    # The series is summed at s, and corrected to first order for the rounding of s.
+    series = (s * z).muladd(polynomial(z, _LONG_ATANH), z * 2.0 * ((s_high - s) + s_low))
+    rest = k.muladd(low, s_low * 2.0) + series
+    leading, _ = _halves(k.muladd(high, s_high * 2.0) + rest)
+    return leading, ((k * high - leading) + s_high * 2.0) + rest
+
+
+@routine
+def power(active: Value, x: Value, y: Value) -> Value:
+    """Return ``exp(y log(x))`` with extra digits, so that a power which is a double is exact.
+
+    Negative bases, large exponents and results near the ends of the range are left to libm.
+    """
+    function = x.function
+    (log_high, log_low), (y_high, y_low) = _long_log(x), _halves(y)
+    high, low = y_high * log_high, y_low.muladd(log_high, y * log_low)
+    shifted = (high + low).muladd(float(1 / _LOG_2), _ROUNDER + 1023)
+    multiple, pieces = shifted - (_ROUNDER + 1023), _pieces(_LOG_2, 2)
+    high, low = multiple.muladd(-pieces[0], high), multiple.muladd(-pieces[1], low)
+    r = high + low
+    leading = r + 1.0
+    lost = ((high - r) + low).muladd(leading, (1.0 - leading) + r)
+    value = leading + (r * r).muladd(polynomial(r, _LONG_EXP), lost)
+    ordinary = (x >= 2.0**-1022) & (x < math.inf) & (abs(y) <= 8.0) & (abs(multiple) < 1000.0)
+    empty = x.bits().equals(0) & (y > 0.0)
+    result = function.variable(empty.choose(0.0, value * (shifted.bits() << 52).real()))
+    other = active & ~(ordinary | empty)
+    with function.when(other.any()):
+        result.store(other.choose(libm_by_lane(other, x, y, name="pow"), result.load(DOUBLES)))
+    return result.load(DOUBLES)
 
 
 def libm(*args: Value, name: str) -> Value:
