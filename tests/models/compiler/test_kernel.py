@@ -205,8 +205,8 @@ def test_a_special_function_without_a_c_entry_takes_the_numpy_path():
 
 def test_a_missing_c_sampler_takes_the_numpy_path(monkeypatch):
     monkeypatch.setattr(externals, "address", lambda symbol: None)
-    kernel = compile_kernel([(OUTPUT, 0, graph.variate("binomial", X, 1.0))])
-    assert kernel.obstacles == ("numpy.random.Generator.binomial",)
+    kernel = compile_kernel([(OUTPUT, 0, graph.variate("hypergeometric", X, 0.0, X))])
+    assert kernel.obstacles == ("numpy.random.Generator.hypergeometric",)
     assert_array_equal(execute(kernel, 1, [4.0]), 4)
 
 
