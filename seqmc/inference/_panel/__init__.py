@@ -1,0 +1,1 @@
+"""Panels: series that are independent of each other, given the parameters."""
