@@ -1,0 +1,1 @@
+"""Models of epidemics and populations in continuous time, and the parts to write others."""
