@@ -19,10 +19,11 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 
 #: Requirements of each peer's environment. NumPy 1 has wheels for Python 3.12 and earlier.
-#: sesameeg calls numpy.in1d, which NumPy 2.4 removed.
+#: sesameeg calls numpy.in1d, which NumPy 2.4 removed. pypomp 1.2 needs Python 3.12.
 PEERS = {
     "jax": ["jax>=0.7", "cuthbert==0.1.1"],
     "particles": ["particles==0.4", "numpy<2"],
+    "pypomp": ["pypomp>=1.1,<1.3"],
     "sesameeg": ["sesameeg==0.0.3", "numpy<2.4", "nilearn", "pyvista", "pyvistaqt", "PyQt6"],
 }
 
