@@ -28,6 +28,7 @@ from seqmc.inference._precision.precise import Precise
 from seqmc.models._bold.variants import BoldModel
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._program import flat
 
 METHODS: dict[str, type[Method]] = dict(
     sorted({**FILTERS, "pgas": PGAS, "pmmh": PMMH, "smc2": SMC2, "tempered": Tempered}.items())
@@ -75,6 +76,8 @@ def _automatic(problem: Problem, streaming: bool) -> Method:
         return Forward() if is_listed else method
     if not streaming:
         return Tempered()
+    if flat.variables(problem.program.initial):
+        return SMC2()  # Its Kalman filters need no draws of the states.
     try:
         ResampleMove()._plan(problem)
     except ModelError:

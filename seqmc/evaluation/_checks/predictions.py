@@ -23,7 +23,8 @@ from seqmc.inference._calls.sample import make_request
 from seqmc.inference._choice import own_filter
 from seqmc.inference._filters.constrained.constrained import Constrained
 from seqmc.inference._filters.ensemble.ensemble import EnKF
-from seqmc.inference._kalman.kalman import Kalman, exact_form, is_linear_gaussian
+from seqmc.inference._kalman.forms import is_linear_gaussian
+from seqmc.inference._kalman.kalman import Kalman
 from seqmc.inference._parameters.likelihood import Likelihood, new_keys
 from seqmc.models._inputs.series import Series
 from seqmc.models._program.batch import BatchFunction
@@ -153,24 +154,13 @@ def _ranked(problem: Problem, simulated: Iterator[Arrays], draws: int, rng: Any)
 def _exact(problem: Problem, rows: Array) -> Predictions:
     """Mix the Kalman filter's predictions at each row of parameters."""
     binding, table = problem.binding, problem.table()
-
-    def build(given: Values) -> Values:
-        scope = given | binding.program.priors.draw({}, given)
-        form = exact_form(binding, binding.program.observation, binding.observed, scope)
-        return dict(zip(("value", "slope", "loading"), form, strict=True))
-
-    shapes = binding.states.shapes | binding.fixed.shapes | binding.data.shapes
-    observe = binding.cached("observed form", lambda: BatchFunction(binding.program, shapes, build))
-    request, moments = make_request(1, 1, 1, 1, _history.History(), 0, False), []
+    request, moments = make_request(1, 1, 1, 1, _history.NONE, 0, False), []
     for row in rows:
         fixed = binding.fixed.split(row)
         run = Kalman()._start(dataclasses.replace(problem, fixed=fixed), request)
         if not run.advance(len(table)):
             raise run.failure()
-        states, covariances = run.predicted()
-        at = observe(fixed | binding.states.split(states) | binding.data.split(table))
-        variance = ((at["slope"] @ covariances) * at["slope"]).sum(axis=-1)
-        moments.append((at["value"], variance + (at["loading"] ** 2).sum(axis=-1)))
+        moments.append(run.predictions())
     means, variances = np.swapaxes(moments, 0, 1)
     y = binding.observed.join(problem.series.observed, (len(table),))
     pit = ndtr((y - means) / np.sqrt(variances)).mean(axis=0)

@@ -68,7 +68,9 @@ def plot_filtered(
     filtering, groups = group(fit, "filtering"), groups_of(fit)
     known = [str(name).removesuffix("_mean") for name in filtering if str(name).endswith("_mean")]
     state = choose(state, _states_first(fit, known), "filtered state")
-    means = components(filtering[f"{state}_mean"], state, coords)
+    centres = filtering[f"{state}_mean"]
+    # The mean of a state that is still flat is arbitrary.
+    means = components(centres.where(~np.isinf(filtering[f"{state}_sd"])), state, coords)
     sds = components(filtering[f"{state}_sd"], state, coords)
     history = groups.get("particles", xr.Dataset())
     is_full = state in history and history.sizes["time"] == filtering.sizes["time"]

@@ -16,7 +16,6 @@ from seqmc.inference._kalman.forms import (
     Form,
     is_linear_gaussian,
     linear_form,
-    linear_parts,
     obstacles,
     stages_of,
 )
@@ -24,19 +23,7 @@ from seqmc.inference._kalman.run import GaussianRun
 from seqmc.inference._method.features import NO_PARTICLES, Feature
 from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._method.request import Request
-from seqmc.models._compiler.scalars import graph
-from seqmc.models._compiler.scalars.graph import Tensor
 from seqmc.models._program import flat
-from seqmc.models._program.block import Block
-from seqmc.models._program.layout import Layout, Values
-
-__all__ = ["GaussianMethod", "Kalman", "exact_form", "is_linear_gaussian"]
-
-
-def exact_form(binding: Binding, block: Block, made: Layout, scope: Values) -> tuple[Tensor, ...]:
-    """Return a linear function's value, slope and loading."""
-    offset, slope, loading, _ = linear_parts(binding, block, made, scope)
-    return offset + slope @ graph.tensor(binding.states.scalars(scope)), slope, loading
 
 
 @dataclass(frozen=True, kw_only=True)

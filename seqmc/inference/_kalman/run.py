@@ -17,7 +17,6 @@ from seqmc.inference._base.threads import drive
 from seqmc.inference._kalman import checks, diffuse, entries, failures, memory, recursion
 from seqmc.inference._kalman.filter import Filter
 from seqmc.inference._kalman.forms import Form
-from seqmc.inference._kalman.stage import linearise
 from seqmc.inference._method.fitting import Filtering, Floats, Latest, SoFar
 from seqmc.inference._method.request import Request
 from seqmc.io._storage.checkpoints import Tree
@@ -101,21 +100,6 @@ class GaussianRun(Filtering):
         found = watched.track.predictions[: own.steps]
         means, variances = np.where(np.isinf(found[:, 1:]), np.nan, found).swapaxes(0, 1)
         return means, variances
-
-    def predicted(self) -> tuple[Floats, Floats]:
-        """Return each step's mean and covariance given the earlier data; NaN while any is flat."""
-        d, room = self.problem.binding.states.width, self.filter.work[-2:]
-        means, covariances = np.zeros((self.length, d)), np.zeros((self.length, d, d))
-        for own, first in self.filter.stretches(0):
-            for t in range(first + (first > 0), min(own.steps + 1, self.length)):
-                stage, slot = own.stages[min(t, 1)], (t - 1) % len(own.track.flats)
-                before = own.track.covariances[slot]
-                own.frame[frame.DATA, 0] = own.data[t].ctypes.data
-                linearise(stage, own.frame, own.track.means[t - 1], before, room[0])
-                is_flat = own.track.flats[slot] > 0 if t else own.flats
-                means[t], slope = np.nan if is_flat else stage.value, stage.slope[:, :d]
-                covariances[t] = slope @ before[:, :d] @ slope.T + stage.noise[:, :d]
-        return means, covariances
 
     def check_determined(self) -> None:
         """Refuse a posterior that is still flat in some direction."""

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import PerformanceWarning, warn
+from seqmc._errors import ModelError, PerformanceWarning, warn
 from seqmc.models._compiler.backends.kernel import Kernel, compile_kernel, padded
+from seqmc.models._compiler.scalars import queries
 from seqmc.models._compiler.scalars.graph import Buffer
+from seqmc.models._program import flat
 from seqmc.models._program.layout import Layout, Store, Values
 from seqmc.models._program.trace import Program
 
@@ -20,7 +22,17 @@ _SHARED, _VARYING, _OUTPUT = Buffer(0, shared=True), Buffer(1), Buffer(2)
 
 def compile_for(program: Program, stores: Sequence[Store]) -> Kernel:
     """Compile a kernel, and warn once per model about each operation that stays in Python."""
-    kernel = compile_kernel(stores)
+    try:
+        kernel = compile_kernel(stores)
+    except ModelError as error:
+        if not (flat.variables(program.initial) and queries.why_undrawable(x for *_, x in stores)):
+            raise
+        raise ModelError(
+            "initial() starts from pm.Flat, which is improper, so neither particles nor "
+            "simulations can be drawn from it. If the model is linear and Gaussian, fit it with "
+            "method='kalman', or with sq.SMC2(inner='kalman') if parameters are free. Otherwise "
+            "give those states a proper prior, such as pm.Normal."
+        ) from error
     reported = program.cached("obstacles", set)
     if new := [name for name in kernel.obstacles if name not in reported]:
         reported.update(new)

@@ -108,6 +108,16 @@ def test_a_nonlinear_model_needs_a_proper_start(method):
         fit(model, method=method)
 
 
+@pytest.mark.parametrize("method", ["bootstrap", "guided", "marginalized", "enkf"])
+def test_particles_name_the_kalman_filter(method):
+    with pytest.raises(sq.ModelError, match="method='kalman'"):
+        fit(method=method)
+
+
+def test_a_stream_with_free_parameters_chooses_a_method_that_can_start_flat():
+    assert np.isinf(sq.Filter(TREND, particles=50, random_seed=1).update(Y[0]).sd["slope"]).all()
+
+
 def test_compare_says_which_diffuse_fits_are_comparable():
     level = {k: PARAMS[k] for k in ("sigma_y", "sigma_level")}
     fits = {
