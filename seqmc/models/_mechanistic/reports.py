@@ -100,10 +100,8 @@ def _log_probability(value: Graph, mu: Graph, sigma: Graph, floor: float) -> Gra
     far = _log_far_tail((pt.abs(value - mu) + 0.5) * width)
     # The tail falls at least this fast, which still holds where the difference has no digits left.
     between = near + log_complement(pt.minimum(far - near, -z * width))
-    midpoint = (
-        pt.log(width / math.sqrt(2 * math.pi)) - z * z / 2
+    midpoint = pt.log(width / math.sqrt(2 * math.pi)) - z * z / 2
     midpoint += ((z * width) ** 2 - width**2) / 24
-    )
     between = pt.switch(width * (1 + z) < _FLAT, midpoint, between)
     result = pt.switch(zero | pt.eq(near, -math.inf), near, between)
     result = pt.switch(certain, pt.switch(pt.eq(value, _count(mu)), 0, -math.inf), result)
