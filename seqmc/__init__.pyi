@@ -81,6 +81,7 @@ from .io._tables.series import read_series as read_series
 from .models._bold.experiment import Experiment as Experiment
 from .models._constraint import Constraint as Constraint
 from .models._dipoles.recording import Recording as Recording
+from .models._inputs.interpolated import Interpolated as Interpolated
 from .models._model import StateSpaceModel as StateSpaceModel
 from .models._program.compiled import CompiledModel as CompiledModel
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -17,6 +18,7 @@ import pymc as pm
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
+from seqmc.models._inputs.clock import check_max_step
 from seqmc.models._program import feedback, summary
 from seqmc.models._program.compiled import CompiledModel
 from seqmc.models._program.snapshot import Snapshot
@@ -25,6 +27,7 @@ from seqmc.models._program.trace import (
     Program,
     Spec,
     UnknownArgumentError,
+    UnknownDimError,
     arguments_of,
     trace,
     trace_block,
@@ -64,6 +67,12 @@ class StateSpaceModel:
         Labels for the ``dims`` of the variables, as in ``pm.Model``.
     name : str, optional
         A title for the summary.
+    max_step : float or timedelta, optional
+        Cut each interval between observations into the fewest equal sub-steps that are no longer
+        than this, in the unit of ``dt``. ``transition`` then makes one sub-step: ``dt`` is its
+        length, and ``time`` the clock at its start.
+    accumulate : sequence of str, optional
+        States that return to zero after each observation time, such as a count of new cases.
 
     Raises
     ------
@@ -87,18 +96,28 @@ class StateSpaceModel:
     observation: Callable[..., Any]
     coords: Mapping[str, Any] | None = None
     name: str | None = None
+    max_step: float | timedelta | None = None
+    accumulate: Sequence[str] = ()
     _programs: dict[Any, Program] = field(default_factory=dict, init=False)
     _variants: dict[frozenset[str], StateSpaceModel] = field(default_factory=dict, init=False)
     #: Whether the components of its states may swap places, so that none has probabilities.
     _unordered: ClassVar[bool] = False
+    #: Whether its steps are those of a recording, which it cannot cut or start before.
+    _own_clock: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for role, function in self._functions.items():
             if not callable(function) and (role == "observation" or function is not None):
                 raise ModelError(f"{role} must be a function; got {function!r}.")
+        check_max_step(self.max_step)
+        names = [self.accumulate] if isinstance(self.accumulate, str) else self.accumulate or ()
+        if not isinstance(names, Iterable) or not all(isinstance(x, str) for x in names):
+            raise ModelError(f"accumulate must list names of states; got {self.accumulate!r}.")
+        object.__setattr__(self, "accumulate", tuple(names))
         self._snapshots  # noqa: B018 (taken now, before a loop moves on)
         # An unknown argument may be an input, which only the caller of a sampler can supply.
-        with contextlib.suppress(UnknownArgumentError):
+        # So may the labels of a dimension be the units of a panel.
+        with contextlib.suppress(UnknownArgumentError, UnknownDimError):
             self._program({})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,10 +134,14 @@ class StateSpaceModel:
         self.__dict__.update(state)
 
     def __repr__(self) -> str:
-        return summary.as_text(self.name, self._rows())
+        return summary.as_text(
+            self.name, self._rows() + summary.clock(self.max_step, self.accumulate)
+        )
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.name, self._rows())
+        return summary.as_html(
+            self.name, self._rows() + summary.clock(self.max_step, self.accumulate)
+        )
 
     def replace(self, **changes: Any) -> Self:
         """Return a variant of the model.
@@ -211,19 +234,28 @@ class StateSpaceModel:
 
     @cached_property
     def _arguments(self) -> set[str]:
-        return {name for each in self._functions.values() for name in arguments_of(each)}
+        return {
+            name for each in self._functions.values() for name in arguments_of(each)
+        } | self._paced
 
     @cached_property
     def _required(self) -> set[str]:
         """The arguments that some function has no default for."""
-        return {k for f in self._functions.values() for k, must in arguments_of(f).items() if must}
+        arguments = (item for f in self._functions.values() for item in arguments_of(f).items())
+        return {name for name, required in arguments if required} | self._paced
+
+    @property
+    def _paced(self) -> set[str]:
+        """Sub-steps are cut from ``dt``, whether or not a function takes it."""
+        return set() if self.max_step is None else {"dt"}
 
     @cached_property
     def _recognised(self) -> StateSpaceModel:
         """The model as a variant of a ready-made one, if it has functions taken from that."""
         for role in _ROLES[1:] if type(self) is StateSpaceModel else ():
             if build := getattr(getattr(self, role), "_build_model", None):
-                own = {**self._functions, "coords": self.coords, "name": self.name}
+                fields = ("coords", "name", "max_step", "accumulate")
+                own = self._functions | {name: getattr(self, name) for name in fields}
                 variant: StateSpaceModel = build()._variant(self._snapshots, own)
                 return variant
         return self
@@ -278,11 +310,12 @@ class StateSpaceModel:
                 raise ModelError("'t' is the index of the step, so no input can have that name.")
             # A parameter or state called dt takes the place of this one in the trace.
             timed = "dt" in self._required and "dt" not in used
+            own = {"time"} & self._required - used.keys()
             lagged = {k: v for k, v in self._lagged.items() if k in taken and k not in used}
             used |= {k: Spec(v.shape) for k, v in lagged.items()} | (
                 {"dt": Spec(())} if timed else {}
             )
-            used = dict(sorted(used.items()))
+            used = dict(sorted((used | dict.fromkeys(own, Spec(()))).items()))
             try:
                 program = trace(self._snapshots, self.coords or {}, used)
             except UnknownArgumentError as error:
@@ -293,8 +326,22 @@ class StateSpaceModel:
                 raise
             program.timed = timed and "dt" in program.inputs
             program.lagged = {k: v for k, v in lagged.items() if k in program.inputs}
+            program.own = frozenset(own)
+            self._set_clock(program)
             self._programs[key] = feedback.for_samplers(program)
         return self._programs[key]
+
+    def _set_clock(self, program: Program) -> None:
+        program.max_step, program.accumulate = self.max_step, tuple(self.accumulate)
+        if self.max_step is not None and "dt" not in program.inputs:
+            raise ModelError(
+                "With max_step, dt is the sub-step's length. Rename the variable 'dt'."
+            )
+        for name in (name for name in self.accumulate if name not in program.states):
+            raise ModelError(
+                f"accumulate names {name!r}, but the states are {quoted(program.states)}."
+                f"{suggest(name, program.states)}"
+            )
 
     def _rows(self) -> list[summary.Row]:
         """Summarise the model, taking inputs of unknown shape to be scalars where that works."""
@@ -307,6 +354,8 @@ class StateSpaceModel:
                 return summary.rows(trace(self._snapshots, self.coords or {}, inputs))
             except UnknownArgumentError as error:
                 inputs[error.argument] = Spec(())
+            except UnknownDimError:
+                return summary.outline(None, self._functions)
             except ModelError:
                 priors = trace_block(
                     "priors", self._snapshots["priors"], {}, dict(self.coords or {})

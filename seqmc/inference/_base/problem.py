@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import DataError, quoted
+from seqmc._errors import DataError, ModelError, quoted
 from seqmc.inference._base import frame
 from seqmc.models._compiler.backends.kernel import Kernel
 from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import Scalar, Tensor
+from seqmc.models._inputs import clock
 from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program import feedback, missing
+from seqmc.models._program import missing
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.layout import Layout, Store, Values
 from seqmc.models._program.trace import Program
@@ -106,6 +107,18 @@ def bind(program: Program, fixed: Mapping[str, Any], gaps: frozenset[str] = froz
     return binding
 
 
+def on_clock(
+    model: StateSpaceModel, program: Program, series: Series, start: Any, **going_on: Any
+) -> tuple[Program, Series]:
+    """Do as `clock.complete`, for a model that can."""
+    if model._own_clock and (start is not None or model.max_step or model.accumulate):
+        raise ModelError(
+            "This model's steps are those of its recording, so it takes no start, max_step or "
+            "accumulate."
+        )
+    return clock.complete(program, series, start, **going_on)
+
+
 def make_problem(
     model: StateSpaceModel,
     data: Any,
@@ -124,5 +137,5 @@ def make_problem(
     if all(np.isnan(values).all() for values in series.observed.values()):
         raise DataError(f"Every value of {quoted(series.observed)} is missing (NaN).")
     gaps = missing.find_gaps(program.observation, series.observed)
-    program = feedback.for_data(program, series.observed)
+    program, series = on_clock(model, program, series, start)
     return Problem(model, bind(program, fixed, gaps), series, fixed)

@@ -20,6 +20,8 @@ from seqmc._compat import Result, make_coordinate, make_dataset, make_result
 from seqmc._errors import Doubt
 from seqmc.inference._base.problem import Problem
 from seqmc.io._storage.results import FORMAT_VERSION
+from seqmc.models._inputs.clock import write_start
+from seqmc.models._inputs.series import TIME_INPUT, Series
 from seqmc.models._program.trace import Program
 from seqmc.models._time.calendar import NO_CALENDAR
 
@@ -144,6 +146,18 @@ class Labels:
         }
         return make_dataset(variables, indexes)
 
+    def curves(self, series: Series) -> dict[str, xr.DataArray]:
+        """Return the interpolated inputs, each along its own times."""
+        return {
+            name: xr.DataArray(
+                self.typed({name: curve.values})[name],
+                {f"{name}_time": curve.time.to_numpy()},
+                (f"{name}_time", *self.program.dims(name)),
+                attrs={"interpolation": curve.method},
+            )
+            for name, curve in series.curves.items()
+        }
+
     def moments(self, means: Arrays, variances: Arrays) -> xr.Dataset:
         """Return ``<name>_mean`` and ``<name>_sd`` over (chain, time)."""
         arrays = {}
@@ -222,6 +236,8 @@ def describe(problem: Problem, seed: int) -> dict[str, Any]:
     series, known = problem.series, {}
     if series.calendar != NO_CALENDAR:
         known["time_calendar"] = series.calendar.to_json()
+    if series.start is not None:
+        known["start"] = write_start(series.start)
     if series.labels:
         known["input_labels"] = json.dumps(series.labels)
     return {
@@ -243,8 +259,14 @@ def data_groups(problem: Problem, labels: Labels) -> dict[str, xr.Dataset]:
     """Return ``observed_data`` and ``constant_data``, where there are any."""
     series = problem.series
     inputs = {k: v for k, v in series.inputs.items() if k not in problem.program.hidden}
+    if "time" in inputs:
+        inputs[TIME_INPUT] = inputs.pop("time")
     parts = {"observed_data": series.observed, "constant_data": inputs}
-    return {k: labels.dataset((("time",), labels.typed(v))) for k, v in parts.items() if v}
+    groups = {k: labels.dataset((("time",), labels.typed(v))) for k, v in parts.items() if v}
+    if series.curves:
+        known = groups.get("constant_data", xr.Dataset())
+        groups["constant_data"] = known.assign(labels.curves(series))
+    return groups
 
 
 def assemble(problem: Problem, found: Findings, seed: int, issued: Sequence[str] = ()) -> Result:

@@ -16,21 +16,23 @@ from numpy.typing import NDArray
 from seqmc._compat import Result, groups_of
 from seqmc._errors import DataError, warn
 from seqmc.inference._base.options import suggests_keywords
-from seqmc.inference._base.problem import Problem, bind
+from seqmc.inference._base.problem import Problem, bind, on_clock
 from seqmc.inference._base.result import Labels
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls.fit_constraints import constraints_of, run_constrained
-from seqmc.inference._calls.predictive import known_states, posterior_of, problem_of, without_data
+from seqmc.inference._calls.predictive import known_states, posterior_of, problem_of, steps_alone
 from seqmc.inference._calls.simulation import run_forward
 from seqmc.inference._choice import adapted
 from seqmc.inference._method.method import Method
 from seqmc.models._inputs import labels as _labels
+from seqmc.models._inputs.clock import needs_times
 from seqmc.models._inputs.series import Series, evenly_spaced, filled
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.feedback import with_gaps
 from seqmc.models._time import grids, times
 from seqmc.models._time.calendar import Calendar
 from seqmc.models._time.headers import match_columns
+from seqmc.models._time.timeline import table_timeline
 
 #: How many steps along a calendar the times asked for are sought.
 _FARTHEST = 10_000
@@ -42,8 +44,8 @@ def _continued(past: pd.Index, calendar: Calendar, steps: int, timed: bool) -> p
         return grid.continued(steps)
     if timed and not past.equals(pd.RangeIndex(1)):
         raise DataError(
-            "The model takes dt, and the data's times have no regular step to continue. Give the "
-            "future times as steps, in a pandas Index."
+            "The model takes dt or the time, and the data's times have no regular step to "
+            "continue. Give the future times as steps, in a pandas Index."
         )
     return pd.RangeIndex(len(past), len(past) + steps, name="time")
 
@@ -52,7 +54,7 @@ def _is_timed(past: Problem) -> bool:
     """Tell whether a fit's ``dt`` is that of its time index, and not the caller's own."""
     time, dt = past.series.time, past.series.inputs["dt"]
     asks = "dt" in past.model._required and times.is_clock(time)
-    return asks and np.array_equal(dt, times.elapsed(time))
+    return asks and np.array_equal(dt[1:], times.elapsed(time)[1:])
 
 
 def _joined(past: pd.Index, time: pd.Index) -> pd.Index | None:
@@ -91,6 +93,17 @@ def _as_fitted(inputs: Any, fit: Result) -> Any:
             )
             bare[name] = _labels.unlabelled(values)
     return bare if isinstance(inputs, dict) else UserDict(bare)
+
+
+def _with_curves(inputs: Any, past: Problem, fit: Result) -> Any:
+    """Add the fit's interpolated inputs, unless others are given. They may reach far enough."""
+    if not past.series.curves or not isinstance(inputs, Mapping | pd.DataFrame | None):
+        return inputs
+    stored = {name: groups_of(fit)["constant_data"][name] for name in past.series.curves}
+    if isinstance(inputs, pd.DataFrame):
+        index, names = table_timeline(inputs, past.program.supplied)[0].index, past.program.supplied
+        inputs = {k: inputs[v].set_axis(index) for k, v in match_columns(names, inputs).items()}
+    return UserDict(stored | dict(inputs or {}))
 
 
 def _steps_to(time: pd.Index, past: pd.Index, calendar: Calendar, future: Problem) -> Series:
@@ -144,7 +157,8 @@ def forecast(
         that the given times skip are made too, unless the model takes ``dt``.
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
         The model's inputs at the future steps alone. Labelled components, such as the columns of
-        a DataFrame, are matched by name to those that were fitted.
+        a DataFrame, are matched by name to those that were fitted. An interpolated input is that
+        of the fit, unless another is given.
     method : Constrained or "unconstrained", optional
         For a constrained fit. Its numeric bounds apply by default; pass its method again if that
         has functions, or to give limits for the future steps. ``"unconstrained"`` uses
@@ -161,18 +175,16 @@ def forecast(
     model = adapted(model, constrained) if constrained else model
     past = problem_of(model, fit)
     posterior = posterior_of(past, fit)
-    needed, lagged = past.program.inputs, past.program.lagged
+    needed, inputs = past.program.inputs, _with_curves(inputs, past, fit)
     given = match_columns(needed, inputs) if isinstance(inputs, pd.DataFrame) else inputs
-    absent = [
-        name for name in needed if name not in lagged and (given is None or name not in given)
-    ]
+    absent = [name for name in past.program.supplied if given is None or name not in given]
     if absent := [name for name in absent if name != "dt" or not _is_timed(past)]:
         raise DataError(
             f"The model takes the input {absent[0]!r}. Give its future values in inputs=."
         )
     if posterior.indexes["time"][-1] != past.series.time[-1]:
         raise DataError("The fit's posterior lacks the last step, from which a forecast starts.")
-    future = without_data(model, steps, _as_fitted(inputs, fit), past.fixed, as_is=True)
+    future = steps_alone(model, steps, _as_fitted(inputs, fit), past.fixed, as_is=True)
     for name, spec in future.program.inputs.items():
         if name not in needed or spec.shape != needed[name].shape:
             was = f"shape {needed[name].shape}" if name in needed else "no value"
@@ -182,12 +194,16 @@ def forecast(
     # The row numbers of a table of inputs say nothing of dates.
     numbered = future.series.numbered and fitted.dtype.kind not in "iu"
     if numbered or time.equals(pd.RangeIndex(len(time))):
-        time = _continued(fitted, calendar, len(time), timed)
+        time = _continued(
+            fitted, calendar, len(time), timed or needs_times(future.program, future.series)
+        )
     if grids.find_grid(fitted, calendar) or timed or time is future.series.time:
         series = _steps_to(time, fitted, calendar, future)
     else:
         series = Series(time, {}, future.series.inputs)
-    future = dataclasses.replace(future, series=series)
+    series = dataclasses.replace(series, curves=future.series.curves)
+    program, series = on_clock(future.model, future.program, series, None, last=fitted[-1:])
+    future = Problem(future.model, bind(program, future.fixed), series, future.fixed)
     if (longer := future.model._lasting(len(past.series) + len(series))) is not future.model:
         longer = adapted(longer, constrained) if constrained else longer
         program = longer._program(future.program.supplied)

@@ -15,7 +15,7 @@ from seqmc._compat import WHOLE_DATA, Result, groups_of, make_result, set_groups
 from seqmc._errors import DataError, ModelError, check_choice, quoted, warn
 from seqmc.inference._base.digests import changed_parts
 from seqmc.inference._base.options import check_count, suggests_keywords
-from seqmc.inference._base.problem import Problem, bind, make_problem
+from seqmc.inference._base.problem import Problem, bind, make_problem, on_clock
 from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls.fit_constraints import is_constrained
@@ -84,7 +84,8 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     groups, fixed = groups_of(fit), json.loads(fit.attrs["fixed_params"])
     data, inputs = groups.get(WHOLE_DATA, groups["observed_data"]), groups.get("constant_data")
     model = _declared(model)
-    problem = make_problem(model, data, _without_lagged(model, data, inputs), fixed, as_is=True)
+    inputs, start = _without_lagged(model, data, inputs), fit.attrs.get("start")
+    problem = make_problem(model, data, inputs, fixed, start=start, as_is=True)
     posterior, latent = posterior_of(problem, fit), problem.binding.latent.shapes
     for name, shape in latent.items():
         axes = 3 if name in problem.program.states else 2
@@ -108,9 +109,18 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
 
 
 def without_data(
-    model: StateSpaceModel, steps: Any, inputs: Any, params: Any, *, as_is: bool = False
+    model: StateSpaceModel, steps: Any, inputs: Any, params: Any, start: Any = None
 ) -> Problem:
     """Pose a problem that has a time index and inputs, and nothing observed."""
+    plain = steps_alone(model, steps, inputs, params)
+    program, series = on_clock(plain.model, plain.program, plain.series, start)
+    return Problem(plain.model, bind(program, plain.fixed), series, plain.fixed)
+
+
+def steps_alone(
+    model: StateSpaceModel, steps: Any, inputs: Any, params: Any, *, as_is: bool = False
+) -> Problem:
+    """Do as `without_data`, but leave the series off its clock, since its times may yet change."""
     model = _declared(model)
     program, columns = _series.read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
@@ -141,6 +151,7 @@ def simulate(
     *,
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
+    start: Any = None,
     draws: int | None = None,
     random_seed: Seed = None,
 ) -> xr.Dataset:
@@ -156,6 +167,8 @@ def simulate(
         Parameters to fix. The others are drawn from their priors.
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
         Known covariates, with time on the first axis.
+    start : number, date or str, optional
+        The time of the initial states, if it is before the first step.
     draws : int, optional
         Simulate this many series, along a leading ``draw`` dimension.
     random_seed : int or Generator, optional
@@ -167,7 +180,7 @@ def simulate(
         The observed variables, states and inputs over ``time``, and the parameters. It can be
         passed to `sample` as it is, as both ``data`` and ``inputs``.
     """
-    problem, seed = without_data(model, steps, inputs, params), resolve_seed(random_seed)
+    problem, seed = without_data(model, steps, inputs, params, start), resolve_seed(random_seed)
     count = 1 if draws is None else check_count("draws", draws)
     labels, leading = (
         Labels(problem.program, problem.series.time),
@@ -178,14 +191,16 @@ def simulate(
         for part in _prior_draws(problem, count, seed)
     )
     # A dt that came from the index would be stale in any selection of the steps.
-    supplied = {name: problem.series.inputs[name] for name in problem.program.supplied}
+    series = problem.series
+    supplied = {k: series.inputs[k] for k in problem.program.supplied if k not in series.curves}
+    supplied = {_series.TIME_INPUT if k == "time" else k: v for k, v in supplied.items()}
     dataset = labels.dataset(
         ((*leading, "time"), data | states),
         (("time",), labels.typed(supplied)),
         (leading, parameters),
         ((), labels.typed(problem.fixed)),
     )
-    return dataset.assign_attrs(random_seed=seed)
+    return dataset.assign(labels.curves(series)).assign_attrs(random_seed=seed)
 
 
 @suggests_keywords
@@ -195,6 +210,7 @@ def sample_prior_predictive(
     *,
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
+    start: Any = None,
     draws: int = 500,
     random_seed: Seed = None,
 ) -> Result:
@@ -211,6 +227,8 @@ def sample_prior_predictive(
         Parameters to fix, unless ``data`` is a result.
     inputs : mapping of str to array_like, DataFrame or Dataset, optional
         Known covariates, unless ``data`` is a result.
+    start : number, date or str, optional
+        As for `sample`, unless ``data`` is a result.
     draws : int, default 500
         Number of series.
     random_seed : int or Generator, optional
@@ -222,7 +240,7 @@ def sample_prior_predictive(
         The groups ``prior`` and ``prior_predictive``, added to ``data`` if that is a result.
     """
     if is_fit(data):
-        if params is not None or inputs is not None:
+        if params is not None or inputs is not None or start is not None:
             raise ModelError("A result brings its own params and inputs. Pass its data instead.")
         problem = problem_of(model, data)
         if is_constrained(data):
@@ -231,9 +249,9 @@ def sample_prior_predictive(
                 "make bounds part of the prior, declare them with pm.Truncated or pm.Censored."
             )
     elif isinstance(data, int | np.integer | pd.Index):
-        problem = without_data(model, data, inputs, params)
+        problem = without_data(model, data, inputs, params, start)
     else:
-        problem = make_problem(_declared(model), data, inputs, params)
+        problem = make_problem(_declared(model), data, inputs, params, start=start)
     seed, labels = resolve_seed(random_seed), Labels(problem.program, problem.series.time)
     parameters, states, observed = (
         labels.typed({name: values[None] for name, values in part.items()})

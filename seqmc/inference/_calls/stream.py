@@ -22,10 +22,10 @@ from seqmc.inference._base import history as _history
 from seqmc.inference._base.checkpoint import lengthened
 from seqmc.inference._base.history import History
 from seqmc.inference._base.options import suggests_keywords
-from seqmc.inference._base.problem import Problem, bind
+from seqmc.inference._base.problem import Problem, bind, on_clock
 from seqmc.inference._base.seeds import Seed
 from seqmc.inference._calls.sample import make_request, report
-from seqmc.inference._calls.stream_times import check_follows, check_spacing, time_since
+from seqmc.inference._calls.stream_times import check_follows, check_spacing, recent, time_since
 from seqmc.inference._choice import adapted, check_method, choose_method, earlier_default
 from seqmc.inference._jobs.identity import check_same_fit, describe_fit
 from seqmc.inference._method.features import Feature
@@ -42,12 +42,16 @@ from seqmc.io._storage.checkpoints import (
 from seqmc.io._storage.files import PathLike
 from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs import series as _series
+from seqmc.models._inputs.clock import is_clocked, read_start, write_start
+from seqmc.models._inputs.interpolated import Interpolated
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import feedback, missing
-from seqmc.models._program.trace import Spec, UnknownArgumentError
+from seqmc.models._program.stepping import stepped
+from seqmc.models._program.trace import Program, Spec, Stepping, UnknownArgumentError
 from seqmc.models._time import grids
+from seqmc.models._time.calendar import Calendar
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import Timeline
 
@@ -94,6 +98,8 @@ def _one_step(values: Any, names: Any, needed: Any = ()) -> Any:
             return UserDict({k: _one_step(values[column], ()) for k, column in found.items()})
     elif isinstance(values, Mapping) and not isinstance(values, dict):
         values = {name: values[name] for name in names if name in values}
+    if isinstance(values, Interpolated):
+        return values
     if isinstance(values, dict):
         return {name: _one_step(value, ()) for name, value in values.items()}
     if isinstance(values, pd.Series | pd.DataFrame | xr.DataArray) and values.ndim:
@@ -113,6 +119,10 @@ class Filter:
         The model.
     method, params, particles, draws, chains, cores, random_seed
         As for `sample`.
+    inputs : mapping of str to Interpolated, optional
+        Inputs with times of their own, which then serve every update.
+    start : number, date or str, optional
+        The time of the initial states, if it is before the first update.
     history : {"auto", "full", "none"}, int or History, default "auto"
         As for `sample`, except that ``"auto"`` keeps as many last steps as fit in 1 GiB.
 
@@ -131,6 +141,8 @@ class Filter:
         *,
         method: str | Method = "auto",
         params: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, Interpolated] | None = None,
+        start: Any = None,
         particles: int = 1000,
         draws: int | None = None,
         chains: int = 4,
@@ -145,8 +157,13 @@ class Filter:
         kept = _history.RECENT if self._automatic else history
         self._request = make_request(particles, draws, chains, cores, kept, random_seed, False)
         self._model, self._choice, self._params = model, method, copy.deepcopy(params)
+        if not isinstance(inputs, Mapping | None) or not all(
+            isinstance(each, Interpolated) for each in (inputs or {}).values()
+        ):
+            raise DataError("A Filter's own inputs must be sq.Interpolated. Give others to update.")
+        self._curves, self._start = dict(inputs or {}), start
         try:  # noqa: SIM105
-            read_params(_series.read_inputs(model, None)[0], params)
+            read_params(_series.read_inputs(model, self._curves)[0], params)
         except UnknownArgumentError:
             pass  # The inputs come with the first update.
         self._times: list[Any] = []
@@ -154,6 +171,8 @@ class Filter:
         self._uneven = self._numbered = False
         self._labels: dict[str, _labels.Axes] = {}
         self._fitting: Filtering
+        #: The last update, which has the start and the interpolated inputs.
+        self._latest = Series(pd.RangeIndex(0), {}, {})
         self._table = np.zeros((0, 0))
         self._seeded = random_seed is not None
 
@@ -218,6 +237,7 @@ class Filter:
             fitting.rewind(t)
             raise
         self._numbered |= numbered
+        self._latest = step.series
         self._labels = dict(step.series.labels)
         if self._automatic and t == fitting.history.last:
             warn(f"The history has filled its 1 GiB, so it keeps the last {t} steps from now on.")
@@ -252,6 +272,8 @@ class Filter:
         stream = {
             "inputs": problem.program.supplied,
             "gaps": sorted(problem.binding.gaps),
+            "stepping": problem.program.stepping,
+            "start": None if self._latest.start is None else write_start(self._latest.start),
             "data": self._table[: self.steps],
             "capacity": len(self._table),
             "times": pack_times(self._times),
@@ -285,6 +307,9 @@ class Filter:
             request = dataclasses.replace(request, seed=tree["fit"]["settings"]["seed"])
         specs = {k: Spec(tuple(shape), whole) for k, (shape, whole) in saved["inputs"].items()}
         program = self._model._program(specs)
+        if saved.get("stepping"):
+            room, started, curves = saved["stepping"]
+            program = stepped(program, Stepping(room, started, tuple(curves)))
         fixed = read_params(program, self._params)
         binding = bind(program, fixed, frozenset(saved["gaps"]))
         if binding.data.width != saved["data"].shape[1]:
@@ -295,7 +320,15 @@ class Filter:
         observed, inputs = (
             {k: first[k] for k in each} for each in (binding.observed.shapes, program.inputs)
         )
-        step = Problem(self._model, binding, Series(pd.RangeIndex(1), observed, inputs), fixed)
+        times, series = unpack_times(saved["times"]), Series(pd.RangeIndex(1), observed, inputs)
+        step = Problem(self._model, binding, series, fixed)
+        if (start := saved.get("start")) is not None:
+            first = dataclasses.replace(series, time=recent(times[:1]))
+            series = dataclasses.replace(series, start=read_start(start, first))
+        if self._curves:
+            own = {k: _series.to_input(k, v, program.coords) for k, v in self._curves.items()}
+            curves = {k: v for k, v in own.items() if k in specs and isinstance(v, _series.Curve)}
+            series = dataclasses.replace(series, curves=curves)
         method = choose_method(self._choice, step, streaming=True)
         earlier = earlier_default(self._choice, method, step)
         if earlier and earlier._name == tree["fit"]["settings"]["method"]:
@@ -305,7 +338,7 @@ class Filter:
         fitting = _following(method, step, request, table)
         fitting.restore(saved["run"])
         self._method, self._fitting, self._table, self._request = method, fitting, table, request
-        self._times, self._total = unpack_times(saved["times"]), saved["total"]
+        self._times, self._total, self._latest = times, saved["total"], series
         self._numbered = bool(saved.get("numbered", False))
         self._labels = json.loads(saved.get("labels", "{}"))
 
@@ -339,6 +372,8 @@ class Filter:
             (uneven,) if uneven else (_NO_TIME,) * self._numbered,
             times.calendar,
             labels={name: axes for name, axes in self._labels.items() if name in inputs},
+            curves=self._latest.curves,
+            start=self._latest.start,
         )
         return dataclasses.replace(problem, series=series)
 
@@ -353,8 +388,15 @@ class Filter:
             )
         model = self._model
         given = {} if inputs is None else _one_step(inputs, model._arguments, model._required)
+        if self._curves and isinstance(given, Mapping):
+            given = type(given)({**self._curves, **given})
         given = _labels.all_as_before(given, self._labels, "earlier updates")
         for name, spec in before.program.supplied.items() if before else ():
+            curves = before.program.stepping.curves if before and before.program.stepping else ()
+            if (name in curves) != isinstance(given.get(name), Interpolated) and name in given:
+                raise DataError(f"{name!r} must be a sq.Interpolated in every update, or in none.")
+            if name in curves and name in given:
+                continue
             if name not in given or given[name].shape[1:] != spec.shape:
                 raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
             if not spec.discrete:
@@ -373,28 +415,46 @@ class Filter:
         if axes:
             labels = {k: self._labels.get(k) or v for k, v in axes.items()}
             series = dataclasses.replace(series, labels=labels)
-        for name, lagged in program.lagged.items() if before else ():
-            recent = self._table[max(self.steps - lagged.shape[0], 0) : self.steps]
-            earlier = self._fitting.problem.binding.data.split(recent)[lagged.observed]
-            series.inputs[name][0] = lagged.along(earlier)[-1]
         if program.timed:
             series.inputs["dt"][0] = time_since(self._times, time)
+        program, series = self._on_clock(program, series, time)
+        for name, lagged in program.lagged.items() if before else ():
+            rows = self._table[max(self.steps - lagged.shape[0], 0) : self.steps]
+            earlier = self._fitting.problem.binding.data.split(rows)[lagged.observed]
+            series.inputs[name][0] = lagged.along(earlier)[-1]
         gaps = missing.find_gaps(program.observation, series.observed)
         gaps |= before.binding.gaps if before else frozenset()
-        program = feedback.for_data(program, series.observed)
         if before and before.program.has_gaps:
             program = feedback.with_gaps(program)
         fixed = before.fixed if before else read_params(program, self._params)
         return Problem(self._model, bind(program, fixed, gaps), series, fixed)
 
+    def _on_clock(self, program: Program, series: Series, time: Any) -> tuple[Program, Series]:
+        """Complete one step, as it would be within the whole series."""
+        start = self._latest.start if self.steps else self._start
+        if not is_clocked(program, series, start):
+            return on_clock(self._model, program, series, None)
+        times, zone = recent(self._times, time), Calendar.of(pd.Index([time])).zone
+        series = dataclasses.replace(series, time=times[-1:], calendar=Calendar(zone))
+        if not self.steps:
+            return on_clock(self._model, program, series, start)
+        stepping = self._fitting.problem.program.stepping
+        series, least = dataclasses.replace(series, start=start), stepping.room if stepping else 1
+        return on_clock(self._model, program, series, None, last=times[-2:-1], least=least)
+
     def _restart(self, step: Problem) -> None:
         """Start, or start again because the data need other kernels, and catch up.
 
         That happens at most once for each variable: when it is first partly missing, or missing
-        and an argument, or when an input is first not a whole number.
+        and an argument, or when an input is first not a whole number. It also happens each time
+        that the most sub-steps in a step have doubled.
         """
         method = choose_method(self._choice, step, streaming=True)
-        table = self._table if self.steps else np.zeros((_FIRST_CAPACITY, step.binding.data.width))
+        table = np.zeros((max(len(self._table), _FIRST_CAPACITY), step.binding.data.width))
+        if self.steps:
+            columns = step.binding.data.split(table)
+            for name, old in self._fitting.problem.binding.data.split(self._table).items():
+                columns[name][tuple(map(slice, old.shape))] = old
         fitting = _following(method, step, self._request, table)
         if self.steps:
             if not fitting.advance(self.steps):

@@ -23,6 +23,11 @@ def _index(times: Sequence[Any]) -> pd.Index:
     return _times.read_index(pd.Index(times))
 
 
+def recent(times: Sequence[Any], *later: Any) -> pd.Index:
+    """Read the last times, which are enough to tell how text is to be read, and later ones."""
+    return _index([*times[-_WINDOW:], *later])
+
+
 def check_follows(times: Sequence[Any], time: Any) -> None:
     """Refuse a time that is missing or does not come after the others."""
     if time is pd.NA or time != time:
@@ -49,7 +54,7 @@ def time_since(times: Sequence[Any], time: Any) -> float:
         return float(time - times[-1])
     if isinstance(time, str):
         # Only earlier dates may tell whether this one begins with the day or the month.
-        return float(_times.elapsed(_index([*times[-_WINDOW:], time]))[-1]) if times else 0.0
+        return float(_times.elapsed(recent(times, time))[-1]) if times else 0.0
     return float(_times.elapsed(_index([*times[-1:], time]))[-1])
 
 
@@ -69,15 +74,15 @@ def check_spacing(times: Sequence[Any], time: Any) -> str | None:
     """Refuse a time that skips steps. Return a warning if the times are otherwise uneven."""
     if len(times) < 2 or _as_before(times, time):
         return None
-    recent = _index([*times[-_WINDOW:], time])
-    if _times.is_clock(recent) and not (recent.is_monotonic_increasing and recent.is_unique):
+    index = recent(times, time)
+    if _times.is_clock(index) and not (index.is_monotonic_increasing and index.is_unique):
         return None
     calendar = Calendar(Calendar.of(pd.Index([time])).zone)
-    grid = grids.find_grid(recent, calendar)
+    grid = grids.find_grid(index, calendar)
     if grid and (steps := int(grid.positions[-1] - grid.positions[-2])) > 1:
         raise DataError(
             f"The time {_times.shown(time)} is {steps} steps of {grid.step} after "
             f"{_times.shown(times[-1])}. Call update with NaN for each time between, or give the "
             "model's transition() the argument dt, the time since the last step."
         )
-    return grids.unevenness(recent, calendar)
+    return grids.unevenness(index, calendar)

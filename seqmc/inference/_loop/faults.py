@@ -19,6 +19,7 @@ from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values
 from seqmc.models._program.moments import ensemble_obstacle
 from seqmc.models._program.summary import describe
+from seqmc.models._program.trace import Program
 
 if TYPE_CHECKING:
     from seqmc.inference._base.problem import Binding, Problem
@@ -210,7 +211,7 @@ class _Replay:
                     given = self.new if block is program.priors else {}
                     draws = block.draw(scope, {k: v for k, v in given.items() if k != name})
                     why = self._why(draws[name].flat)
-                    return f"{block.name}() drew {value} for {describe(block, name)}: {why}"
+                    return f"{_drew(program, block, name, value)}: {why}"
         return None
 
     def likelihoods(self) -> Iterable[tuple[str, Any, Any]]:
@@ -229,6 +230,17 @@ class _Replay:
                 cause = f"The log-density of {variable} is {value}: {self._why(terms.flat)}"
                 return cause + _exact_data_remedy(self.binding, name)
         return None
+
+
+def _drew(program: Program, block: Block, name: str, value: str) -> str:
+    """Say which variable got a value, in the words of the model as it was declared."""
+    stepping = program.stepping
+    if stepping and name in program.states and (block is program.transition or stepping.started):
+        among = "a sub-step of " if stepping.room > 1 else ""
+        before = "initial() or " if block is program.initial else ""
+        declared = describe(program.sub_step or program.transition, name)
+        return f"{before}{among}transition() drew {value} for {declared}"
+    return f"{block.name}() drew {value} for {describe(block, name)}"
 
 
 def _exact_data_remedy(binding: Binding, name: str) -> str:

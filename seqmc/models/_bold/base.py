@@ -34,6 +34,7 @@ class BoldModel(StateSpaceModel):
     _builder: Callable[..., BoldModel]
     #: The experiment and the functions that its builder gave it, which a variant may have changed.
     _built: dict[str, Any]
+    _own_clock = True
 
     def __post_init__(self) -> None:
         for name, value in self._moved_to(self.experiment).items():

@@ -57,7 +57,7 @@ class DipoleModel(StateSpaceModel):
     _centred: tuple[object, dict[str, float]] | None = None
     #: Whether it is meant for general code, which reads the earlier data as the input ``past``.
     _general: bool = False
-    _unordered = True
+    _unordered = _own_clock = True
 
     def __post_init__(self) -> None:
         if self._original is None:

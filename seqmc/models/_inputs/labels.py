@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import UserDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,8 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from seqmc._errors import DataError, quoted, warn
+from seqmc.models._inputs.interpolated import Interpolated
 from seqmc.models._program.block import Variable
 from seqmc.models._time.headers import match_columns
+from seqmc.models._time.timeline import table_timeline
 
 #: For each axis but time: the name of its dim and the labels along it, where it has them.
 Axes = list[tuple[str | None, list[str] | None]]
@@ -65,6 +68,12 @@ def unlabelled(values: Any) -> Any:
 
 def as_before(name: str, values: Any, axes: Axes, before: str) -> Any:
     """Order a series' components as those that came ``before`` were, which had these axes."""
+    if isinstance(values, Interpolated):
+        series = values.series
+        times = table_timeline(series, ())[1] if isinstance(series, pd.DataFrame) else []
+        if times:
+            series = series.set_index([series.columns[i] for i in times])
+        return dataclasses.replace(values, series=as_before(name, series, axes, before))
     dims = [dim for dim, _ in axes]
     if isinstance(values, xr.DataArray) and dims and set(dims) < set(values.dims):
         values = values.transpose(..., *dims)

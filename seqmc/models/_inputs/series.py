@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import UserDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc._errors import DataError, ModelError, quoted, suggest
+from seqmc.models._inputs.interpolated import Interpolated, recorded
 from seqmc.models._inputs.labels import Axes, axes_of, by_coords, input_by_coords, time_first
 from seqmc.models._program.trace import Program, Spec
 from seqmc.models._time.calendar import NO_CALENDAR, Calendar
@@ -23,13 +25,15 @@ from seqmc.models._time.times import elapsed, shown
 
 #: Gaps are filled up to this many steps in all, or this many times the rows if that is more.
 _MOST_FILLED, _MOST_GROWTH = 10_000, 10
+#: What a Dataset calls an input named time, since that is its dimension.
+TIME_INPUT = "time_input"
 INVENTED_DT = (
     "The model takes dt, the time since the last step, but was given no times, so dt was counted "
     "in rows."
 )
+_INVENTED_TIME = "The model reads the clock, but was given no times, so time was counted in rows."
 _GIVE_TIMES = (
-    "Give the times in a column or an index called 'time' (to simulate, in a pandas Index as "
-    "steps), or supply dt in inputs=."
+    "Give the times in a column or an index called 'time' (to simulate, in a pandas Index as steps)"
 )
 
 
@@ -43,12 +47,21 @@ class Column:
     axes: Axes = field(default_factory=list)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Curve(Column):
+    """An input with a time of its own for each value, and the way to go between them."""
+
+    time: pd.Index
+    method: str
+
+
 @dataclass(frozen=True)
 class Series:
     """The data and inputs of a run. Time is the first axis of every array.
 
     ``notes`` are warnings about the times, ``numbered`` says that these may be mere row numbers,
-    and ``labels`` are those of the inputs' components.
+    and ``labels`` are those of the inputs' components. ``curves`` are the interpolated inputs, and
+    ``start`` holds the time of the initial states if that is before the first step.
     """
 
     time: pd.Index
@@ -58,6 +71,8 @@ class Series:
     calendar: Calendar = NO_CALENDAR
     numbered: bool = False
     labels: Mapping[str, Axes] = field(default_factory=dict)
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+    start: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -131,6 +146,35 @@ def to_column(name: str, values: Any, times: Timeline | None = None) -> Column:
     return Column(array, index, kinds <= set("biu"), axes)
 
 
+def _to_curve(name: str, given: Interpolated, coords: Mapping[str, Any]) -> Curve:
+    values, times = given.series, None
+    try:
+        if isinstance(values, pd.DataFrame):
+            times, found = table_timeline(values, ())
+            values = values.iloc[:, [i for i in range(values.shape[1]) if i not in found]]
+            values = values.iloc[:, 0] if values.shape[1] == 1 else values
+        column = to_column(name, input_by_coords(name, values, coords), times)
+        timeline = common_time({name: column})
+    except DataError as error:
+        raise DataError(f"In the interpolated input {name!r}: {error}") from error
+    if timeline.numbered:
+        raise DataError(
+            f"The interpolated input {name!r} has only row numbers. Give its times in an index or "
+            "a column called 'time'."
+        )
+    advice = "An input must be finite; drop that time to interpolate across it."
+    _refuse(name, column.values, ~np.isfinite(column.values), timeline.index, advice)
+    whole = column.whole and given.method == "previous"
+    return Curve(column.values, None, whole, column.axes, time=timeline.index, method=given.method)
+
+
+def to_input(name: str, values: Any, coords: Mapping[str, Any]) -> Column:
+    """Convert an input, with its components in the order of the model's coords."""
+    if isinstance(values := recorded(values), Interpolated):
+        return _to_curve(name, values, coords)
+    return to_column(name, input_by_coords(name, values, coords))
+
+
 def _is_named(data: Any) -> bool:
     return isinstance(data, Mapping | pd.DataFrame)
 
@@ -146,6 +190,8 @@ class Declaration(Protocol):
 
     @property
     def coords(self) -> Mapping[str, Any] | None: ...
+    @property
+    def max_step(self) -> Any: ...
     @property
     def _arguments(self) -> set[str]: ...
     @property
@@ -165,14 +211,21 @@ def read_inputs(model: Declaration, inputs: Any) -> tuple[Program, dict[str, Col
         )
     if isinstance(inputs, pd.DataFrame):
         inputs = _renamed(inputs, model._required - {"t"})
+    if isinstance(inputs, xr.Dataset) and TIME_INPUT in inputs and "time" in model._arguments:
+        inputs = UserDict({**inputs, "time": inputs[TIME_INPUT]})
     # A table may hold anything else too, such as the states and parameters of a simulation.
     table = not isinstance(inputs, dict)
-    names = [k for k in inputs if not table or (k in model._arguments and np.ndim(inputs[k]))]
-    columns = {
-        name: to_column(name, input_by_coords(name, inputs[name], model.coords or {}))
-        for name in names
-        if not table or name != "t"
-    }
+    # With sub-steps a table's times are the clock, which an input would stop for the whole step.
+    taken = model._arguments - (
+        {"t"} if model.max_step is None or TIME_INPUT in inputs else {"t", "time"}
+    )
+    names = [
+        name
+        for name in inputs
+        if not table
+        or (name in taken and (isinstance(inputs[name], Interpolated) or np.ndim(inputs[name])))
+    ]
+    columns = {name: to_input(name, inputs[name], model.coords or {}) for name in names}
     program = model._program({k: Spec(v.values.shape[1:], v.whole) for k, v in columns.items()})
     for name in () if table else columns:
         if name in program.states or name in program.priors.variables:
@@ -193,7 +246,11 @@ def _taken(program: Program) -> list[Any]:
     """Return the names of the columns that a model reads, and which are thus not the time."""
     variables = program.observation.random
     dims = [variable.dims[0] for variable in variables.values() if variable.dims]
-    return [*variables, *program.inputs, *(k for dim in dims for k in program.coords.get(dim, ()))]
+    return [
+        *variables,
+        *(k for k in program.inputs if k not in program.own),
+        *(k for dim in dims for k in program.coords.get(dim, ())),
+    ]
 
 
 def read_observed(program: Program, data: Any) -> dict[str, Column]:
@@ -211,7 +268,9 @@ def read_observed(program: Program, data: Any) -> dict[str, Column]:
         # A bare array, or a table with a column for each component, is the one variable.
         wide = isinstance(data, pd.DataFrame) and name not in data
         if wide and variable.shape == ():
-            wide = data.shape[1] == 1 and not match_columns(program.inputs, data.columns)
+            wide = data.shape[1] == 1 and not match_columns(
+                program.inputs.keys() - program.own, data.columns
+            )
         if wide or not _is_named(data):
             data = {name: data}
     if not _is_named(data):
@@ -240,6 +299,7 @@ def read_observed(program: Program, data: Any) -> dict[str, Column]:
 
 def common_time(columns: Mapping[str, Column], *, as_is: bool = False) -> Timeline:
     """Return the times that the columns share. Those of a result are taken ``as_is``."""
+    columns = {name: each for name, each in columns.items() if not isinstance(each, Curve)}
     lengths = {name: len(column.values) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
@@ -267,7 +327,10 @@ def make_series(
     *,
     as_is: bool = False,
 ) -> Series:
-    """Check columns against the model and join them. Unless ``as_is``, heed the times' spacing."""
+    """Check columns against the model and join them. Unless ``as_is``, heed the times' spacing.
+
+    `clock.complete` then adds the inputs that follow from them.
+    """
     timeline = timeline or common_time({**observed, **inputs}, as_is=as_is)
     time, arrays = timeline.index, {}
     for name, column in observed.items():
@@ -284,18 +347,27 @@ def make_series(
             advice = "Its distribution is discrete, so it needs whole numbers."
             _refuse(name, values, values > np.floor(values), time, advice)
         arrays[name] = values
+    labels = {name: column.axes for name, column in inputs.items() if column.values.ndim > 1}
+    curves = {name: column for name, column in inputs.items() if isinstance(column, Curve)}
+    inputs = {name: column for name, column in inputs.items() if name not in curves}
     for name, column in inputs.items():
         advice = "An input must be finite at every step."
         _refuse(name, column.values, ~np.isfinite(column.values), time, advice)
     known = {name: column.values for name, column in inputs.items()}
-    labels = {name: column.axes for name, column in inputs.items() if column.values.ndim > 1}
-    series = Series(time, arrays, known, (), timeline.calendar, timeline.numbered, labels)
+    series = Series(time, arrays, known, (), timeline.calendar, timeline.numbered, labels, curves)
     if program.timed:
-        notes = (f"{INVENTED_DT} {_GIVE_TIMES}",) if timeline.numbered else ()
-        series = replace(series, inputs=known | {"dt": elapsed(time)}, notes=notes)
-    elif not as_is and "dt" not in known:
-        series = evenly_spaced(series)
-    if not arrays or not program.lagged:
+        notes = (
+            (f"{INVENTED_DT} {_GIVE_TIMES}, or supply dt in inputs=.",) if timeline.numbered else ()
+        )
+        return replace(series, inputs=known | {"dt": elapsed(time)}, notes=notes)
+    if timeline.numbered and (curves or "time" in program.own):
+        series = replace(series, notes=(f"{_INVENTED_TIME} {_GIVE_TIMES}.",))
+    return series if as_is or "dt" in known else evenly_spaced(series)
+
+
+def with_lagged(program: Program, series: Series) -> Series:
+    """Add the inputs that come from the earlier steps."""
+    if not series.observed or not program.lagged:
         return series
     for name in (each.observed for each in program.lagged.values() if not each.hidden):
         advice = "The model's later steps depend on it, so it cannot be missing."

@@ -19,20 +19,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import ancestors
 
 from seqmc._errors import DataError
 from seqmc.models._program import missing
 from seqmc.models._program.block import Block, Variable
-from seqmc.models._program.trace import Lagged, Program, Spec, placeholder
-
-
-def _cloned(tensors: list[Any], swaps: Mapping[Any, Any]) -> list[Any]:
-    """Copy graphs together, with some of their inputs replaced by graphs that are not copied."""
-    memo = {old: old.type.filter_variable(new.astype(old.dtype)) for old, new in swaps.items()}
-    copies = clone_get_equiv(list(swaps), tensors, copy_inputs=False, copy_orphans=False, memo=memo)
-    return [copies[each] for each in tensors]
+from seqmc.models._program.rewriting import argument_types, cloned, copy_variables, take
+from seqmc.models._program.trace import Lagged, Program, Spec
 
 
 def _sources(block: Block, names: Any) -> list[str]:
@@ -80,24 +73,10 @@ class _Rewriter:
         return alone or (self.gaps and name in self.declared.observation.arguments)
 
     def _take(self, block: Block, name: str) -> Any:
-        """Return a block's placeholder of a name, which becomes its argument if it is not yet."""
-        if name not in block.arguments:
-            parameter = self.declared.priors.variables.get(name)
-            known = self.inputs | self.states | {"t": Spec((), True)}
-            spec = Spec(parameter.shape, parameter.discrete) if parameter else known[name]
-            block.arguments[name] = placeholder(name, spec)
-        return block.arguments[name]
+        return take(block, name, argument_types(self.declared) | self.inputs | self.states)
 
     def _start(self, source: Block) -> Block:
         return Block(source.name, {k: v for k, v in source.arguments.items() if k not in self.past})
-
-    def _finish(self, block: Block, source: Block, values: Mapping[str, Any]) -> Block:
-        """Add the declared variables, with ``values`` for the arguments that are past data."""
-        swaps = {source.arguments[k]: v for k, v in values.items() if k in source.arguments}
-        tensors = _cloned([each.tensor for each in source.variables.values()], swaps)
-        for each, tensor in zip(source.variables.values(), tensors, strict=True):
-            block.variables[each.name] = dataclasses.replace(each, tensor=tensor)
-        return block
 
     def _state(self, name: str, value: Any) -> Variable:
         like = self.declared.observation.variables[name]
@@ -112,7 +91,7 @@ class _Rewriter:
         tensor = initial.variables[name].tensor
         read = set(ancestors([tensor]))
         swaps = {v: self._take(block, k) for k, v in initial.arguments.items() if v in read}
-        return _cloned([tensor], swaps)[0]
+        return cloned([tensor], swaps)[0]
 
     def initial(self) -> Block:
         source = self.declared.initial
@@ -147,7 +126,7 @@ class _Rewriter:
                 v: self._as_last_step(block, k) for k, v in source.arguments.items() if v in read
             }
             swaps |= {source.placeholders[k]: value for k, value in values.items()}
-            [value] = _cloned([tensor], swaps)
+            [value] = cloned([tensor], swaps)
             if variable.random:
                 noise = self._unused(f"{name}_missing")
                 block.variables[noise] = dataclasses.replace(variable, name=noise, tensor=value)
@@ -167,7 +146,7 @@ class _Rewriter:
             values = {name: self._take(block, self.lags[name])[0] for name in self.past}
         for name in self.held:
             block.variables[self.held[name]] = self._state(name, values[name])
-        return self._finish(block, source, {name: values[name] for name in self.past})
+        return copy_variables(block, source, {name: values[name] for name in self.past})
 
     def observation(self) -> Block:
         source = self.declared.observation
@@ -178,7 +157,7 @@ class _Rewriter:
             else:
                 first, last = pt.eq(self._take(block, "t"), 0), self._take(block, self.lags[name])
                 values[name] = pt.switch(first, self._before(block, name), last[0])
-        return self._finish(block, source, values)
+        return copy_variables(block, source, values)
 
     def program(self) -> Program:
         return dataclasses.replace(

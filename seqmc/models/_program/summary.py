@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -103,16 +103,23 @@ def rows(program: Program) -> list[Row]:
         for block in blocks
         for each in block.variables.values()
     ]
-    return listed + [("inputs", name, "") for name in program.inputs]
+    return listed + [("inputs", name, "") for name in program.inputs if name not in program.own]
 
 
-def outline(priors: Block, functions: Mapping[str, Callable[..., Any] | None]) -> list[Row]:
+def outline(priors: Block | None, functions: Mapping[str, Callable[..., Any] | None]) -> list[Row]:
     """List what is known of a model before the shapes of its inputs are."""
-    return [_row(priors, each, ()) for each in priors.variables.values()] + [
+    known = [_row(priors, each, ()) for each in priors.variables.values()] if priors else []
+    return (known or [("priors", "", "await the units")] * (priors is None)) + [
         (role, "", f"takes {', '.join(arguments_of(function)) or 'nothing'}")
         for role, function in functions.items()
         if role != "priors"
     ]
+
+
+def clock(max_step: Any, accumulate: Sequence[str]) -> list[Row]:
+    """List how a model goes from one observation to the next."""
+    listed = [] if max_step is None else [("clock", "max_step", f"= {max_step}")]
+    return listed + [("clock", name, "returns to 0 after each observation") for name in accumulate]
 
 
 def _grouped(table: list[Row]) -> list[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -20,6 +21,9 @@ from seqmc.models._program.snapshot import SharedValues, Snapshot, shared_above
 
 #: Names that the step index and the result's dimensions and columns have taken.
 RESERVED = ("t", "time", "chain", "draw", "particle", "log_weight", "ancestor")
+_UNKNOWN_DIM = re.compile(
+    r"Dimensions \{\\?'(.+?)\\?'.* are unknown|Dimension (.+) is not specified in"
+)
 
 
 class UnknownArgumentError(ModelError):
@@ -28,6 +32,14 @@ class UnknownArgumentError(ModelError):
     def __init__(self, message: str, argument: str = "") -> None:
         super().__init__(message)
         self.argument = argument
+
+
+class UnknownDimError(ModelError):
+    """``priors`` has a dimension without labels, which may be the units of a panel."""
+
+    def __init__(self, message: str, dim: str = "") -> None:
+        super().__init__(message)
+        self.dim = dim
 
 
 class Spec(NamedTuple):
@@ -62,6 +74,17 @@ class Past(NamedTuple):
     default: Any = 0
 
 
+class Stepping(NamedTuple):
+    """What a program needs to know of a series' clock."""
+
+    #: The most sub-steps that a step may have: a power of 2.
+    room: int
+    #: Whether ``initial`` is at a time before the first observation.
+    started: bool
+    #: The inputs that are interpolated.
+    curves: tuple[str, ...]
+
+
 @dataclass(eq=False)
 class Program:
     """A traced model. ``cache`` holds whatever is compiled from it."""
@@ -84,11 +107,36 @@ class Program:
     #: The program as traced, if `feedback` has made this one from it; and for which kind of data.
     declared: Program | None = None
     has_gaps: bool = False
+    max_step: Any = None
+    accumulate: tuple[str, ...] = ()
+    #: The inputs that come from the clock, apart from ``dt``.
+    own: frozenset[str] = frozenset()
+    #: How its steps are made, and from what, if `stepping` has made it from the traced program.
+    stepping: Stepping | None = None
+    sub_step: Block | None = None
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the model has sub-steps or counters."""
+        return self.max_step is not None or bool(self.accumulate)
+
+    def require_density(self, user: str) -> None:
+        """Refuse what needs the density of a path, if the clock hides part of that."""
+        if self.stepping and self.stepping.room > 1:
+            raise ModelError(
+                f"{user} needs the density of a transition, and one made of several sub-steps has "
+                "none. Use method='auto', or add rows without data at the sub-steps' times."
+            )
+        if self.stepping and self.stepping.started:
+            raise ModelError(
+                f"{user} needs the density of the first states, which a step from start= hides. "
+                "Use method='auto', or begin the data with a row of NaN at that time."
+            )
 
     @property
     def supplied(self) -> dict[str, Spec]:
         """The inputs that the caller supplies."""
-        own = {*self.lagged, *(["dt"] if self.timed else [])}
+        own = {*self.lagged, *self.own, *(["dt"] if self.timed else [])}
         return {name: spec for name, spec in self.inputs.items() if name not in own}
 
     @property
@@ -99,7 +147,8 @@ class Program:
     @property
     def hidden(self) -> set[str]:
         """The inputs that a result does not record, since they follow from what it does."""
-        return {name for name, each in self.lagged.items() if each.hidden}
+        curves = self.stepping.curves if self.stepping else ()
+        return {*self.own, *curves, *(name for name, each in self.lagged.items() if each.hidden)}
 
     def has(self, name: str) -> bool:
         """Tell whether a name is a parameter, a state, an observed variable or an input."""
@@ -247,6 +296,21 @@ def trace_block(
     return block
 
 
+def trace_priors(function: Declared, coords: dict[str, Any]) -> Block:
+    """Trace the parameters, telling a dimension that has no labels from other faults."""
+    try:
+        return trace_block("priors", function, {}, coords)
+    except ModelError as error:
+        if found := _UNKNOWN_DIM.search(str(error)):
+            dim = found[1] or found[2]
+            raise UnknownDimError(
+                f"priors() uses the dimension {dim!r}, which has no labels. Give them in coords=, "
+                f"or fit a panel with units={dim!r}.",
+                dim,
+            ) from error
+        raise
+
+
 def _observed_names(function: Declared, available: Mapping[str, Spec], coords: Any) -> set[str]:
     """Run ``observation`` for its names alone, taking any unknown argument to be a number."""
     arguments = {
@@ -345,7 +409,7 @@ def trace(
     ``observed`` are the names of the data, if they are known beforehand.
     """
     coords = dict(coords)
-    priors = trace_block("priors", functions["priors"], {}, coords)
+    priors = trace_priors(functions["priors"], coords)
     common = {**inputs, **_specs(priors), "t": Spec((), True)}
     initial = trace_block("initial", functions["initial"], common, coords, trusted)
     fault = False

@@ -19,9 +19,10 @@ import pytensor.tensor as pt
 
 from seqmc._errors import DataError, ModelError, warn
 from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._inputs.clock import complete
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Declaration, Series, make_series, read_inputs, read_observed
-from seqmc.models._program import feedback, missing, transforms
+from seqmc.models._program import missing, transforms
 from seqmc.models._program.block import Block
 from seqmc.models._program.trace import Program
 from seqmc.models._to_pymc import graphs as g
@@ -317,7 +318,8 @@ def unroll(source: Declaration, data: Any, params: Any, inputs: Any) -> pm.Model
         raise DataError("to_pymc needs at least two steps of data.")
     gaps = missing.find_gaps(program.observation, series.observed)
     missing.require_closed_form(program.observation, gaps)
-    program = feedback.for_data(program, series.observed)
+    program, series = complete(program, series)
+    program.require_density("to_pymc")
     blocks = (program.initial, program.transition, program.observation)
     for block in blocks:
         _require_named(block)

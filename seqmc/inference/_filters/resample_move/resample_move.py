@@ -288,6 +288,7 @@ class ResampleMove(ParticleMethod):
         return MovedLagRecorder(smoother.lag)
 
     def _plan(self, problem: Problem) -> Plan:
+        problem.program.require_density("method='resample_move'")
         binding = problem.binding
         require_closed_form(binding.program.observation, binding.gaps)
         own = [compile_move(binding, move) for move in self.moves]

@@ -242,4 +242,5 @@ class PGAS(Method):
         check_count("evidence_draws", self.evidence_draws, least=0)
 
     def _start(self, problem: Problem, request: Request) -> _Gibbs:
+        problem.program.require_density("method='pgas'")
         return _Gibbs(self, problem, request)

@@ -42,7 +42,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 def find(entries: Mapping[str, Entry], op: Any) -> Entry | None:
     """Return the entry for an op's class, or for a base class whose behaviour it keeps."""
     for cls in type(op).__mro__:
-        if cls.__name__ in entries and cls.__module__.startswith(("pytensor.", "pymc.")):
+        if cls.__name__ in entries and cls.__module__.startswith(("pytensor.", "pymc.", "seqmc.")):
             return entries[cls.__name__]
         if not vars(cls).keys().isdisjoint(("perform", "impl", "rng_fn", "rng_fn_scipy")):
             break
