@@ -58,8 +58,9 @@ def obstacles(nodes: Sequence[Node]) -> list[str]:
 
 def generate(plan: Schedule, shared: set[Node], stores: Sequence[Store]) -> tuple[str, list[str]]:
     """Return the IR of a kernel, and the symbols of `externals` that it calls."""
-    once = _split(node for node in plan.order if node in shared and not is_shared_load(node))
-    each = _split([*(node for node in plan.order if node not in shared), *stores])
+    early, late = shared_stores(stores, shared)
+    once = _split([*(x for x in plan.order if x in shared and not is_shared_load(x)), *early])
+    each = _split([*(node for node in plan.order if node not in shared), *late])
     stages = _stages(each, plan)
     crossing = _crossing([*once, *(part for stage in stages for part in stage)], plan)
     scalar_slots = _numbered(node for node in crossing if node in shared)
@@ -119,6 +120,8 @@ def shared_nodes(plan: Schedule) -> set[Node]:
         if node.op == "load":
             if is_shared_load(node):
                 shared.add(node)
+        elif node.op in ("rows", "fetch") and not node.attr.buffer.shared:
+            continue
         elif not is_draw(node):
             for arg in node.args:
                 if arg not in shared and isinstance(arg, Node):
@@ -126,6 +129,16 @@ def shared_nodes(plan: Schedule) -> set[Node]:
             else:
                 shared.add(node)
     return shared
+
+
+def shared_stores(stores: Sequence[Store], shared: set[Node]) -> tuple[list[Store], list[Store]]:
+    """Return the stores that are made once for all particles, and the others."""
+    early: list[Store] = []
+    late: list[Store] = []
+    for buffer, row, value in stores:
+        once = buffer.shared and (value in shared or not isinstance(value, Node))
+        (early if once else late).append((buffer, row, value))
+    return early, late
 
 
 def _split(steps: Iterable[_Step]) -> list[list[_Step]]:

@@ -26,6 +26,7 @@ from seqmc.models._compiler.backends.ir import (
     routine,
 )
 from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars.arrays import Rows
 from seqmc.models._compiler.scalars.graph import MAX_RETRIES, Node, Scalar
 from seqmc.models._compiler.scalars.schedule import Schedule, schedule
 
@@ -111,8 +112,12 @@ class Emitter:
         return value if value.is_real else value.choose(1.0, 0.0)
 
     def store(self, buffer: graph.Buffer, row: int | Value, scalar: Scalar) -> None:
-        """Write a scalar of the graph to this group's particles."""
-        self._row(buffer, row).at(self._first).store(self.number(scalar))
+        """Write a scalar of the graph to this group's particles, or once for them all."""
+        value = self.number(scalar)
+        if buffer.shared:
+            self._frame_word(buffer.slot, 0).at(row).store(value.lane(0) if self._vector else value)
+        else:
+            self._row(buffer, row).at(self._first).store(value)
 
     def _mask(self, scalar: Scalar) -> Value:
         value = self._value(scalar)
@@ -176,6 +181,8 @@ class Emitter:
             return (wins | x.differs(x)).choose(x, args[1])
         if op == "table":
             return self._table(node.attr, x)
+        if op == "fetch":
+            return self._fetched(node.attr, x)
         if op == "special":
             if not self._vector:
                 return vector_math.special(*args, name=node.attr)
@@ -209,6 +216,16 @@ class Emitter:
         return (
             _gather(constants, index.lane) if self._vector else constants.at(index).load("double")
         )
+
+    def _fetched(self, rows: Rows, index: Value) -> Value:
+        inside = (index >= 0.0) & (index < rows.length)
+        place = inside.choose(index, 0.0).cast("fptosi", "i64") * rows.step + rows.first
+        address = self._frame_word(rows.buffer.slot, 0)
+        if not rows.buffer.shared:
+            lanes = self._first.broadcast() + self.function.lane_numbers()
+            place = place * self._frame_word(rows.buffer.slot, 1).broadcast() + lanes
+        found = _gather(address, place.lane) if self._vector else address.at(place).load("double")
+        return inside.choose(found, math.nan)
 
     def _variate(self, node: Node) -> Value:
         parameters = [self.number(arg) for arg in node.args]

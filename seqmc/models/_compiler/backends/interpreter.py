@@ -88,7 +88,7 @@ def _compute(
         return np.asarray(np.float_power(*args))
     if op in FUNCTIONS:
         return np.asarray(FUNCTIONS[op](*args), dtype=float)
-    if op in ("load", "symbol"):
+    if op in ("load", "symbol", "array symbol"):
         return np.asarray(leaves(node) if callable(leaves) else leaves[node], dtype=float)
     if op == "special":
         import scipy.special

@@ -18,10 +18,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from seqmc._errors import ModelError
-from seqmc.models._compiler.backends import codegen, ir, rolled
+from seqmc.models._compiler.backends import codegen, driver, ir, rolled, script
 from seqmc.models._compiler.backends.interpreter import Program
 from seqmc.models._compiler.backends.templates import Forest
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
+from seqmc.models._compiler.scalars.loops import inside
 from seqmc.models._compiler.scalars.room import collector_paused
 from seqmc.models._compiler.scalars.schedule import Schedule, schedule
 from seqmc.models._compiler.scalars.traversal import walk
@@ -29,7 +30,7 @@ from seqmc.models._compiler.scalars.traversal import walk
 LANES = ir.LANES
 #: The operations that cost far more than an addition, and how much slower NumPy is.
 _COSTS = {
-    **dict.fromkeys(("div", "sqrt", "load", "table"), 4),
+    **dict.fromkeys(("div", "sqrt", "load", "table", "fetch"), 4),
     **dict.fromkeys(("uniform", "exp", "expm1", "log", "log1p"), 12),
     **dict.fromkeys(("normal", "pow", "sin", "cos", "tan", "tanh", "atan", "atan2"), 30),
     **dict.fromkeys(("special", "retry"), 100),
@@ -168,19 +169,45 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
             raise ModelError(node.attr)
         if node.op == "symbol":
             raise ValueError(f"{node!r} must be replaced before compiling")
-    plan = schedule(values) if any(node.op == "retry" for node in nodes) else Schedule(nodes)
-    shared = codegen.shared_nodes(plan)
-    operations = _operations(nodes, shared)
-    obstacles = codegen.obstacles(nodes)
-    if any(node.op in ("loop", "pick") for node in nodes):
-        obstacles.append("a loop")
-    matrices = {node for node in nodes if node.op == "matrix"}
-    if matrices.difference(plan.order):
-        obstacles.append("a large matrix operation inside a rejection sampler")
-    if obstacles:
-        return Kernel(interpreted(stores), obstacles, _INTERPRETED * operations)
+    try:
+        if obstacles := codegen.obstacles(inside(nodes)):
+            raise _ObstacleError(*obstacles)
+        return _native(stores, nodes)
+    except _ObstacleError as error:
+        operations = _operations(nodes, codegen.shared_nodes(_plan(values, nodes)))
+        return Kernel(interpreted(stores), error.args, _INTERPRETED * operations)
+
+
+class _ObstacleError(Exception):
+    """Its arguments name what keeps a graph from being compiled."""
+
+
+def _plan(values: Sequence[Scalar], nodes: list[Node]) -> Schedule:
+    return schedule(values) if any(node.op == "retry" for node in nodes) else Schedule(nodes)
+
+
+def _native(stores: Sequence[codegen.Store], nodes: list[Node] | None = None) -> Kernel:
     from seqmc.models._compiler.backends import jit
 
+    values = [value for _, _, value in stores]
+    nodes = nodes or walk(values)
+    if any(node.op == "array" for node in nodes):
+        stores = script.without_picks(stores, nodes)
+        values = [value for _, _, value in stores]
+        nodes = walk(values)
+    if obstacles := codegen.obstacles(nodes):
+        raise _ObstacleError(*obstacles)
+    plan = _plan(values, nodes)
+    shared = codegen.shared_nodes(plan)
+    matrices, loops = ({node for node in nodes if node.op == op} for op in ("matrix", "loop"))
+    if matrices.difference(plan.order):
+        raise _ObstacleError("a large matrix operation inside a rejection sampler")
+    if loops.difference(plan.order):
+        raise _ObstacleError("a loop inside a rejection sampler")
+    if loops:
+        return _scripted(script.Script(plan, shared, stores))
+
+    operations = _operations(nodes, shared)
     size = math.inf if matrices else len(nodes) + len(stores)
     forest = Forest(plan, shared, values) if size > codegen.SMALL_SIZE else None
     # Where little repeats, loops run much more slowly than code for every node.
@@ -188,18 +215,33 @@ def compile_kernel(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Kernel:
         text, symbols = codegen.generate(plan, shared, stores)
         return Kernel(jit.load(text, codegen.ENTRY, symbols), operations=operations)
     if forest.variety > rolled.MOST_TEMPLATES:
-        obstacle = f"a graph too large to compile ({forest.variety:,} kinds of operation)"
-        return Kernel(interpreted(stores), [obstacle], _INTERPRETED * operations)
+        raise _ObstacleError(
+            f"a graph too large to compile ({forest.variety:,} kinds of operation)"
+        )
     text, symbols, data = rolled.generate(forest, stores)
     address = jit.with_data(jit.load(text, codegen.ENTRY, symbols), data[0].ctypes.data)
     return Kernel(address, operations=operations, data=data)
+
+
+def _scripted(whole: script.Script) -> Kernel:
+    from seqmc.models._compiler.backends import jit
+
+    kernels = [_native(step.stores) for step in whole.steps]
+    turns = [step.repetition.turns if step.repetition else 1 for step in whole.steps]
+    operations = sum(n * kernel.operations for n, kernel in zip(turns, kernels, strict=True))
+    addresses = np.array([kernel.address for kernel in kernels], dtype=np.int64)
+    text, symbols = driver.generate(whole)
+    address = jit.with_data(jit.load(text, codegen.ENTRY, symbols), addresses.ctypes.data)
+    return Kernel(address, operations=operations, data=(addresses, kernels))
 
 
 def _operations(nodes: Sequence[Node], shared: set[Node]) -> float:
     """Count the work of the nodes that differ between particles. The others are computed once."""
     own = [node for node in nodes if node not in shared]
     large = sum(node.attr.operations for node in own if node.op == "matrix")
-    return float(large + sum(_COSTS.get(node.op, 1) for node in own))
+    bodies = [node.attr for node in own if node.op == "loop"]
+    repeated = sum(body.turns * _operations(body.nodes, set()) for body in bodies)
+    return float(large + repeated + sum(_COSTS.get(node.op, 1) for node in own))
 
 
 def interpreted(stores: Sequence[tuple[Buffer, int, Scalar]]) -> Callback:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from seqmc.models._compiler.backends.codegen import shared_stores
 from seqmc.models._compiler.backends.templates import OWN, SHARED, Forest, Template
 from seqmc.models._compiler.scalars import matrices
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
@@ -61,11 +62,13 @@ class Tape:
         for leaf in set(forest.each).difference(values).intersection(last):
             self._expiring.setdefault(last[leaf], []).append(leaf)
 
+        early, late = shared_stores(stores, forest.shared)
         self._write(forest.once, True)
+        self._store(early, True)
         self._words.append(0)
         self._second = len(self._words)
         self._write(forest.each, False)
-        self._store(stores)
+        self._store(late, False)
         self._words.append(0)
 
     def arrays(self) -> list[NDArray[Any]]:
@@ -125,12 +128,12 @@ class Tape:
                 self._begin(Template(op, attr, (kind,), once), len(chosen))
                 self._words += chosen.ravel().tolist()
 
-    def _store(self, stores: Sequence[tuple[Buffer, int, Scalar]]) -> None:
+    def _store(self, stores: Sequence[tuple[Buffer, int, Scalar]], once: bool) -> None:
         buffers: dict[Buffer, dict[int, Scalar]] = {}
         for buffer, row, value in stores:
             buffers.setdefault(buffer, {})[row] = value
         for buffer, rows in buffers.items():
-            self._moves("store", buffer, list(rows), list(rows.values()), False)
+            self._moves("store", buffer, list(rows), list(rows.values()), once)
 
     def _gathered(self, values: Sequence[Scalar], shared: bool) -> int:
         """Return the first of some slots that hold the values next to each other."""

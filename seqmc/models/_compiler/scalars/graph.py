@@ -23,6 +23,7 @@ a key of ``FUNCTIONS``  its operands
 ``loop``                count, first, captured      ``loops.Body``
 ``item``                one of the last three       index into its results
 ``array``               its values
+``array symbol``                                    a label; an array that a loop captures
 ``pick``                an ``array``, index
 ======================  ==========================  ==========================================
 """
@@ -419,7 +420,7 @@ def call(opaque: Opaque, operands: Iterable[Any], results: int) -> list[Node]:
 
 def has_items(node: Node) -> bool:
     """Tell whether a node is no number itself, but has several that other nodes pick."""
-    return node.op in ("call", "matrix", "loop", "array")
+    return node.op in ("call", "matrix", "loop", "array", "array symbol", "rows")
 
 
 def is_draw(node: Node) -> bool:

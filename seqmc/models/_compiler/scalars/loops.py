@@ -138,27 +138,34 @@ def _closed(
     outputs: list[Scalar], symbols: set[Node], began: int
 ) -> tuple[dict[Node, Node], list[Scalar]]:
     """Put a symbol for each outer node that the body reads. Return those, and the new outputs."""
-    inside, order = set(symbols), []
+    within, order = set(symbols), []
     for node in traversal.walk(outputs):
         # What cannot be drawn stays in sight of those who ask why.
         fresh = node.epoch >= began and graph.is_draw(node) and node.op != "undrawable"
-        if fresh or not inside.isdisjoint(node.args):
-            inside.add(node)
+        if fresh or not within.isdisjoint(node.args):
+            within.add(node)
             order.append(node)
     read = [*(arg for node in order for arg in node.args), *outputs]
-    outer = dict.fromkeys(x for x in read if isinstance(x, Node) and x not in inside)
-    captured = {node: graph.symbol(f"captured {k}") for k, node in enumerate(outer)}
+    outer = dict.fromkeys(x for x in read if isinstance(x, Node) and x not in within)
+    captured = {
+        node: Node("array symbol" if graph.has_items(node) else "symbol", (), f"captured {k}")
+        for k, node in enumerate(outer)
+    }
     return captured, traversal.cut(outputs, captured)
 
 
-def walk_inside(outputs: Iterable[Any]) -> list[Node]:
-    """`traversal.walk`, with the nodes of each loop's body just before the loop."""
-    nodes = traversal.walk(outputs)
+def inside(nodes: list[Node]) -> list[Node]:
+    """Add the nodes of each loop's body to a walk, just before the loop."""
     if not any(node.op == "loop" for node in nodes):
         return nodes
     found: dict[Node, None] = {}
     for node in nodes:
         if node.op == "loop":
-            found |= dict.fromkeys(walk_inside(node.attr.outputs))
+            found |= dict.fromkeys(inside(node.attr.nodes))
         found[node] = None
     return list(found)
+
+
+def walk_inside(outputs: Iterable[Any]) -> list[Node]:
+    """`traversal.walk`, into the bodies of loops too."""
+    return inside(traversal.walk(outputs))
