@@ -233,7 +233,7 @@ def _versions() -> str:
 
 def describe(problem: Problem, seed: int) -> dict[str, Any]:
     """Return the attributes that every result has, and those that a forecast will need."""
-    series, known = problem.series, {}
+    series, known = problem.series, dict[str, Any]()
     if series.calendar != NO_CALENDAR:
         known["time_calendar"] = series.calendar.to_json()
     if series.start is not None:

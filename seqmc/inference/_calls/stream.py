@@ -323,8 +323,8 @@ class Filter:
         times, series = unpack_times(saved["times"]), Series(pd.RangeIndex(1), observed, inputs)
         step = Problem(self._model, binding, series, fixed)
         if (start := saved.get("start")) is not None:
-            first = dataclasses.replace(series, time=recent(times[:1]))
-            series = dataclasses.replace(series, start=read_start(start, first))
+            opening = dataclasses.replace(series, time=recent(times[:1]))
+            series = dataclasses.replace(series, start=read_start(start, opening))
         if self._curves:
             own = {k: _series.to_input(k, v, program.coords) for k, v in self._curves.items()}
             curves = {k: v for k, v in own.items() if k in specs and isinstance(v, _series.Curve)}
@@ -388,8 +388,8 @@ class Filter:
             )
         model = self._model
         given = {} if inputs is None else _one_step(inputs, model._arguments, model._required)
-        if self._curves and isinstance(given, Mapping):
-            given = type(given)({**self._curves, **given})
+        if self._curves and isinstance(given, dict | UserDict):
+            given = given | {k: v for k, v in self._curves.items() if k not in given}
         given = _labels.all_as_before(given, self._labels, "earlier updates")
         for name, spec in before.program.supplied.items() if before else ():
             curves = before.program.stepping.curves if before and before.program.stepping else ()
