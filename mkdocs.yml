@@ -43,7 +43,10 @@ nav:
   - Notebooks: notebooks/README.md
   - Models and data:
       - models/declaring.md
+      - models/continuous-time.md
+      - models/panels.md
       - models/ready-made.md
+      - models/epidemics.md
       - models/data-files.md
       - models/pymc.md
   - Samplers:
@@ -57,6 +60,7 @@ nav:
       - samplers/moves.md
       - samplers/constraints.md
       - samplers/parameters.md
+      - samplers/hierarchies.md
   - Results:
       - results/groups.md
       - results/smoothing.md
