@@ -179,12 +179,25 @@ def _intervals(program: Program, series: Series, before: pd.Index | None, exact:
     return given
 
 
+def _check_one_step(series: Series, intervals: Floats) -> None:
+    """Refuse a start that is not one step away, for a model whose steps are all alike."""
+    others = intervals[1:]
+    if len(others) and not 0.85 * others.min() < intervals[0] < 1.15 * others.max():
+        raise DataError(
+            f"start is {intervals[0]:g} before the first observation, at {shown(series.time[0])}, "
+            f"but a step of the data is {np.median(others):g}, and the model takes no dt. Start "
+            "one step earlier, begin the data with rows of NaN, or have transition() take dt."
+        )
+
+
 def _on_clock(
     program: Program, series: Series, last: pd.Index | None, least: int
 ) -> tuple[Program, Series]:
     time, before = series.time, series.start if last is None else last
     exact = needs_times(program, series) or (series.start is not None and last is None)
     intervals = _intervals(program, series, before, exact or program.timed)
+    if series.start is not None and last is None and "dt" not in program.inputs:
+        _check_one_step(series, intervals)
     counts = _count(program, series, intervals)
     room = max(1 << max(int(counts.max()) - 1, 0).bit_length(), least)
     width = sum(curve.values[0].size for curve in series.curves.values())

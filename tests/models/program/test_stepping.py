@@ -172,6 +172,14 @@ def test_the_last_data_are_held_through_the_sub_steps():
     np.testing.assert_allclose(fit.filtering["x_mean"][0], [0.75, 2 - 1.25 / 4])
 
 
+def test_a_model_without_dt_starts_one_step_earlier():
+    model = walk().replace(transition=lambda x: pm.Normal("x", 0.5 * x, 1))
+    y = pd.Series([0.5, 1.2, -0.4], [1.0, 2.0, 3.0])
+    assert evidence(sq.sample(model, y, start=0, **QUIET))[0] == pytest.approx(walked(y, 0, 1))
+    with pytest.raises(sq.DataError, match="start is 3 before the first observation"):
+        sq.sample(model, y, start=-2)
+
+
 def test_an_input_called_time_takes_the_clocks_place():
     model = walk().replace(observation=lambda x, time: pm.Normal("y", x + time, 0.7))
     y = pd.Series([0.5, 1.2, -0.4, 0.1, 2.0], TIMES)
