@@ -13,6 +13,9 @@ from ._classic.univariate import stochastic_volatility as stochastic_volatility
 from ._dipoles.grid import random_walk_dipoles as random_walk_dipoles
 from ._dipoles.grid import static_dipoles as static_dipoles
 from ._dipoles.moving import moving_dipoles as moving_dipoles
+from ._mechanistic.ecology import predator_prey as predator_prey
+from ._mechanistic.epidemics import seir as seir
+from ._mechanistic.epidemics import sir as sir
 from ._mechanistic.flows import exits as exits
 from ._mechanistic.flows import gamma_noise as gamma_noise
 from ._mechanistic.flows import runge_kutta as runge_kutta

@@ -24,8 +24,8 @@ def exits(count: Any, dt: Any, /, **rates: Any) -> Any:
     """Declare how many leave a compartment during a step, by each of several competing routes.
 
     Each member leaves with probability ``1 - exp(-sum(rates) dt)``, and takes a route in proportion
-    to its rate. This is the Euler-multinomial law (Bretó, He, Ionides and King 2009). No more can
-    leave than there are, however long the step.
+    to its rate. This is the Euler-multinomial law. No more can leave than there are,
+    however long the step.
 
     Parameters
     ----------
