@@ -7,6 +7,7 @@ which makes its prior a density too, so one kind of proposal serves both.
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,8 @@ from seqmc.models._program.layout import Layout, Values
 from seqmc.models._program.summary import describe
 
 Points = NDArray[np.float64]
+#: For each variable, the scalars that add up to its share of a log-density.
+Terms = dict[str, list[Scalar]]
 _LOG_PRIOR = "/log prior"
 _DEGREES = 6
 
@@ -71,7 +74,7 @@ class ParameterSpace:
         self._draw, self._values = binding.cached(
             "parameter space",
             lambda: (
-                BatchFunction(program, held, self._points_graph),
+                BatchFunction(program, held, self.points_graph),
                 BatchFunction(program, held | self.layout.shapes, self._values_graph),
             ),
         )
@@ -80,7 +83,8 @@ class ParameterSpace:
         # A circular transform repeats the density for ever, so an angle keeps its own scale.
         return self.priors.variables[name].discrete or transforms.is_circular(self.priors, name)
 
-    def _points_graph(self, given: Values) -> Values:
+    def points_graph(self, given: Values) -> Values:
+        """Return the coordinates of the free parameters, of which those not given are drawn."""
         values = self.priors.draw({}, given)
         return {
             name: values[name]
@@ -89,22 +93,37 @@ class ParameterSpace:
             for name in self.layout.shapes
         }
 
-    def _values_graph(self, given: Values) -> Values:
+    def _constrained(self, given: Values, names: Collection[str]) -> tuple[Values, Terms]:
+        """Return all variables at the coordinates of some, and the terms of their log Jacobians."""
         values: Values = {}
-        jacobians: list[Scalar] = []
+        jacobians: Terms = {name: [] for name in names}
 
         def constrain(variable: Variable, value: Tensor) -> Tensor:
             name = variable.name
-            if name in self.layout.shapes and variable.discrete:
+            if name in names and variable.discrete:
                 value = graph.elementwise(lambda u: graph.apply("floor", u), value)
-            elif name in self.layout.shapes and not self._plain(name):
-                value, term = transforms.from_unconstrained(self.priors, name, {}, values, value)
-                jacobians.append(term)
+            elif name in names and not self._plain(name):
+                value, jacobians[name] = transforms.from_unconstrained_terms(
+                    self.priors, name, {}, values, value
+                )
             values[name] = value
             return value
 
         self.priors.draw({}, given, constrain)
-        density = self.priors.log_density({}, values, self.layout.shapes) + graph.total(jacobians)
+        return values, jacobians
+
+    def terms_graph(self, given: Values, names: Any = None) -> tuple[Values, Terms]:
+        """Return all variables at some coordinates, and the terms of each one's log prior there."""
+        values, jacobians = self._constrained(given, self.layout.shapes if names is None else names)
+        return values, {
+            name: [*self.priors.log_density_terms(name, {}, values).flat, *jacobian]
+            for name, jacobian in jacobians.items()
+        }
+
+    def _values_graph(self, given: Values) -> Values:
+        values, jacobians = self._constrained(given, self.layout.shapes)
+        jacobian = graph.total(map(graph.total, jacobians.values()))
+        density = self.priors.log_density({}, values, self.layout.shapes) + jacobian
         return {k: values[k] for k in self.layout.shapes} | {
             _LOG_PRIOR: graph.tensor([density], ())
         }
@@ -122,19 +141,20 @@ class ParameterSpace:
                 f"Draws from the prior of {quoted(broken)} are NaN or break its transform. Check "
                 "its arguments. For an ordered prior, sum positive increments instead."
             )
-        return self._joined(drawn, (count,), rng)
+        return self.joined(drawn, (count,), rng)
 
     def points(self, values: Arrays, rng: np.random.Generator) -> Points:
         """Return the points (point, size) of parameters with axes (chain, draw, ...)."""
         binding = self.binding
         shapes = binding.fixed.shapes | binding.free.shapes
         function = binding.cached(
-            "points", lambda: BatchFunction(binding.program, shapes, self._points_graph)
+            "points", lambda: BatchFunction(binding.program, shapes, self.points_graph)
         )
         leading = next(iter(values.values())).shape[:2]
-        return self._joined(function(self.fixed | values), leading, rng).reshape(-1, self.size)
+        return self.joined(function(self.fixed | values), leading, rng).reshape(-1, self.size)
 
-    def _joined(self, parts: Arrays, leading: tuple[int, ...], rng: np.random.Generator) -> Points:
+    def joined(self, parts: Arrays, leading: tuple[int, ...], rng: np.random.Generator) -> Points:
+        """Make points of what `points_graph` has computed."""
         # A value can round onto the edge of its support.
         points = np.nan_to_num(self.layout.join(parts, leading), posinf=36.0, neginf=-700.0)
         return points + self.discrete * rng.random(points.shape)

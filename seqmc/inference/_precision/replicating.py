@@ -45,11 +45,11 @@ class Replicating(Fitting):
         problem: Problem,
         estimator: Estimator,
         request: Request,
-        ordinary: Findings,
+        ordinary: Findings | None,
         fewest: int,
         spent: float,
     ) -> None:
-        """Follow an ``ordinary`` fit, which has ``spent`` so many seconds of the budget."""
+        """Follow any ``ordinary`` fit, which has ``spent`` so many seconds of the budget."""
         self._ordinary = ordinary
         assert request.precision is not None
         self.problem, self.estimator, self.length = problem, estimator, fewest
@@ -64,7 +64,8 @@ class Replicating(Fitting):
         return math.ceil(count / self._request.chains) * self._request.chains
 
     def begin(self) -> None:
-        tuning, made = self._ordinary.tuning, self._ordinary.replicates
+        ordinary = self._ordinary
+        tuning, made = (ordinary.tuning, ordinary.replicates) if ordinary else (None, None)
         if tuning is None or made is None:
             show_status("pilots")
             self.estimator.tune(self._request.cores)

@@ -41,14 +41,22 @@ def from_unconstrained(
 
     The density of ``u`` is the variable's own times that determinant. ``values[name]`` is not read.
     """
+    value, terms = from_unconstrained_terms(block, name, scope, values, u)
+    return value, graph.total(terms)
+
+
+def from_unconstrained_terms(
+    block: Block, name: str, scope: Mapping[str, Tensor], values: Mapping[str, Tensor], u: Tensor
+) -> tuple[Tensor, list[Scalar]]:
+    """As `from_unconstrained`, with the log-determinant as a term for each independent event."""
     transform = block.variables[name].transform
     if transform is None:
-        return u, 0.0
+        return u, []
     free, inputs = pt.tensor(dtype="float64", shape=u.shape), _inputs(block, name)
     lowering = block.lowering_at(scope, values)
     lowering.bind(free, u)
     log_jacobian = lowering[pt.as_tensor(transform.log_jac_det(free, *inputs))]
-    return lowering[transform.backward(free, *inputs)], graph.total(log_jacobian.flat)
+    return lowering[transform.backward(free, *inputs)], list(log_jacobian.flat)
 
 
 def unconstrained_shape(block: Block, name: str) -> tuple[int, ...]:

@@ -8,9 +8,10 @@ the prior, that is tempering the whole likelihood. In one stage, it is importanc
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,24 +59,36 @@ class Stage(NamedTuple):
     moves: list[Move]
 
 
-@dataclass
-class Target:
-    """The posterior, with a filter of some size, and the proposal from which to reach it."""
+def saved(stages: Sequence[Stage]) -> list[Any]:
+    """Return stages as a checkpoint keeps them."""
+    return [[each.beta, each.mixture.arrays, [*map(list, each.moves)]] for each in stages]
 
-    space: ParameterSpace
-    likelihood: Likelihood
-    particles: int
+
+def restored(stages: Sequence[Any]) -> list[Stage]:
+    """Undo `saved`."""
+    return [Stage(beta, Mixture(*arrays), [*map(tuple, moves)]) for beta, arrays, moves in stages]
+
+
+class Space(Protocol):
+    """What is needed here of a `ParameterSpace`."""
+
+    size: int
+    discrete: Floats
+
+    def draw(self, count: int, rng: np.random.Generator) -> Points:
+        """Draw points from the prior."""
+
+
+class Posterior(ABC):
+    """A posterior whose likelihood can be estimated, and the proposal from which to reach it."""
+
+    space: Space
     #: The proposal is this and a little of the prior, or with None the prior alone.
-    mixture: Mixture | None = None
-    #: If a list, it gets every cloud that is evaluated.
-    seen: list[Cloud] | None = None
-    _batch: tuple[tuple[object, ...], Batch] | None = None
+    mixture: Mixture | None
 
-    def _filters(self, count: int) -> Batch:
-        key = (count, self.particles, self.likelihood, self.likelihood.cores)
-        if self._batch is None or self._batch[0] != key:
-            self._batch = key, self.likelihood.batch(count, self.particles)
-        return self._batch[1]
+    @abstractmethod
+    def evaluate(self, points: Points, rng: np.random.Generator) -> Cloud:
+        """Estimate the likelihood anew at each point."""
 
     def log_proposal(self, points: Points, log_prior: Floats) -> Floats:
         """Return the log-density of `draw`."""
@@ -84,23 +97,17 @@ class Target:
         fitted = self.mixture.log_density(points) + math.log(1 - _PRIOR_SHARE)
         return np.asarray(np.logaddexp(fitted, log_prior + math.log(_PRIOR_SHARE)))
 
-    def evaluate(self, points: Points, rng: np.random.Generator) -> Cloud:
-        """Run a new filter at each point."""
-        (values, log_prior), keys = self.space.values(points), new_keys(len(points), rng)
-        logs = self.likelihood(self._filters(len(points)), values, keys, log_prior > -np.inf)
-        joint = np.where(np.isfinite(logs), log_prior + logs, -np.inf)
-        cloud = Cloud(points, keys, joint, self.log_proposal(points, log_prior))
-        if self.seen is not None:
-            self.seen.append(cloud)
-        return cloud
-
-    def draw(self, count: int, rng: np.random.Generator) -> Cloud:
-        """Draw from the proposal."""
+    def propose(self, count: int, rng: np.random.Generator) -> Points:
+        """Draw points from the proposal."""
         if self.mixture is None:
-            return self.evaluate(self.space.draw(count, rng), rng)
+            return self.space.draw(count, rng)
         broad = int(count * _PRIOR_SHARE + rng.random())
         parts = [self.space.draw(broad, rng)] if broad else []
-        return self.evaluate(np.concatenate([*parts, self.mixture.draw(count - broad, rng)]), rng)
+        return np.concatenate([*parts, self.mixture.draw(count - broad, rng)])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Cloud:
+        """Draw from the proposal, and evaluate."""
+        return self.evaluate(self.propose(count, rng), rng)
 
     def move(
         self, cloud: Cloud, beta: float, mixture: Mixture, move: Move, rng: np.random.Generator
@@ -121,27 +128,59 @@ class Target:
         return np.asarray(taken)
 
 
+@dataclass
+class Target(Posterior):
+    """The posterior given one series, with a filter of some size."""
+
+    space: ParameterSpace
+    likelihood: Likelihood
+    particles: int
+    mixture: Mixture | None = None
+    #: If a list, it gets every cloud that is evaluated.
+    seen: list[Cloud] | None = None
+    _batch: tuple[tuple[object, ...], Batch] | None = None
+
+    def _filters(self, count: int) -> Batch:
+        key = (count, self.particles, self.likelihood, self.likelihood.cores)
+        if self._batch is None or self._batch[0] != key:
+            self._batch = key, self.likelihood.batch(count, self.particles)
+        return self._batch[1]
+
+    def evaluate(self, points: Points, rng: np.random.Generator) -> Cloud:
+        (values, log_prior), keys = self.space.values(points), new_keys(len(points), rng)
+        logs = self.likelihood(self._filters(len(points)), values, keys, log_prior > -np.inf)
+        joint = np.where(np.isfinite(logs), log_prior + logs, -np.inf)
+        cloud = Cloud(points, keys, joint, self.log_proposal(points, log_prior))
+        if self.seen is not None:
+            self.seen.append(cloud)
+        return cloud
+
+
 def resample(cloud: Cloud, log_weights: Floats, count: int, rng: np.random.Generator) -> Cloud:
     """Return equally weighted points."""
     return cloud.take(choose(np.exp(log_weights - log_weights.max())[None], count, rng)[0])
+
+
+def largest_power(is_fine: Callable[[float], bool], most: float) -> float:
+    """Return about the largest number up to ``most`` that is fine, if small enough ones are."""
+    if is_fine(most):
+        return most
+    low, high = -700.0, math.log(most)
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_fine(math.exp(middle)) else (low, middle)
+    return math.exp(low)
 
 
 def _next_power(log_ratios: Floats, left: float, size: int) -> float:
     # No power, however small, brings back a particle whose likelihood is zero.
     alive = log_ratios[log_ratios > -np.inf]
     wanted, alive = _KEPT * min(len(alive), 2 * size), alive - alive.max()
-    if effective_size(left * alive) >= wanted:
-        return left
-    low, high = -700.0, math.log(left)
-    for _ in range(16):
-        middle = (low + high) / 2
-        enough = effective_size(math.exp(middle) * alive) >= wanted
-        low, high = (middle, high) if enough else (low, middle)
-    return math.exp(low)
+    return largest_power(lambda power: effective_size(power * alive) >= wanted, left)
 
 
 def explore(
-    target: Target, cloud: Cloud, size: int, rng: np.random.Generator
+    target: Posterior, cloud: Cloud, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[Stage, Cloud, float]]:
     """Take draws from the proposal to the posterior, choosing the stages on the way.
 
@@ -172,7 +211,7 @@ def explore(
 
 
 def anneal(
-    target: Target, stages: Sequence[Stage], size: int, rng: np.random.Generator
+    target: Posterior, stages: Sequence[Stage], size: int, rng: np.random.Generator
 ) -> tuple[Cloud, Floats]:
     """Follow fixed stages. Return points, and log weights whose sum is an unbiased evidence."""
     cloud, beta, log_evidence = target.draw(size, rng), 0.0, 0.0

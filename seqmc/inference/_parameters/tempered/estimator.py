@@ -24,7 +24,7 @@ from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._parameters.coverage import misses_a_mode
 from seqmc.inference._parameters.likelihood import FEWEST_PARTICLES, Likelihood
 from seqmc.inference._parameters.space import ParameterSpace, Points
-from seqmc.inference._parameters.tempered.annealing import Stage, Target, anneal
+from seqmc.inference._parameters.tempered.annealing import Target, anneal, restored, saved
 from seqmc.inference._parameters.tempered.mixture import Mixture
 from seqmc.inference._parameters.tempered.pilots import HEAVY, Pilots
 from seqmc.io._storage.checkpoints import Tree
@@ -161,9 +161,7 @@ class TemperedEvidence(Estimator):
             "inner": self.target.likelihood.method._name,
             "particles": self.target.particles,
             "mixture": self.target.mixture and self.target.mixture.arrays,
-            "stages": [
-                [each.beta, each.mixture.arrays, [*map(list, each.moves)]] for each in self.stages
-            ],
+            "stages": saved(self.stages),
         }
 
     def restore(self, state: Tree) -> None:
@@ -172,9 +170,7 @@ class TemperedEvidence(Estimator):
         likelihood = self._untuned.likelihood.by(state["inner"])
         mixture = Mixture(*state["mixture"]) if state["mixture"] else None
         self.target = Target(self.space, likelihood, state["particles"], mixture)
-        self.stages = [
-            Stage(beta, Mixture(*x), [*map(tuple, moves)]) for beta, x, moves in state["stages"]
-        ]
+        self.stages = restored(state["stages"])
         self._remembered.clear()
 
     def weighted(self, index: int, stream: int = _REPLICATES) -> _Weighted:

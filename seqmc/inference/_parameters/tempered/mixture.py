@@ -57,7 +57,8 @@ class Mixture:
         white = self._whiteners @ (np.ascontiguousarray(points.T) - self.centres[:, :, None])
         return np.asarray(np.einsum("kdn,kdn->kn", white, white))
 
-    def _log_parts(self, squares: Floats) -> Floats:
+    def log_parts(self, squares: Floats) -> Floats:
+        """Return each part's share times its density, as logs, at such squared distances."""
         size, degrees = self.centres.shape[1], self._degrees
         shape = (degrees + size) / 2
         constant = math.lgamma(shape) - math.lgamma(degrees / 2)
@@ -66,7 +67,7 @@ class Mixture:
 
     def log_density(self, points: Points) -> Floats:
         """Return the log-density of `draw`."""
-        return log_sum(self._log_parts(self._squares(points)))
+        return log_sum(self.log_parts(self._squares(points)))
 
     def _noise(self, parts: NDArray[np.int64], scales: Floats, rng: np.random.Generator) -> Points:
         white = rng.standard_normal((len(parts), self.centres.shape[1])) * scales[:, None]
@@ -85,7 +86,7 @@ class Mixture:
         and takes an autoregressive step that renews ``length**2`` of its variance.
         """
         squares, count = self._squares(points), len(points)
-        parts = (self._log_parts(squares) + rng.gumbel(size=squares.shape)).argmax(axis=0)
+        parts = (self.log_parts(squares) + rng.gumbel(size=squares.shape)).argmax(axis=0)
         spread = self._degrees + squares[parts, np.arange(count)]
         scales = np.sqrt(spread / rng.chisquare(self._degrees + points.shape[1], count))
         centres, kept = self.centres[parts], math.sqrt(1 - length**2)
@@ -98,6 +99,21 @@ class Mixture:
         noise = self._noise(parts, length * np.exp(rng.uniform(-1, 1, count)), rng)
         ranks = rng.random((count, size)).argsort(axis=1)
         return np.asarray(points + noise * (ranks < rng.integers(1, 2 + size // 3, (count, 1))))
+
+    def refitted(
+        self, points: Points, counts: Floats, discrete: Floats, rounds: int = 1
+    ) -> Mixture:
+        """Make rounds of expectation and maximisation. ``counts`` (point,) are effective."""
+        mixture, floor = self, _floor(points, discrete)
+        for _ in range(rounds):
+            logs = mixture._log_heights[:, None] - mixture._squares(points) / 2
+            mixture = _maximise(points, np.exp(logs - log_sum(logs)) * counts, floor)
+        return mixture
+
+
+def _floor(points: Points, discrete: Floats) -> Floats:
+    """Return the least variance of each coordinate."""
+    return np.asarray(1e-18 * (1 + np.median(points, axis=0) ** 2) + 0.02 * discrete)
 
 
 def _maximise(points: Points, counts: Floats, floor: Floats) -> Mixture:
@@ -130,6 +146,22 @@ def _clusters(points: Points, counts: Floats, parts: int, rng: np.random.Generat
     return np.asarray((distances.argmin(axis=0) == np.arange(parts)[:, None]) * counts)
 
 
+def fit_parts(
+    points: Points,
+    counts: Floats,
+    discrete: Floats,
+    parts: int,
+    rng: np.random.Generator,
+    by: Floats | None = None,
+) -> Mixture:
+    """Fit so many components, starting from clusters of the points, or of their features ``by``."""
+    floor = _floor(points, discrete)
+    if parts == 1:
+        return _maximise(points, counts[None], floor)
+    first = _maximise(points, _clusters(points if by is None else by, counts, parts, rng), floor)
+    return first.refitted(points, counts, discrete, _ROUNDS)
+
+
 def fit_mixture(
     points: Points, log_weights: Floats, discrete: Floats, rng: np.random.Generator
 ) -> Mixture:
@@ -140,21 +172,17 @@ def fit_mixture(
     used = weights > 1e-6
     points, weights, size = points[first][used], weights[used], points.shape[1]
     counts = weights * weights.sum() / (weights**2).sum()
-    floor = 1e-18 * (1 + np.median(points, axis=0) ** 2) + 0.02 * discrete
     unknowns = (size + 1) * (size + 2) / 2
 
     def score(mixture: Mixture) -> float:
         return float(counts @ mixture.log_density(points) - 2 * unknowns * len(mixture.shares))
 
-    best = _maximise(points, counts[None], floor)
+    best = fit_parts(points, counts, discrete, 1, rng)
     record, failures = score(best), 0
     for parts in _COMPONENTS:
         if failures == 2 or counts.sum() < parts * max(unknowns, 3 * size + 3):
             break
-        mixture = _maximise(points, _clusters(points, counts, parts, rng), floor)
-        for _ in range(_ROUNDS):
-            logs = mixture._log_heights[:, None] - mixture._squares(points) / 2
-            mixture = _maximise(points, np.exp(logs - log_sum(logs)) * counts, floor)
+        mixture = fit_parts(points, counts, discrete, parts, rng)
         if (found := score(mixture)) > record:
             best, record = mixture, found
         else:
