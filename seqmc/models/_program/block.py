@@ -95,7 +95,8 @@ class Block:
         """Start lowering with the arguments bound."""
         for name in self.arguments.keys() - scope.keys():
             raise ModelError(f"{self.name}() needs {name!r} here. Supply it in inputs=.")
-        return Lowering({tensor: scope[name] for name, tensor in self.arguments.items()})
+        givens = {tensor: scope[name] for name, tensor in self.arguments.items()}
+        return Lowering(givens, [each.tensor for each in self.variables.values()])
 
     def draw(
         self,

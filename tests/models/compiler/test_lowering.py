@@ -109,6 +109,28 @@ NATIVE = {
             outputs_info=[{"initial": m[0, :2], "taps": [-2, -1]}, None],
         )
     ),
+    "while": lambda: loop(lambda x: (2 * x, until(x > 9)), outputs_info=[abs(s)], n_steps=50)[-1],
+    "vector while": lambda: loop(
+        lambda x: (2 * x, until(x.sum() > 9)), outputs_info=[abs(v)], n_steps=50
+    )[-1],
+    "long scan": lambda: pt.stack(
+        loop(
+            lambda x, k, a, b: (pt.sin(a) / 2 + b / 3 + x[0] + v[k % 3], a * x[1]),
+            sequences=[pt.outer(pt.linspace(0, 1, 300), v), pt.arange(300)],
+            outputs_info=[{"initial": m[0], "taps": [-3, -1]}, None],
+        )
+    ),
+    "scan of computed length": lambda: pt.concatenate(
+        [
+            each[-1]
+            for each in loop(
+                lambda x, a, b: (pt.sin(a) + s * b + x, a * x),
+                sequences=[pt.concatenate([v, v])],
+                outputs_info=[{"initial": m[:2], "taps": [-2, -1]}, None],
+                n_steps=i + 4,
+            )
+        ]
+    ),
     "large product": lambda: (big * s) @ big,
     "large cholesky": lambda: pt.linalg.cholesky(BIG @ BIG.T + s * s * pt.eye(45)),
 }
@@ -119,10 +141,9 @@ THROUGH_PYTHON = {
     "bits": lambda: i | j,
     "large solve": lambda: pt.linalg.solve(big, BIG[0]),
     "mask": lambda: v[v > 0].sum() + s,
-    "while": lambda: loop(lambda x: (2 * x, until(x > 9)), outputs_info=[abs(s)], n_steps=50)[-1],
-    "vector while": lambda: loop(
-        lambda x: (2 * x, until(x.sum() > 9)), outputs_info=[abs(v)], n_steps=50
-    )[-1],
+    "history of a while": lambda: loop(
+        lambda x: (2 * x, until(x > 9)), outputs_info=[abs(s)], n_steps=50
+    ).sum(),
 }
 
 
@@ -217,14 +238,15 @@ def test_replays_of_a_random_loop_agree():
     assert (np.abs(found - 1.5) < 0.5).all()
 
 
-def test_long_scan_is_one_call():
+def test_long_scan_is_one_loop():
     path = loop(lambda x: pt.sin(m @ pt.cos(m @ x) @ m) + s, outputs_info=[v], n_steps=450)
     found, ops = run(path[-1], POINTS | {m: POINTS[m] / 4})
     shift, x, a = POINTS[s][0], POINTS[v][0], POINTS[m][0] / 4
     for _ in range(450):
         x = np.sin(a @ np.cos(a @ x) @ a) + shift
     np.testing.assert_allclose(found[0], x)
-    assert "call" in ops
+    assert "loop" in ops
+    assert "call" not in ops
 
 
 def test_deep_graph_and_shared_variable():

@@ -25,6 +25,7 @@ from seqmc.models._compiler.frontend import (
     python_ops,
     ragged,
     scalar_ops,
+    scans,
     tensor_ops,
 )
 from seqmc.models._compiler.frontend.python_ops import takes_rng
@@ -49,9 +50,12 @@ class Lowering:
     ----------
     givens : mapping of Variable to Tensor
         Values, numeric or symbolic, at which the graph is cut.
+    roots : sequence of Variable, optional
+        Those that will be asked for, which tell how much of a scan's history is needed.
     """
 
-    def __init__(self, givens: Mapping[Any, Any]) -> None:
+    def __init__(self, givens: Mapping[Any, Any], roots: Sequence[Any] = ()) -> None:
+        self._roots = dict.fromkeys(roots)
         self._values: dict[Any, Any] = {}
         self._bound: set[Any] = set()
         for variable, tensor in givens.items():
@@ -89,6 +93,7 @@ class Lowering:
 
     def _value(self, variable: Any) -> Any:
         values, stack = self._values, [variable]
+        self._roots[variable] = None
         while stack:
             top = stack[-1]
             node = top.owner
@@ -108,13 +113,13 @@ class Lowering:
 
     def _lower(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
         if any(isinstance(each, Ragged) for each in inputs):
-            return ragged.record(node, list(map(blended.written_out, inputs)), self.apply)
+            return self._recorded(node, inputs)
         try:
             outputs = self.apply(node, inputs)
         except ModelError:
             raise
         except RandomShapeError:
-            return ragged.record(node, list(map(blended.written_out, inputs)), self.apply)
+            return self._recorded(node, inputs)
         except (ValueError, IndexError) as error:
             shapes = ", ".join(str(each.shape) for each in inputs if hasattr(each, "shape"))
             raise ModelError(
@@ -123,6 +128,12 @@ class Lowering:
         if _kind(node) in ("Log", "Log1p") and _may_have_lost_digits(outputs[0]):
             return [self._refolded(node, outputs[0])]
         return outputs
+
+    def _recorded(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
+        inputs = list(map(blended.written_out, inputs))
+        if isinstance(node.op, Scan):
+            return scans.of_any_length(type(self), node, inputs, list(self._roots))
+        return ragged.record(node, inputs, self.apply)
 
     def _refolded(self, node: Any, folded: Tensor) -> Tensor:
         """Fold a logarithm again, now letting it see the exponentials that it is taken of."""
@@ -185,7 +196,7 @@ class Lowering:
         if isinstance(op, OpFromGraph):
             return inner_graphs.op_from_graph(cls, node, inputs)
         if isinstance(op, Scan):
-            return inner_graphs.scan(cls, node, inputs, rng)
+            return scans.scan(cls, node, inputs, rng)
         return NotImplemented
 
     @classmethod
@@ -193,7 +204,7 @@ class Lowering:
         cls, variables: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[Any]
     ) -> list[Any]:
         """Lower an inner graph afresh."""
-        inner = cls({})
+        inner = cls({}, outputs)
         inner._values.update(zip(variables, inputs, strict=True))
         return [blended.written_out(inner._value(output)) for output in outputs]
 

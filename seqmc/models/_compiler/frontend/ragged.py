@@ -6,7 +6,7 @@ that replays it for each particle.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +22,20 @@ from seqmc.models._compiler.scalars.tensors import is_symbolic, settle
 
 
 @dataclass(frozen=True, eq=False)
+class Known:
+    """Variables made from an op's outputs that need no replay, and whether they hold its draws."""
+
+    values: Mapping[Any, Any]
+    random: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """A recorded op. Its last input is its seed, if it draws, so that all replays agree."""
 
     node: Any
     inputs: Sequence[Any]
+    known: Known | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +83,16 @@ def error(value: Ragged, label: str) -> ModelError:
     )
 
 
-def record(node: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+def record(
+    node: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]], known: Known | None = None
+) -> list[Any]:
     """Record an op; ``apply(node, inputs, rng)`` will run it on constants."""
-    last = Step(node, [*inputs, settle(graph.uniform()) if _draws(node) else None])
+    last = Step(node, [*inputs, settle(graph.uniform()) if _draws(node) else None], known)
+    steps = _history(last)
+    earlier = [step.known for step in steps[:-1] if step.known]
+    for each in earlier:
+        if node.outputs[0] in each.values:
+            return [each.values[node.outputs[0]]]
     outputs: list[Any] = [Ragged(last, k) for k in range(len(node.outputs))]
     shapes = {}
     for k, output in enumerate(node.outputs):
@@ -87,7 +103,12 @@ def record(node: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) ->
     # A while-loop may stop before the length that its type states.
     if not shapes or type(node.op).__name__ == "Scan":
         return outputs
-    steps = _history(last)
+    if any(each.random for each in earlier):
+        # A replay would make other draws than those behind the last values.
+        raise ModelError(
+            "A scan that draws, and whose length varies, is used for more than its last values "
+            "here. Give it a fixed n_steps and no until(), or carry what is needed as an output."
+        )
     operands = [x for step in steps for x in step.inputs if not isinstance(x, Ragged)]
 
     def replay(values: list[Any], _rng: Any) -> list[Any]:
