@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import json
-from collections import UserDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,19 +12,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._compat import Result
-from seqmc._errors import DataError, ModelError, warn
+from seqmc._errors import DataError, warn
 from seqmc.inference._base import history as _history
 from seqmc.inference._base.checkpoint import lengthened
 from seqmc.inference._base.history import History
 from seqmc.inference._base.options import suggests_keywords
-from seqmc.inference._base.problem import Problem, bind, on_clock
+from seqmc.inference._base.problem import Problem, bind
 from seqmc.inference._base.seeds import Seed
 from seqmc.inference._calls.sample import make_request, report
-from seqmc.inference._calls.stream_times import check_follows, check_spacing, recent, time_since
+from seqmc.inference._calls.stream_steps import Reader
+from seqmc.inference._calls.stream_times import (
+    WINDOW,
+    check_follows,
+    check_spacing,
+)
 from seqmc.inference._choice import adapted, check_method, choose_method, earlier_default
 from seqmc.inference._jobs.identity import check_same_fit, describe_fit
 from seqmc.inference._method.features import Feature
@@ -40,20 +43,16 @@ from seqmc.io._storage.checkpoints import (
     write_checkpoint,
 )
 from seqmc.io._storage.files import PathLike
-from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs import series as _series
-from seqmc.models._inputs.clock import is_clocked, read_start, write_start
+from seqmc.models._inputs.clock import write_start
 from seqmc.models._inputs.interpolated import Interpolated
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program import feedback, missing
+from seqmc.models._program import feedback
 from seqmc.models._program.stepping import stepped
-from seqmc.models._program.trace import Program, Spec, Stepping, UnknownArgumentError
+from seqmc.models._program.trace import Spec, Stepping, UnknownArgumentError
 from seqmc.models._time import grids
-from seqmc.models._time.calendar import Calendar
-from seqmc.models._time.headers import match_columns
-from seqmc.models._time.timeline import Timeline
 
 _FIRST_CAPACITY = 64
 _NO_TIME = f"{_series.INVENTED_DT} Give every update its time=, or supply dt in inputs=."
@@ -83,29 +82,6 @@ class Update:
     log_predictive: NDArray[np.float64]
     log_marginal_likelihood: NDArray[np.float64]
     ess: NDArray[np.float64]
-
-
-def _one_step(values: Any, names: Any, needed: Any = ()) -> Any:
-    """Give the values of one step a time axis.
-
-    A row of a table may hold other columns too, and spell those that are ``needed`` in its own way.
-    """
-    if names and isinstance(values, pd.DataFrame) and len(values) == 1:
-        values = values.astype(object).iloc[0]
-    if isinstance(values, pd.Series):
-        found = {k: k for k in names if k in values.index} | match_columns(needed, values.index)
-        if found:
-            return UserDict({k: _one_step(values[column], ()) for k, column in found.items()})
-    elif isinstance(values, Mapping) and not isinstance(values, dict):
-        values = {name: values[name] for name in names if name in values}
-    if isinstance(values, Interpolated):
-        return values
-    if isinstance(values, dict):
-        return {name: _one_step(value, ()) for name, value in values.items()}
-    if isinstance(values, pd.Series | pd.DataFrame | xr.DataArray) and values.ndim:
-        values = _labels.with_time_axis(values)
-        return dict.fromkeys(names, values) if len(names) == 1 else values
-    return np.asanyarray(values)[None]
 
 
 class Filter:
@@ -156,23 +132,20 @@ class Filter:
         self._automatic = isinstance(history, str) and history == "auto"
         kept = _history.RECENT if self._automatic else history
         self._request = make_request(particles, draws, chains, cores, kept, random_seed, False)
-        self._model, self._choice, self._params = model, method, copy.deepcopy(params)
+        self._model, self._choice = model, method
         if not isinstance(inputs, Mapping | None) or not all(
             isinstance(each, Interpolated) for each in (inputs or {}).values()
         ):
             raise DataError("A Filter's own inputs must be sq.Interpolated. Give others to update.")
-        self._curves, self._start = dict(inputs or {}), start
+        self._reader = Reader(model, copy.deepcopy(params), dict(inputs or {}), start)
         try:  # noqa: SIM105
-            read_params(_series.read_inputs(model, self._curves)[0], params)
+            read_params(_series.read_inputs(model, self._reader.curves)[0], params)
         except UnknownArgumentError:
             pass  # The inputs come with the first update.
         self._times: list[Any] = []
         self._total = np.zeros(chains)
         self._uneven = self._numbered = False
-        self._labels: dict[str, _labels.Axes] = {}
         self._fitting: Filtering
-        #: The last update, which has the start and the interpolated inputs.
-        self._latest = Series(pd.RangeIndex(0), {}, {})
         self._table = np.zeros((0, 0))
         self._seeded = random_seed is not None
 
@@ -212,7 +185,9 @@ class Filter:
             The filtered moments and the evidence.
         """
         t, numbered, time = self.steps, time is None, self.steps if time is None else time
-        step = self._read(data, inputs, time)
+        check_follows(self._times, time)
+        before, times = self._fitting.problem if t else None, [*self._times[-WINDOW:], time]
+        step = self._reader.read(data, inputs, times, before, self._table[:t])
         numbered = numbered and step.program.timed
         if numbered and not self._numbered:
             warn(_NO_TIME)
@@ -237,8 +212,7 @@ class Filter:
             fitting.rewind(t)
             raise
         self._numbered |= numbered
-        self._latest = step.series
-        self._labels = dict(step.series.labels)
+        self._reader.latest = step.series
         if self._automatic and t == fitting.history.last:
             warn(f"The history has filled its 1 GiB, so it keeps the last {t} steps from now on.")
         log_predictive, ess, means, variances, revised = fitting.latest()
@@ -268,18 +242,18 @@ class Filter:
         """
         if not self.steps:
             raise DataError("The filter has no data yet. Call update first.")
-        problem = self._fitting.problem
+        problem, latest = self._fitting.problem, self._reader.latest
         stream = {
             "inputs": problem.program.supplied,
             "gaps": sorted(problem.binding.gaps),
             "stepping": problem.program.stepping,
-            "start": None if self._latest.start is None else write_start(self._latest.start),
+            "start": None if latest.start is None else write_start(latest.start),
             "data": self._table[: self.steps],
             "capacity": len(self._table),
             "times": pack_times(self._times),
             "total": self._total,
             "numbered": self._numbered,
-            "labels": json.dumps(self._labels),
+            "labels": json.dumps(latest.labels),
             "run": self._fitting.state(),
         }
         tree = {"fit": self._describe(self._method, problem, self._request), "stream": stream}
@@ -310,7 +284,7 @@ class Filter:
         if saved.get("stepping"):
             room, started, curves = saved["stepping"]
             program = stepped(program, Stepping(room, started, tuple(curves)))
-        fixed = read_params(program, self._params)
+        fixed = read_params(program, self._reader.params)
         binding = bind(program, fixed, frozenset(saved["gaps"]))
         if binding.data.width != saved["data"].shape[1]:
             raise DataError(f"The checkpoint {path} is of a model with other data or inputs.")
@@ -322,13 +296,7 @@ class Filter:
         )
         times, series = unpack_times(saved["times"]), Series(pd.RangeIndex(1), observed, inputs)
         step = Problem(self._model, binding, series, fixed)
-        if (start := saved.get("start")) is not None:
-            opening = dataclasses.replace(series, time=recent(times[:1]))
-            series = dataclasses.replace(series, start=read_start(start, opening))
-        if self._curves:
-            own = {k: _series.to_input(k, v, program.coords) for k, v in self._curves.items()}
-            curves = {k: v for k, v in own.items() if k in specs and isinstance(v, _series.Curve)}
-            series = dataclasses.replace(series, curves=curves)
+        latest = self._reader.restored(saved, program, times[0])
         method = choose_method(self._choice, step, streaming=True)
         earlier = earlier_default(self._choice, method, step)
         if earlier and earlier._name == tree["fit"]["settings"]["method"]:
@@ -338,9 +306,8 @@ class Filter:
         fitting = _following(method, step, request, table)
         fitting.restore(saved["run"])
         self._method, self._fitting, self._table, self._request = method, fitting, table, request
-        self._times, self._total, self._latest = times, saved["total"], series
+        self._times, self._total, self._reader.latest = times, saved["total"], latest
         self._numbered = bool(saved.get("numbered", False))
-        self._labels = json.loads(saved.get("labels", "{}"))
 
     def _describe(self, method: Method, problem: Problem, request: Request) -> Tree:
         fit = describe_fit(method, problem, request, "auto" if self._automatic else request.history)
@@ -360,7 +327,7 @@ class Filter:
 
     def _problem(self, steps: int) -> Problem:
         """Rebuild the first steps of the series from the run's table."""
-        problem = self._fitting.problem
+        problem, latest = self._fitting.problem, self._reader.latest
         columns = problem.binding.data.split(self._table[:steps].copy())
         clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
         times, inputs = _series.common_time({"time": clock}), problem.program.inputs
@@ -371,76 +338,11 @@ class Filter:
             {name: columns[name] for name in problem.series.inputs},
             (uneven,) if uneven else (_NO_TIME,) * self._numbered,
             times.calendar,
-            labels={name: axes for name, axes in self._labels.items() if name in inputs},
-            curves=self._latest.curves,
-            start=self._latest.start,
+            labels={name: axes for name, axes in latest.labels.items() if name in inputs},
+            curves=latest.curves,
+            start=latest.start,
         )
         return dataclasses.replace(problem, series=series)
-
-    def _read(self, data: Any, inputs: Any, time: Any) -> Problem:
-        """Check one step's values. Its binding covers the earlier steps too."""
-        check_follows(self._times, time)
-        before = self._fitting.problem if self.steps else None
-        if before and before.program.shared.changed():
-            raise ModelError(
-                "A pytensor.shared variable of the model has changed since the last update. For a "
-                "value that changes over time, take an argument and give it in update's inputs."
-            )
-        model = self._model
-        given = {} if inputs is None else _one_step(inputs, model._arguments, model._required)
-        if self._curves and isinstance(given, dict | UserDict):
-            given = given | {k: v for k, v in self._curves.items() if k not in given}
-        given = _labels.all_as_before(given, self._labels, "earlier updates")
-        for name, spec in before.program.supplied.items() if before else ():
-            curves = before.program.stepping.curves if before and before.program.stepping else ()
-            if (name in curves) != isinstance(given.get(name), Interpolated) and name in given:
-                raise DataError(f"{name!r} must be a sq.Interpolated in every update, or in none.")
-            if name in curves and name in given:
-                continue
-            if name not in given or given[name].shape[1:] != spec.shape:
-                raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
-            if not spec.discrete:
-                column = _series.to_column(name, given[name])
-                given[name] = given[name].astype(np.float64) if column.axes else column.values
-        program, columns = _series.read_inputs(self._model, given)
-        if before and program.supplied.keys() != before.program.supplied.keys():
-            raise DataError("Every update must have the same inputs as the first.")
-        values = _one_step(data, program.observation.random, program.observation.random)
-        values = _labels.all_as_before(values, self._labels, "earlier updates")
-        observed = _series.read_observed(program, values)
-        clock = Timeline(pd.RangeIndex(self.steps, self.steps + 1))
-        series = _series.make_series(program, observed, columns, clock)
-        # The first labels that a variable comes with fix the order of its components.
-        axes = {k: v.axes for k, v in (observed | columns).items() if v.values.ndim > 1}
-        if axes:
-            labels = {k: self._labels.get(k) or v for k, v in axes.items()}
-            series = dataclasses.replace(series, labels=labels)
-        if program.timed:
-            series.inputs["dt"][0] = time_since(self._times, time)
-        program, series = self._on_clock(program, series, time)
-        for name, lagged in program.lagged.items() if before else ():
-            rows = self._table[max(self.steps - lagged.shape[0], 0) : self.steps]
-            earlier = self._fitting.problem.binding.data.split(rows)[lagged.observed]
-            series.inputs[name][0] = lagged.along(earlier)[-1]
-        gaps = missing.find_gaps(program.observation, series.observed)
-        gaps |= before.binding.gaps if before else frozenset()
-        if before and before.program.has_gaps:
-            program = feedback.with_gaps(program)
-        fixed = before.fixed if before else read_params(program, self._params)
-        return Problem(self._model, bind(program, fixed, gaps), series, fixed)
-
-    def _on_clock(self, program: Program, series: Series, time: Any) -> tuple[Program, Series]:
-        """Complete one step, as it would be within the whole series."""
-        start = self._latest.start if self.steps else self._start
-        if not is_clocked(program, series, start):
-            return on_clock(self._model, program, series, None)
-        times, zone = recent(self._times, time), Calendar.of(pd.Index([time])).zone
-        series = dataclasses.replace(series, time=times[-1:], calendar=Calendar(zone))
-        if not self.steps:
-            return on_clock(self._model, program, series, start)
-        stepping = self._fitting.problem.program.stepping
-        series, least = dataclasses.replace(series, start=start), stepping.room if stepping else 1
-        return on_clock(self._model, program, series, None, last=times[-2:-1], least=least)
 
     def _restart(self, step: Problem) -> None:
         """Start, or start again because the data need other kernels, and catch up.

@@ -14,7 +14,7 @@ from seqmc.models._time import times as _times
 from seqmc.models._time.calendar import Calendar
 
 #: The last times from which the spacing is told.
-_WINDOW = 32
+WINDOW = 32
 #: Whole numbers from here on may be dates, as 202401 is.
 _COMPACT = 180_000
 
@@ -25,7 +25,7 @@ def _index(times: Sequence[Any]) -> pd.Index:
 
 def recent(times: Sequence[Any], *later: Any) -> pd.Index:
     """Read the last times, which are enough to tell how text is to be read, and later ones."""
-    return _index([*times[-_WINDOW:], *later])
+    return _index([*times[-WINDOW:], *later])
 
 
 def check_follows(times: Sequence[Any], time: Any) -> None:
