@@ -17,7 +17,7 @@ from typing import Any
 
 from seqmc._errors import ModelError
 from seqmc.inference._base.problem import Binding
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Values
@@ -106,6 +106,10 @@ def _stage(binding: Binding, block: Block, scope: Values) -> Stage:
     given = block.layout(names).symbols()
     values = block.draw(scope, given)
     for name in states:
+        if binding.program.sub_step and queries.draws_in_loop(values[name].flat):
+            raise NotFiniteError(
+                f"{name!r} is drawn in several sub-steps, so its transition has no density"
+            )
         if any(map(graph.is_draw, traversal.walk(values[name].flat))):
             raise NotFiniteError(
                 f"{name!r} in {block.name}() depends on a random variable without a name"

@@ -17,7 +17,7 @@ from seqmc.inference._base.problem import Binding
 from seqmc.inference._kalman import memory
 from seqmc.inference._kalman.stage import Stage, new_stage
 from seqmc.models._compiler.backends.kernel import LANES, Kernel
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, queries, tangents, traversal
 from seqmc.models._compiler.scalars.affine import (
     NotAffineError,
     affine,
@@ -125,6 +125,14 @@ def _linear_outputs(
     point = binding.states.scalars(scope)
     is_first = block is binding.program.initial
     values, flats = flat.draw(block, scope) if is_first else (block.draw(scope), [])
+    looped = {name for name, value in values.items() if queries.has_loop(value.flat)}
+    if looped:
+        try:
+            outputs = tangents.opened(made.scalars(values), [*point, *flats])
+        except NotAffineError:
+            raise _loop_obstacle(binding, block, made) from None
+        values = {k: v for k, v in values.items() if k not in looped}
+        values |= made.split(graph.tensor(outputs))
     for name, value in values.items():
         noises = gaussian_noises(value.flat)
         if sum(map(graph.is_draw, traversal.walk(value.flat))) > len(noises):
@@ -145,6 +153,28 @@ def _linear_outputs(
                 f"with Gaussian noise, because of {formula(error.node, labels)}"
             ) from None
     return made.scalars(values), flats
+
+
+def sub_step_of(binding: Binding, block: Block) -> Block | None:
+    """Return the one sub-step that a function repeats, if it repeats any."""
+    program = binding.program
+    if not program.stepping or program.stepping.room == 1 or block is program.sub_step:
+        return None
+    repeats = block is program.transition or (block is program.initial and program.stepping.started)
+    return program.sub_step if repeats else None
+
+
+def _loop_obstacle(binding: Binding, block: Block, made: Layout) -> ModelError:
+    """Say why a loop is not linear and Gaussian, by a variable if one is to blame."""
+    if step := sub_step_of(binding, block):
+        try:
+            _linear_outputs(binding, step, made, step.argument_layout().symbols() | made.symbols())
+        except ModelError as error:
+            return ModelError(f"in the sub-steps, {error}")
+    return ModelError(
+        f"the {'sub-steps' if step else 'steps of a scan'} in {block.name}() cannot be recognised "
+        f"as linear, with Gaussian noise, in at most {tangents.MAX_CARRIED} numbers"
+    )
 
 
 def linear_parts(binding: Binding, block: Block, made: Layout, scope: Values) -> Parts:

@@ -8,6 +8,9 @@ step. The extended filter differentiates at the mean::
 
 The unscented filter regresses ``g`` on sigma points of ``(x, e)``; see `stage`. A
 function that is linear already is used as it stands. For ``pm.VonMises``, see `angles`.
+
+Sub-steps have too many noises for sigma points. Both filters carry the covariance of the noise
+along the path without it (`tangents`), and so treat the whole interval as one function.
 """
 
 from __future__ import annotations
@@ -31,12 +34,13 @@ from seqmc.inference._kalman.forms import (
     obstacles,
     scope_at_point,
     stages_of,
+    sub_step_of,
 )
 from seqmc.inference._kalman.kalman import GaussianMethod
 from seqmc.inference._kalman.stage import Stage, new_stage
 from seqmc.models._compiler.backends.kernel import padded
-from seqmc.models._compiler.scalars import graph, traversal
-from seqmc.models._compiler.scalars.affine import gaussian_noises
+from seqmc.models._compiler.scalars import graph, tangents, traversal
+from seqmc.models._compiler.scalars.affine import NotAffineError, gaussian_noises
 from seqmc.models._compiler.scalars.graph import Buffer
 from seqmc.models._program import angles as _angles
 from seqmc.models._program import jacobians
@@ -78,6 +82,9 @@ class _Approximate(GaussianMethod):
 
     def _check(self, binding: Binding, block: Block, made: Layout) -> list[str]:
         """Refuse a nonlinear function that the filter cannot run, and warn of its blind spots."""
+        cautions = []
+        if step := sub_step_of(binding, block):
+            cautions = self._check(binding, step, made)
         for name in made.shapes:
             if not jacobians.has_gaussian_form(block, name):
                 culprit = next(
@@ -87,7 +94,7 @@ class _Approximate(GaussianMethod):
                     f"{describe(block, culprit)} in {block.name}() is not Gaussian, and all noise "
                     "must come from pm.Normal, pm.MvNormal or pm.VonMises"
                 )
-        return [
+        return cautions + [
             f"The scale of {describe(block, name)} in {block.name}() depends on the states. "
             f"method={self._name!r} takes it at their mean, and learns nothing about them from "
             "the size of the noise. Compare with method='bootstrap'."
@@ -129,10 +136,16 @@ class _Approximate(GaussianMethod):
                 f"the data depend on {names} only through the scale of the noise, from which this "
                 "filter learns nothing"
             )
-        return [
-            (self._approximate if stage in curved else linear_form)(binding, *stage)
-            for stage in stages
-        ], cautions
+        try:
+            return [
+                (self._approximate if stage in curved else linear_form)(binding, *stage)
+                for stage in stages
+            ], list(dict.fromkeys(cautions))
+        except NotAffineError:
+            raise self._refusal(
+                "through sub-steps or a long scan it can carry only the last values of at most "
+                f"{tangents.MAX_CARRIED} numbers, whose noise is from pm.Normal or pm.MvNormal"
+            ) from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +161,10 @@ class EKF(_Approximate):
 
     def _approximate(self, binding: Binding, block: Block, made: Layout) -> Form:
         scope = scope_at_point(binding)
-        value, slope, loading = jacobians.expand(block, made, binding.states, scope)
+        if jacobians.has_sub_steps(block):
+            value, slope, loading = jacobians.expand_loops(block, made, binding.states, scope)
+        else:
+            value, slope, loading = jacobians.expand(block, made, binding.states, scope)
         return Linearisation(
             binding, Parts(value, slope, loading), False, _angles.angle_rows(block, made)
         )
@@ -160,6 +176,7 @@ class _SigmaPoints:
     def __init__(self, method: UKF, binding: Binding, block: Block, made: Layout) -> None:
         scope = binding.row() | binding.parameters() | binding.states.load(_POINTS)
         outputs = _angles.unwrapped(made.scalars(block.draw(scope)))
+        outputs = tangents.opened(outputs, [], "noise")
         self.angles = _angles.angle_rows(block, made)
         self.cuts = np.zeros_like(self.angles)
         self.cuts[self.angles] = [_angles.may_jump(outputs[i]) for i in np.flatnonzero(self.angles)]

@@ -14,11 +14,12 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV, VonMisesRV
 
 from seqmc._errors import ModelError
 from seqmc.models._compiler.frontend.python_ops import takes_rng
-from seqmc.models._compiler.scalars import graph, linalg
+from seqmc.models._compiler.scalars import graph, linalg, tangents
 from seqmc.models._compiler.scalars.graph import Tensor
 from seqmc.models._program import angles
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values
+from seqmc.models._program.stepping import SubSteps
 
 
 def _nodes(block: Block, names: Iterable[str]) -> list[Any]:
@@ -27,8 +28,16 @@ def _nodes(block: Block, names: Iterable[str]) -> list[Any]:
 
 def has_gaussian_form(block: Block, name: str) -> bool:
     """Tell whether every draw behind a variable is from a Normal, an MvNormal or a VonMises."""
-    draws = (node for node in _nodes(block, [name]) if takes_rng(node))
+    nodes = _nodes(block, [name])
+    for op in [node.op for node in nodes if isinstance(node.op, SubSteps)]:
+        nodes += _nodes(op.block, op.states)
+    draws = (node for node in nodes if takes_rng(node))
     return all(isinstance(node.op, NormalRV | MvNormalRV | VonMisesRV) for node in draws)
+
+
+def has_sub_steps(block: Block) -> bool:
+    """Tell whether a function repeats sub-steps, which PyTensor cannot differentiate."""
+    return any(isinstance(node.op, SubSteps) for node in _nodes(block, block.variables))
 
 
 def has_random_scale(block: Block, name: str, states: Iterable[str]) -> bool:
@@ -108,3 +117,11 @@ def expand(block: Block, made: Layout, states: Layout, scope: Values) -> tuple[T
         for rows, (_, scale, op) in zip(by_noise, noises, strict=True)
     ]
     return lowering[outputs], slope, np.hstack([slope[:, :0], *loadings])
+
+
+def expand_loops(block: Block, made: Layout, states: Layout, scope: Values) -> tuple[Tensor, ...]:
+    """`expand` a function with sub-steps, by differentiating its scalar graph."""
+    changes = states.symbols()
+    near = scope | {name: np.asarray(change + scope[name]) for name, change in changes.items()}
+    outputs = angles.unwrapped(made.scalars(block.draw(near)))
+    return tangents.expansion(outputs, states.scalars(changes))  # type: ignore[arg-type]

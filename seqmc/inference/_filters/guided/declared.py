@@ -100,6 +100,9 @@ class Declared:
         self._binding = binding
         self._model, scope = model, _ = step_scope(binding, first)
         role = "initial_proposal" if first else "proposal"
+        stepping = binding.program.stepping
+        if stepping and (stepping.started if first else stepping.room > 1):
+            binding.program.require_density(f"The weight of {role}()")
         self._proposal = proposal = trace_with_data(binding, role, function, first)
         _check(proposal, model)
         missing, filled = fill_missing(binding, proposal, scope)

@@ -163,6 +163,8 @@ class _Analysis:
             names = quoted(sorted(frozenset().union(*remedies)))
             if error.node.op == "check":
                 cause = f"it needs {error.node.attr}, which depends on {names}"
+            elif queries.is_loop(error.node):
+                cause = "this filter does not see into sub-steps or a long scan"
             else:
                 cause = f"of {formula(error.node)}"
             reason = f"{where} is not linear and Gaussian in {names}, because {cause}"

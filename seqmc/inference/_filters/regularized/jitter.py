@@ -40,6 +40,12 @@ class Jitter:
         made = binding.program.transition.draw(self._lost | self._lost_row | binding.parameters())
         #: States that never change. They are still what ``initial`` made them.
         self._held = [name for name in self._lost if _same(made[name], self._lost[name])]
+        program, stepping = binding.program, binding.program.stepping
+        #: The last sub-step has made the states, if there are several, and so gives their support.
+        self._sub_step, self._last_row = None, binding.row(1)
+        if program.sub_step and stepping and (stepping.started if first else stepping.room > 1):
+            self._sub_step = program.sub_step
+            self._last_row = program.sub_step.argument_layout().symbols()
         #: Every variable that has an unconstrained scale, on that scale.
         self._unconstrained: Values = {}
         #: Deterministic states that follow from the current states and the parameters.
@@ -75,10 +81,10 @@ class Jitter:
         for name in binding.free.shapes:
             yield program.priors, program.priors.variables[name], {}, binding.parameters(latent)
         scope, states = binding.parameters(latent), binding.states.shapes
-        early = states if self.first else self._held
+        early = states if self.first and self._sub_step is None else self._held
         parts = [
             (program.initial, early, binding.row(1) if self.first else self._lost_row),
-            (program.transition, states.keys() - early, binding.row(1)),
+            (self._sub_step or program.transition, states.keys() - early, self._last_row),
         ]
         for block, names, row in parts:
             for name, variable in block.variables.items():

@@ -168,10 +168,9 @@ class Script:
         size, width = len(first), len(body.turn.kept)
         columns = sorted({(item.attr - size) % width for item in items if item.attr >= size})
         kept = [body.turn.kept[k] for k in columns]
-        updates = dict(zip(body.carried, body.turn.updates, strict=True))
         wanted = [body.carried[item.attr] for item in items if item.attr < size]
-        needed = _needed([*wanted, *kept, body.turn.stop], updates)
-        updates = {each: update for each, update in updates.items() if each in needed}
+        needed = body.needed([*wanted, *kept, body.turn.stop])
+        updates = {each: update for each, update in body.updates.items() if each in needed}
 
         limit = graph.symbol()
         outer = [(limit, count), *zip(body.captured, captured, strict=True)]
@@ -183,8 +182,8 @@ class Script:
 
         sources = [x for x, value in given.items() if not _is_shared(value)]
         sources += [x for x in updates if not self._is_common(starts[x])]
-        varying = _varying([*sources, *filter(graph.is_draw, body.nodes)], updates, goes_on)
-        if goes_on in varying:
+        varying = body.dependents([*sources, *filter(graph.is_draw, body.nodes)])
+        if limit in varying or body.turn.stop in varying:
             # A particle that has finished waits for the others.
             updates = {x: graph.select(running, update, x) for x, update in updates.items()}
             goes_on = apply("and", running, goes_on)
@@ -212,25 +211,6 @@ class Script:
             else:
                 turn, column = divmod(item.attr - size, width)
                 self._places[item] = graph.load(self.own, window[turn] + columns.index(column))
-
-
-def _needed(outputs: list[Scalar], updates: dict[Node, Scalar]) -> set[Node]:
-    """Return the nodes of a body that outputs need, in this turn or through a later one."""
-    needed: set[Node] = set()
-    while new := traversal.walk(outputs, needed):
-        needed.update(new)
-        outputs = [updates[node] for node in new if node in updates]
-    return needed
-
-
-def _varying(sources: list[Node], updates: dict[Node, Scalar], output: Scalar) -> set[Node]:
-    """Return the nodes of a body that depend on ``sources``, in this turn or an earlier one."""
-    while True:
-        found = traversal.dependents([*updates.values(), output], sources)
-        new = [each for each, update in updates.items() if update in found and each not in found]
-        if not new:
-            return found
-        sources = [*sources, *new]
 
 
 def _lasting(plan: Schedule, loops: list[Node], stores: Sequence[Store]) -> list[list[Node]]:

@@ -214,6 +214,8 @@ def formula(scalar: Scalar, labels: dict[Any, str] | None = None, depth: int = 4
         return str(scalar.attr)
     if scalar.op in ("check", "item"):
         return formula(scalar.args[0], labels, depth)
+    if scalar.op == "loop":
+        return "a loop"
     if graph.is_draw(scalar):
         return "noise"
     if depth == 0 or not scalar.args:

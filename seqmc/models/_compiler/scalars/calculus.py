@@ -18,6 +18,30 @@ from seqmc.models._compiler.scalars.queries import family
 Map = Callable[[Any], Any]
 
 
+def _bell(x: Any) -> Any:
+    return stable.exp(-x * x) * (2 / math.sqrt(math.pi))
+
+
+#: The derivatives of functions of one operand, from that and from their value.
+_SLOPES: dict[str, Callable[[Any, Any], Any]] = {
+    "abs": lambda x, _: apply("sub", apply("lt", 0.0, x), apply("lt", x, 0.0)),
+    "exp": lambda _, y: y,
+    "expm1": lambda _, y: y + 1,
+    "log": lambda x, _: 1 / x,
+    "log1p": lambda x, _: 1 / (1 + x),
+    "sin": lambda x, _: apply("cos", x),
+    "cos": lambda x, _: -apply("sin", x),
+    "tan": lambda _, y: 1 + y * y,
+    "atan": lambda x, _: 1 / (1 + x * x),
+    "sinh": lambda x, _: apply("cosh", x),
+    "cosh": lambda x, _: apply("sinh", x),
+    "tanh": lambda _, y: 1 - y * y,
+    "erf": lambda x, _: _bell(x),
+    "erfc": lambda x, _: -_bell(x),
+    "gammaln": lambda x, _: graph.special("psi", x),
+}
+
+
 def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
     """Differentiate a node, given the derivatives ``d`` of its operands."""
     op, first, last = node.op, node.args[0], node.args[-1]
@@ -37,7 +61,13 @@ def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
         return select(first, d[1], d[2])
     if op in ("min", "max"):
         return select(apply("eq", node, first), d[0], d[1])
-    # Only the direction and the rate of convergence depend on this, so a difference will do.
+    if slope := _SLOPES.get(node.attr if op == "special" else op):
+        return apply("mul", slope(first, node), d[0])
+    if op == "pow":
+        by_base = apply("mul", apply("mul", last, apply("pow", first, last - 1)), d[0])
+        by_exponent = select(apply("eq", node, 0.0), 0.0, node * apply("log", first))
+        return apply("add", by_base, apply("mul", by_exponent, d[1]))
+    # Derivatives serve only approximations, so a difference will do for the rest.
     step = select(apply("eq", unknown, 0.0), 1e-9, 1e-6 * apply("abs", unknown))
     ahead, behind = (traversal.substitute([node], {unknown: unknown + h})[0] for h in (step, -step))
     return apply("div", ahead - behind, 2 * step)
@@ -45,14 +75,19 @@ def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
 
 def derivative(value: Scalar, unknown: Node) -> Scalar:
     """Differentiate a graph by one of its nodes."""
+    return derivatives([value], unknown)[0]
+
+
+def derivatives(values: Sequence[Scalar], unknown: Node) -> list[Scalar]:
+    """Differentiate several graphs by one of their nodes."""
 
     def rule(node: Node, slopes: dict[Any, Scalar]) -> Scalar:
         if graph.has_items(node):
             return 1.0
         return _slope(node, [slopes.get(arg, 0.0) for arg in node.args], unknown)
 
-    slope: Scalar = traversal.fold([value], {unknown: 1.0}, rule).get(value, 0.0)
-    return slope
+    slopes = traversal.fold(values, {unknown: 1.0}, rule)
+    return [slopes.get(value, 0.0) for value in values]
 
 
 def degrees(outputs: Iterable[Any], unknowns: Iterable[Node]) -> dict[Scalar, int]:

@@ -60,6 +60,29 @@ class Body:
         """Whether a turn draws anything."""
         return any(map(graph.is_draw, self.nodes))
 
+    @property
+    def updates(self) -> dict[Node, Scalar]:
+        """The next value of each carried one."""
+        return dict(zip(self.carried, self.turn.updates, strict=True))
+
+    def needed(self, outputs: Sequence[Scalar]) -> set[Node]:
+        """Return the nodes that outputs need, in this turn or an earlier one."""
+        needed: set[Node] = set()
+        updates = self.updates
+        while new := traversal.walk(outputs, needed):
+            needed.update(new)
+            outputs = [updates[node] for node in new if node in updates]
+        return needed
+
+    def dependents(self, sources: Iterable[Node]) -> set[Node]:
+        """Return the nodes that depend on ``sources``, in this turn or a later one."""
+        found: set[Node] = set()
+        new = list(sources)
+        while new:
+            found = traversal.dependents(self.outputs, [*found, *new])
+            new = [x for x, update in self.updates.items() if update in found and x not in found]
+        return found
+
     def split(self, operands: Sequence[Any]) -> tuple[Any, Sequence[Any], Sequence[Any]]:
         """Return the count, the first values and the captured ones among a node's operands."""
         end = 1 + len(self.carried)

@@ -37,6 +37,11 @@ def is_loop(node: Node) -> bool:
     return node.op == "loop"
 
 
+def has_loop(outputs: Iterable[Any]) -> bool:
+    """Tell whether outputs are computed with a loop."""
+    return any(map(is_loop, walk(outputs)))
+
+
 def draws_in_loop(outputs: Iterable[Any]) -> bool:
     """Tell whether outputs depend on draws that are made afresh at each turn of a loop."""
     return any(is_loop(node) and graph.is_draw(node) for node in walk(outputs))
