@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from seqmc._compat import Result
 from seqmc._errors import ModelError, warn
@@ -21,6 +21,7 @@ from seqmc.inference._jobs.fits import run_fits
 from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import Method
 from seqmc.inference._method.request import BUDGET, Request
+from seqmc.inference._panel.sample import run_panels
 from seqmc.io._storage.files import PathLike
 from seqmc.models._model import StateSpaceModel
 
@@ -79,9 +80,10 @@ def sample(
     data: Any,
     *,
     method: str | Method = "auto",
-    params: Mapping[str, ArrayLike] | None = None,
+    params: Mapping[Any, Any] | pd.DataFrame | None = None,
     inputs: Any = None,
     start: Any = None,
+    units: str | None = None,
     precision: float | None = None,
     budget: float | None = None,
     particles: int | None = None,
@@ -117,6 +119,11 @@ def sample(
         ignored, so variants can share them. One that has times of its own is an `Interpolated`.
     start : number, date or str, optional
         The time of the states that ``initial`` declares, if it is before the first observation.
+    units : str, optional
+        For a panel: the column of a long table, the level of its index, or the dimension of a
+        Dataset that tells its series apart. They are independent given the parameters, and each
+        has a filter of its own. A parameter with this dimension has a value for each unit.
+        ``params``, ``inputs`` and ``start`` may be given by unit, and are matched by label.
     precision : float, optional
         The Monte Carlo error wanted of the log evidence, in nats. The run goes on until the
         ``mcse`` of `compare` is at most this. Pilots choose its sizes, and with ``"auto"`` its
@@ -189,8 +196,10 @@ def sample(
         checkpoint=checkpoint,
         seeded=seeded,
         start=start,
+        units=units,
     )
-    return report(run_fits([fit], client, cores)[0])
+    run = run_fits if units is None else run_panels
+    return report(run([fit], client, cores)[0])
 
 
 def report(result: Result) -> Result:

@@ -19,8 +19,12 @@ from seqmc.inference._jobs.fit import Fit
 from seqmc.inference._jobs.fits import naming, run_fits
 from seqmc.inference._jobs.resuming import OwnPath, check_checkpoint
 from seqmc.inference._method.method import Method
+from seqmc.inference._panel.priors import joint_program
+from seqmc.inference._panel.sample import run_panels
 from seqmc.io._storage.files import PathLike
+from seqmc.models._inputs.by_unit import named_params
 from seqmc.models._inputs.series import read_inputs
+from seqmc.models._inputs.units import read_units
 from seqmc.models._model import StateSpaceModel
 
 
@@ -31,19 +35,47 @@ def _params_by_model(models: Mapping[str, StateSpaceModel], params: Any, inputs:
         raise ModelError(f"params must be a mapping; got {type(params).__name__}.")
     if any(isinstance(value, Mapping) or value is None for value in params.values()):
         for name in params.keys() - models.keys():
-            raise ModelError(
-                f"params holds a mapping for each model, but {name!r} is none of {quoted(models)}."
-                f"{suggest(name, map(str, models))}"
-            )
+            raise _no_such_model(name, models)
         return {name: params.get(name) for name in models}
     declared = {}
     for name, model in models.items():
         with naming(name):
             declared[name] = read_inputs(model, inputs)[0].priors.variables
+    return _dealt(params, declared)
+
+
+def _panel_params_by_model(
+    models: Mapping[str, StateSpaceModel], params: Any, data: Any, dim: str
+) -> Any:
+    """Do the same for a panel, where a mapping may also be a parameter's values by unit."""
+    if params is None:
+        return dict.fromkeys(models)
+    declared = {}
+    for name, model in models.items():
+        with naming(name):
+            units = read_units(data, dim, model.coords or {})[0]
+            declared[name] = joint_program(model, units).priors.variables
+    known = {parameter for each in declared.values() for parameter in each}
+    if isinstance(params, Mapping) and params.keys() & (models.keys() - known):
+        for name in params.keys() - models.keys():
+            raise _no_such_model(name, models)
+        return {name: params.get(name) for name in models}
+    return _dealt(named_params(params, units, known), declared)
+
+
+def _no_such_model(name: Any, models: Mapping[str, StateSpaceModel]) -> ModelError:
+    return ModelError(
+        f"params holds a mapping for each model, but {name!r} is none of {quoted(models)}."
+        f"{suggest(name, map(str, models))}"
+    )
+
+
+def _dealt(params: Mapping[str, Any], declared: Mapping[str, Any]) -> Any:
+    """Give each model the parameters that it declares."""
     known = {parameter for each in declared.values() for parameter in each}
     for name in params.keys() - known:
         raise ModelError(f"params has {name!r}, which no model declares.{suggest(name, known)}")
-    return {name: {k: v for k, v in params.items() if k in declared[name]} for name in models}
+    return {name: {k: v for k, v in params.items() if k in own} for name, own in declared.items()}
 
 
 def _file_of(folder: PathLike | None, name: str) -> PathLike | None:
@@ -64,6 +96,7 @@ def sample_all(
     params: Mapping[str, Any] | None = None,
     inputs: Any = None,
     start: Any = None,
+    units: str | None = None,
     precision: float | None = None,
     budget: float | None = None,
     particles: int | None = None,
@@ -97,7 +130,7 @@ def sample_all(
         models take turns on this machine's cores.
     checkpoint : str or path-like, optional
         A folder for each model's checkpoint, as in `sample`. The same call resumes from it.
-    method, inputs, start, particles, draws, chains, cores, history, random_seed, progressbar
+    method, inputs, start, units, particles, draws, chains, cores, history, random_seed, progressbar
         As for `sample`. With an integer seed, each result is the one that `sample` gives.
 
     Returns
@@ -127,7 +160,10 @@ def sample_all(
     check_checkpoint(checkpoint)
     if getattr(history, "store", None):
         raise ModelError("A stored history holds one fit. Call sq.sample for each model.")
-    fixed = _params_by_model(models, params, inputs)
+    if units is None:
+        fixed = _params_by_model(models, params, inputs)
+    else:
+        fixed = _panel_params_by_model(models, params, data, units)
     options = (
         particles,
         draws,
@@ -152,10 +188,11 @@ def sample_all(
             _file_of(checkpoint, name),
             seeded,
             start=start,
+            units=units,
         )
         for name, model in models.items()
     ]
-    results = run_fits(fits, client, cores)
+    results = (run_fits if units is None else run_panels)(fits, client, cores)
     for name, result in zip(models, results, strict=True):
         for message in json.loads(result.attrs["warnings"]):
             warn(f"In {name!r}: {message}")

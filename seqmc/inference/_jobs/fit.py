@@ -31,6 +31,8 @@ class Fit:
     #: The method as the client has settled it, so that workers run no pilots of their own.
     settled: Method | None = None
     start: Any = None
+    #: The name of the units, if the data are a panel.
+    units: str | None = None
 
     def prepare(self) -> tuple[Problem, Method]:
         """Check the call, and choose its method."""

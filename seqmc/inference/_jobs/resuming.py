@@ -15,7 +15,7 @@ from seqmc.inference._base.problem import Problem
 from seqmc.inference._jobs.identity import OtherFitError, check_same_fit, describe_fit
 from seqmc.inference._method.method import Method
 from seqmc.inference._method.request import Request
-from seqmc.io._storage.checkpoints import read_checkpoint
+from seqmc.io._storage.checkpoints import Tree, read_checkpoint
 from seqmc.io._storage.files import PathLike, check_target
 
 
@@ -42,10 +42,12 @@ def resuming(
     checkpoint: PathLike | None,
     seeded: bool,
     alternative: Method | None = None,
+    more: Tree | None = None,
 ) -> tuple[Method, Request]:
     """Return the method and request that go on from the file. Unless ``seeded``, its seed is taken.
 
-    The ``alternative`` takes the method's place if the file is of that.
+    The ``alternative`` takes the method's place if the file is of that. ``more`` are further
+    settings by which the file must be of this fit.
     """
     if checkpoint is None:
         return method, request
@@ -58,6 +60,7 @@ def resuming(
             return resuming(alternative, problem, request, path, seeded)
     fit = describe_fit(method, problem, request, request.history)
     fit["settings"] |= {"data": digest([series.observed, series.inputs]), "seed": request.seed}
+    fit["settings"] |= more or {}
     if stored:
         if not seeded:
             fit["settings"]["seed"] = stored["fit"]["settings"]["seed"]

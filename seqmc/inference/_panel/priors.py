@@ -147,11 +147,8 @@ def fix(joint: Program, params: Any, units: Units) -> tuple[Program, Arrays]:
 def settled_values(joint: Program, fixed: Arrays) -> Arrays:
     """Return the fixed parameters, and the Deterministics that depend on no free one."""
     priors = joint.priors
-    known = {k: priors.variables[k] for k in fixed}
-    for name, variable in priors.variables.items():
-        if not variable.random and not _is_free(priors, name, fixed):
-            known[name] = variable
-    if not (computed := [name for name in known if name not in fixed]):
+    computed = [k for k in priors.variables if k not in fixed and not _is_free(priors, k, fixed)]
+    if not computed:
         return dict(fixed)
 
     def build(given: Values) -> Values:
@@ -163,7 +160,7 @@ def settled_values(joint: Program, fixed: Arrays) -> Arrays:
 
 
 def _is_free(priors: Block, name: str, fixed: Mapping[str, Any]) -> bool:
-    """Tell whether a Deterministic depends on a draw, other than through a fixed parameter."""
+    """Tell whether a parameter depends on a draw, other than through a fixed parameter."""
     held = [priors.variables[k].tensor for k in fixed]
     above = ancestors([priors.variables[name].tensor], held)
     return any(isinstance(each.type, RandomType) for each in above)

@@ -121,9 +121,10 @@ def has_units(values: Any, dim: str) -> bool:
     """Tell whether a table or array says which unit each of its values belongs to."""
     if isinstance(values, xr.Dataset | xr.DataArray):
         return dim in values.dims
-    if isinstance(values, pd.DataFrame):
-        if values.columns.name == dim or _column(values, dim) is not None:
-            return True
+    if isinstance(values, pd.DataFrame) and values.columns.name == dim:
+        return True
+    if _column(values, dim) is not None:
+        return True
     return isinstance(values, pd.Series | pd.DataFrame) and dim in values.index.names
 
 

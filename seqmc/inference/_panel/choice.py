@@ -1,0 +1,69 @@
+"""Each unit's filter, at fixed parameters.
+
+Units of one model are mostly suited by one filter, so the candidates race on one unit only, the
+largest. Whether a filter misses likelihood depends on the data, so every unit is scouted for that,
+and one that turns out much harder than the largest has a race of its own.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from seqmc.inference._base.digests import digest
+from seqmc.inference._base.problem import Problem
+from seqmc.inference._choice import choose_method, settle
+from seqmc.inference._method.method import Method
+from seqmc.inference._method.request import Request
+from seqmc.inference._panel.panel import Panel
+from seqmc.inference._parameters.measured import Choice, _defended, measure
+from seqmc.inference._precision.checked import Checked
+from seqmc.models._inputs.units import label_key
+
+#: The factor on the largest unit's variance beyond which a unit is another kind of problem.
+_HARDER = 4
+
+
+class Settled(NamedTuple):
+    """A unit's method, what pilots found of it, and whether another unit's race chose it."""
+
+    method: Method
+    choice: Choice | None = None
+    borrowed: bool = False
+
+
+def unit_request(panel: Panel, request: Request, unit: int) -> Request:
+    """Return a unit's request. Its seed goes by its label, whatever other units there are."""
+    seed = int(digest([request.seed, label_key(panel.units[unit])])[:15], 16)
+    return request.aside(seed=seed, precision=None)
+
+
+def leaders(panel: Panel) -> list[int]:
+    """Return for each unit the largest of those that share its kernels."""
+
+    def size(unit: int) -> tuple[float, str]:
+        data = panel.problems[unit].series.observed.values()
+        total = sum(np.nansum(1 + np.log1p(np.abs(values))) for values in data)
+        return float(total), label_key(panel.units[unit])
+
+    largest = {}
+    for unit in sorted(range(len(panel.units)), key=size):
+        largest[panel.problems[unit].binding] = unit
+    return [largest[problem.binding] for problem in panel.problems]
+
+
+def settle_unit(
+    given: str | Method, problem: Problem, request: Request, leader: Settled | None
+) -> Settled:
+    """Choose a unit's method, with the help of its leader's choice if it has one."""
+    if leader and leader.choice and leader.method._name != "defensive":
+        led, seed, cores = leader.choice, request.seed, request.cores
+        own = measure(problem, led.method, {}, seed, cores, led.pilot_particles)
+        if not own.died and (own.calm or own.pilot_variance < _HARDER * led.pilot_variance):
+            own = dataclasses.replace(own, reason=led.reason, calm=own.calm and led.calm)
+            own = _defended(problem, own, {}, seed, cores)
+            return Settled(own.method, own, borrowed=own.method == led.method)
+    method = settle(given, choose_method(given, problem), problem, request)
+    return Settled(method.method, method.choice) if isinstance(method, Checked) else Settled(method)
