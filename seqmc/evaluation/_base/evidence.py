@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from seqmc._compat import WHOLE_DATA, Result, groups_of
 from seqmc._errors import DataError, quoted
 from seqmc.evaluation._base.genealogy import FAMILIES, SingleRun, single_run
 from seqmc.inference._base.replicates import pool, pool_replicates, widening
+from seqmc.inference._panel.results import Cutter, is_panel
 
 Array = NDArray[np.float64]
 
@@ -84,10 +86,14 @@ class Evidence:
     single: SingleRun | None = None
     #: How many replicates it is the mean of, if its error comes from those.
     replicates: int = 0
+    #: Those of a panel's units by their names, if it is their sum.
+    units: Mapping[str, Evidence] = field(default_factory=dict)
 
     @property
     def spread(self) -> float:
         """The standard deviation between the chains' estimates; 0 for one chain."""
+        if self.units:
+            return max(each.spread for each in self.units.values())
         if np.isinf(self.chains).any():
             return np.inf
         return float(self.chains.std(ddof=1)) if len(self.chains) > 1 else 0.0
@@ -95,7 +101,39 @@ class Evidence:
     @property
     def sd(self) -> float:
         """The larger of the two estimates of one chain's standard deviation."""
+        if self.units:
+            return max(each.sd for each in self.units.values())
         return max(self.spread, self.single.sd if self.single else 0.0)
+
+
+def is_sum(fit: Result) -> bool:
+    """Tell whether a log evidence is the sum of independent units', as at fixed parameters."""
+    return is_panel(fit) and not json.loads(fit.attrs["free_params"])
+
+
+def _total(units: Mapping[str, Evidence]) -> Evidence:
+    """Add the units' pooled evidences, whose variances add too.
+
+    The mean over chains of the units' product would be far noisier. The chains of many units also
+    tell the error well, so it is widened only for their joint degrees of freedom (Satterthwaite's).
+    """
+    parts = list(units.values())
+    count, known, between, within = len(parts[0].chains), 0.0, [], 0.0
+    for each in parts:
+        if each.replicates or count == 1 or not each.mcse > 0:
+            known += each.mcse**2
+        else:
+            between.append(float(pool(each.chains)[1] / widening(count)) ** 2)
+            within += each.single.sd**2 / count if each.single else 0.0
+    variance = sum(between)
+    if 0 < variance < np.inf:
+        degrees = (count - 1) * variance**2 / sum(each**2 for each in between)
+        variance *= widening(round(degrees) + 1) ** 2
+    mcse = float(np.sqrt(known + max(variance, within)))
+    is_replicated = all(each.replicates or each.mcse == 0 for each in parts)
+    replicates = sum(each.replicates for each in parts) if is_replicated else 0
+    chains = np.sum([each.chains for each in parts], axis=0)
+    return Evidence(chains, sum(each.value for each in parts), mcse, None, replicates, units)
 
 
 def evidence_of(fit: Result, label: str = "The fit") -> Evidence:
@@ -106,6 +144,10 @@ def evidence_of(fit: Result, label: str = "The fit") -> Evidence:
             "estimating one. Fit it again with proper priors, and with evidence_draws above 0 or "
             "method='smc2'."
         )
+    if is_sum(fit):
+        cutter = Cutter(fit, ("sample_stats", "particles"))
+        names = map(cutter.units.name, range(len(cutter)))
+        return _total({k: evidence_of(cutter[i], f"{label}, in {k},") for i, k in enumerate(names)})
     chains = statistic(fit, "log_marginal_likelihood", label)
     if chains.ndim != 1 or not np.isfinite(chains.max()):
         raise DataError(
@@ -118,7 +160,7 @@ def evidence_of(fit: Result, label: str = "The fit") -> Evidence:
     if "log_evidence_replicates" in group(fit, "sample_stats", label):
         replicates = statistic(fit, "log_evidence_replicates")
         return Evidence(chains, value, pool_replicates(replicates)[1], replicates=replicates.size)
-    single = single_run(fit)
+    single = None if is_panel(fit) else single_run(fit)
     return Evidence(chains, value, _combine(between, len(chains), single), single)
 
 
@@ -128,6 +170,14 @@ def predictive_score(fit: Result, start: int, label: str) -> Evidence:
     That is a ratio of two evidences. Each is unbiased and their ratio within a chain is not, so
     they are pooled apart and divided last.
     """
+    if is_sum(fit):
+        cutter, scores = Cutter(fit, ("sample_stats", "particles")), {}
+        first = group(fit, "sample_stats").indexes["time"][start:]
+        for unit in range(len(cutter)):
+            scored = group(own := cutter[unit], "sample_stats").indexes["time"].isin(first)
+            if scored.any():
+                scores[cutter.units.name(unit)] = predictive_score(own, int(scored.argmax()), label)
+        return _total(scores)
     terms = statistic(fit, "log_predictive", label)
     whole, early, count = terms.sum(axis=1), terms[:, :start].sum(axis=1), len(terms)
     chains = terms[:, start:].sum(axis=1)

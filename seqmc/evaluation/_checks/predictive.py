@@ -20,6 +20,8 @@ from seqmc.inference._calls.fit_constraints import constraints_of
 from seqmc.inference._calls.predictive import problem_of
 from seqmc.inference._choice import adapted
 from seqmc.inference._method.method import Method
+from seqmc.inference._panel.fitted import join_with_attrs, over_units
+from seqmc.inference._panel.results import is_panel, units_of
 from seqmc.models._model import StateSpaceModel
 
 TESTS = ("uniformity", "autocorrelation", "squares")
@@ -59,6 +61,23 @@ def _tests(pit: Array, lags: int) -> Array:
     return np.array([values, stats.chi2.sf(values, degrees)])
 
 
+def _of_panel(parts: list[xr.Dataset], fit: Result, seed: int) -> xr.Dataset:
+    """Join the units' checks. The worst unit is tested, and so is each test's sum over units."""
+    units, own = units_of(fit), np.array([part.attrs["p_value"] for part in parts])
+    names = [name for name in parts[0] if str(name).endswith("_pvalue")]
+    table = np.array([np.concatenate([np.ravel(part[k]) for k in names]) for part in parts])
+    counts, overall = (~np.isnan(table)).sum(axis=0), np.nan
+    if counts.any():
+        # Fisher's combination, which holds because the units are independent.
+        sums = -2 * np.nansum(np.log(np.maximum(table, 1e-300)), axis=0)
+        joint = stats.chi2.sf(sums, 2 * counts)[counts > 0]
+        worst = np.nanmin(own) * (~np.isnan(own)).sum()
+        overall = min(1.0, 2 * float(min(worst, joint.min() * len(joint))))
+    lags = max(part.attrs["lags"] for part in parts)
+    joined = join_with_attrs(parts, units, p_value=overall, lags=lags, random_seed=seed)
+    return joined.assign(unit_p_value=(units.dim, own))
+
+
 @suggests_keywords
 def predictive_checks(
     model: StateSpaceModel,
@@ -94,7 +113,8 @@ def predictive_checks(
         For each observed variable ``y``: ``y_pit``, ``y_mean``, ``y_sd`` and ``y_residual`` over
         ``time``, and ``y_statistic`` and ``y_pvalue`` over ``test``. ``attrs["p_value"]`` is the
         least p-value times their number. ``attrs["source"]`` and ``attrs["parameters"]`` say where
-        the predictions came from.
+        the predictions came from. A panel's variables have its units too, with ``unit_p_value``
+        for each; its ``p_value`` also notices a small misfit that many units share.
 
     Raises
     ------
@@ -102,7 +122,16 @@ def predictive_checks(
         If the fit is of another model, or has constraints that need ``method``.
     """
     constrained, seed = constraints_of(fit, method), resolve_seed(random_seed)
-    problem = problem_of(adapted(model, constrained) if constrained else model, fit)
+    model = adapted(model, constrained) if constrained else model
+    if is_panel(fit):
+
+        def check(single: StateSpaceModel, own: Result, seed: int, _: int) -> xr.Dataset:
+            return predictive_checks(
+                single, own, draws=draws, lags=lags, method=method, random_seed=seed
+            )
+
+        return _of_panel(over_units(check, model, fit, seed), fit, seed)
+    problem = problem_of(model, fit)
     steps, layout = len(problem.series), problem.binding.observed
     lags = min(max(steps // 5, 1), 10) if lags is None else check_count("lags", lags)
     draws = check_count("draws", draws, least=2)

@@ -19,6 +19,7 @@ from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls.fit_constraints import is_constrained
 from seqmc.inference._calls.forecast import forecast
 from seqmc.inference._method.method import Method
+from seqmc.inference._panel.results import is_panel, units_of
 
 if TYPE_CHECKING:
     from seqmc.models._model import StateSpaceModel
@@ -84,13 +85,15 @@ def average_forecasts(
     else:
         # If no fit is constrained, each gets the method, and `forecast` says what is wrong.
         methods = dict.fromkeys([k for k in names if is_constrained(fits[k])] or names, method)
-    rng = np.random.default_rng(seed)
+    rng, best_fit = np.random.default_rng(seed), fits[names[0]]
+    units = units_of(best_fit).labels if is_panel(best_fit) else None
     paths = [
         forecast(
             models[name],
             fits[name],
             steps,
             inputs=inputs,
+            units=units,
             method=methods.get(name),
             random_seed=rng,
         )[observed]

@@ -11,7 +11,9 @@ import xarray as xr
 from seqmc._compat import Result
 from seqmc._errors import DataError, quoted
 from seqmc.evaluation._base.evidence import group
+from seqmc.inference._panel.results import cut_dataset, is_panel, units_of
 from seqmc.io._storage.results import result_of
+from seqmc.models._inputs.units import Units, label_key
 
 
 def check_names(argument: str, given: Any, fits: Mapping[Any, Result]) -> None:
@@ -36,12 +38,29 @@ def check_comparable(fits: Mapping[Any, Result]) -> dict[Any, Result]:
     data = {name: group(fit, "observed_data", f"Fit {name!r}") for name, fit in fits.items()}
     first, *others = data
     for name in others:
-        if difference := _difference(data[first], data[name]):
+        if is_panel(fits[first]) and is_panel(fits[name]):
+            units = units_of(fits[first]), units_of(fits[name])
+            difference = _difference_by_unit(data[first], data[name], *units)
+        else:
+            difference = _difference(data[first], data[name])
+        if difference:
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different data: {difference}. "
                 "Evidences can be compared only for the same observations."
             )
     return fits
+
+
+def _difference_by_unit(left: xr.Dataset, right: xr.Dataset, ours: Units, theirs: Units) -> str:
+    """Describe the first difference between two panels, whose units may come in any order."""
+    one, other = ({label_key(k): i for i, k in enumerate(x.labels)} for x in (ours, theirs))
+    for key in sorted(one.keys() ^ other.keys()):
+        return f"only one has {ours.name(one[key]) if key in one else theirs.name(other[key])}"
+    for key, unit in one.items():
+        parts = cut_dataset(left, ours, unit), cut_dataset(right, theirs, other[key])
+        if difference := _difference(*parts):
+            return f"in {ours.name(unit)}, {difference}"
+    return ""
 
 
 def _difference(left: xr.Dataset, right: xr.Dataset) -> str:

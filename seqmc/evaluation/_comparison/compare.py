@@ -68,7 +68,8 @@ def compare(
         A row per model, highest evidence first, with the columns
 
         ``log_evidence``
-            The log of the chains' mean likelihood estimate, in nats.
+            The log of the chains' mean likelihood estimate, in nats. For a panel at fixed
+            parameters, the sum of that over its units.
         ``mcse``
             Its Monte Carlo error, from the replicates if the fit has any, and otherwise from the
             spread between chains and the particles' genealogy:
@@ -88,7 +89,7 @@ def compare(
     Raises
     ------
     DataError
-        If the fits differ in their observed variables, lengths, values or missing values, or if
+        If the fits differ in their observed variables, units, lengths, values or gaps, or if
         one has no evidence. Also if they start from ``pm.Flat`` in different states, or only some
         do, unless ``learning`` covers the diffuse steps: the rows are then in order of
         ``predictive_score``, and have no Bayes factors or probabilities.
@@ -193,7 +194,12 @@ def _doubts_of_error(evidence: Evidence, fit: Result) -> Iterator[str]:
     )
     if evidence.replicates and evidence.mcse <= fit.attrs.get("precision", 0):
         return  # The replicates have passed stricter tests than the spread of their chains.
-    if evidence.spread > TRUSTED_SPREAD:
+    if rough := [name for name, each in evidence.units.items() if each.sd > TRUSTED_SPREAD]:
+        where = rough[0] + f" and {len(rough) - 1} more" * (len(rough) > 1)
+        yield f"unreliable, a chain's error is up to {evidence.sd:.1f} nats in {where} {remedy}"
+    elif evidence.units and evidence.mcse > TRUSTED_SPREAD:
+        yield f"unreliable, the units' errors add up to {evidence.mcse:.1f} nats {remedy}"
+    elif evidence.spread > TRUSTED_SPREAD:
         yield f"unreliable, chains differ by {np.ptp(evidence.chains):.1f} nats {remedy}"
     elif evidence.sd > TRUSTED_SPREAD:
         yield f"unreliable, the weights show an error of {evidence.sd:.1f} nats per chain {remedy}"

@@ -15,6 +15,8 @@ from seqmc._compat import Result
 from seqmc._errors import ModelError, quoted
 from seqmc.evaluation._base.evidence import Array, group
 from seqmc.inference._calls.predictive import problem_of
+from seqmc.inference._panel.fitted import fitted_priors
+from seqmc.inference._panel.results import is_panel
 from seqmc.models._compiler.scalars import graph, queries
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import transforms
@@ -33,13 +35,13 @@ class FittedPrior:
     """A model's priors, with the posterior draws of its parameters."""
 
     def __init__(self, model: StateSpaceModel, fit: Result) -> None:
-        problem, posterior = problem_of(model, fit), group(fit, "posterior")
-        self.program, self.priors, self.fixed = (
-            problem.program,
-            problem.program.priors,
-            problem.fixed,
-        )
-        self.free = list(problem.binding.free.shapes)
+        if is_panel(fit):
+            self.program, self.fixed = fitted_priors(model, fit)
+        else:
+            problem = problem_of(model, fit)
+            self.program, self.fixed = problem.program, problem.fixed
+        self.priors, posterior = self.program.priors, group(fit, "posterior")
+        self.free = [name for name in self.priors.random if name not in self.fixed]
         self.size = (posterior.sizes["chain"], posterior.sizes["draw"])
         self.values = self.fixed | {name: posterior[name].to_numpy() for name in self.free}
         self.shapes = self.priors.layout().shapes

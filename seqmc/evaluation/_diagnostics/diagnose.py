@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,15 +21,20 @@ from seqmc.evaluation._base.evidence import (
     evidence_of,
     group,
     is_deterministic,
+    is_sum,
 )
 from seqmc.evaluation._base.steps import Steps
 from seqmc.evaluation._diagnostics import draws
 from seqmc.inference._base.replicates import pool
+from seqmc.inference._panel.results import Cutter, is_panel
 from seqmc.io._storage.results import result_of
+from seqmc.models._inputs.units import listed
 
 _FEW_ANCESTORS = 20
 _FEW_DRAWS = 100
 _LARGEST_RHAT = 1.05
+#: The units of a panel whose paths are examined: those whose weights are the most uneven.
+_EXAMINED = 6
 #: Each choice's row, and the attributes that hold its reason and its size.
 _CHOICES = (
     ("choice of filter", "method_choice", "n_particles"),
@@ -72,7 +78,8 @@ def diagnose(fit: Result, *, precision: float | None = None) -> pd.DataFrame:
     DataFrame
         A row per check, with the columns ``check``, ``value``, ``status`` and ``advice``. The
         status is ``"ok"``, ``"warning"``, ``"info"`` for a figure that is not judged, or
-        ``"skipped"``, with the value NaN, where the result does not allow the check.
+        ``"skipped"``, with the value NaN, where the result does not allow the check. A panel's
+        rows are those of the worst unit, which they name, except for the evidence error.
 
     See Also
     --------
@@ -84,11 +91,68 @@ def diagnose(fit: Result, *, precision: float | None = None) -> pd.DataFrame:
     is_number = isinstance(precision, int | float | np.number) and not isinstance(precision, bool)
     if not is_number or not 0 < precision < np.inf:
         raise DataError(f"precision must be a positive number of nats; got {precision!r}.")
+    if is_panel(fit):
+        return pd.DataFrame(_panel(fit, precision))
     if fit.attrs.get("method") == "enkf":
         rows = list(_ensemble(fit, stats, precision))
     else:
         rows = [_weights(fit, stats), _ancestors(fit, stats), *_evidence(fit, precision)]
     return pd.DataFrame([*rows, *_doubts(fit), *_draws(fit), *_choices(fit)])
+
+
+def _panel(fit: Result, precision: float) -> list[_Row]:
+    cutter, by_check = Cutter(fit), dict[str, dict[int, _Row]]()
+    lowest = []
+    for unit in range(len(cutter)):
+        stats = group(own := cutter[unit], "sample_stats")
+        rows = [_weights(own, stats), _ancestors(own, stats)]
+        lowest.append(rows[0].value)
+        if own.attrs.get("method") == "enkf":
+            rows = list(_ensemble(own, stats, precision))[:2]
+        for row in (*rows, *(_choices(own) if is_sum(fit) else ())):
+            by_check.setdefault(row.check, {})[unit] = row
+    posterior = group(fit, "posterior")
+    states = [name for name in json.loads(fit.attrs["states"]) if name in posterior]
+    for unit in np.argsort(lowest, kind="stable")[:_EXAMINED].tolist():
+        own = cutter[unit]
+        for row in _draws(own if is_sum(fit) else fit, group(own, "posterior")[states]):
+            by_check.setdefault(row.check, {})[unit] = row
+    rows = [_worst(each, cutter) for each in by_check.values()]
+    if is_sum(fit):
+        return [*rows[:2], *_total(fit, precision), *_doubts(fit), *rows[2:]]
+    shared = _draws(fit, posterior.drop_vars(states))
+    return [*_evidence(fit, precision), *_doubts(fit), *shared, *rows, *_choices(fit)]
+
+
+def _worst(rows: dict[int, _Row], cutter: Cutter) -> _Row:
+    """Return one row for a check of several units."""
+    warned = [unit for unit, row in rows.items() if row.status == "warning"]
+    among = warned or [unit for unit, row in rows.items() if row.status != "skipped"]
+    if not among:
+        return next(iter(rows.values()))
+    sign = -1 if rows[among[0]].check.startswith(("chain", "innovations", "inflation")) else 1
+    row = rows[unit := min(among, key=lambda unit: sign * rows[unit].value)]
+    others = cutter.units.labels[[each for each in warned if each != unit]].tolist()
+    also = f" The same holds for {listed(others)}." if others else ""
+    return row._replace(advice=f"In {cutter.units.name(unit)}: {row.advice}{also}")
+
+
+def _total(fit: Result, precision: float) -> Iterator[_Row]:
+    """Judge the sum of the units' evidences."""
+    yield next(_evidence(fit, precision))
+    found = evidence_of(fit)
+    if not found.mcse > 0:
+        return
+    name, noisiest = max(found.units.items(), key=lambda item: item[1].mcse)
+    yield _Row("largest error of a unit", noisiest.mcse, "info", f"In {name}, in nats.")
+    if found.replicates:
+        yield _replicates(found, precision)
+        return
+    meaning = "The largest standard deviation of one chain's estimate for a unit, in nats."
+    remedy = "The evidence is probably too low, and its error unreliable. Pass precision=."
+    is_steady = found.sd <= TRUSTED_SPREAD
+    yield _judged("chain disagreement: log evidence", found.sd, is_steady, meaning, remedy)
+    yield _effort(fit, found, precision)
 
 
 def _ensemble(fit: Result, stats: xr.Dataset, precision: float) -> Iterator[_Row]:
@@ -256,8 +320,8 @@ def _effort(fit: Result, found: Evidence, precision: float) -> _Row:
     )
 
 
-def _draws(fit: Result) -> Iterator[_Row]:
-    posterior = groups_of(fit).get("posterior", xr.Dataset())
+def _draws(fit: Result, posterior: xr.Dataset | None = None) -> Iterator[_Row]:
+    posterior = groups_of(fit).get("posterior", xr.Dataset()) if posterior is None else posterior
     if posterior.sizes.get("draw", 0) < draws.FEWEST_DRAWS:
         yield _skipped("effective draws", "The result holds too few posterior draws.")
         return

@@ -11,10 +11,12 @@ import xarray as xr
 from seqmc._errors import DataError
 from seqmc.evaluation._base.axes import choose, components, literal, time_axis
 from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._base.units import chosen_units, omitted
 from seqmc.evaluation._checks.bands import POINTS, Counts, band, counts_below
 from seqmc.evaluation._checks.calibration import Calibration
 from seqmc.evaluation._checks.predictive import FEWEST, autocorrelations
 from seqmc.inference._base.replicates import Z_95
+from seqmc.inference._panel.results import Cutter, is_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +60,7 @@ def plot_checks(
         An observed variable. By default the first.
     coords : dict, optional
         The components of a vector to show, such as ``{"axis": ["north"]}``. Each gets a row.
+        So do the units of a panel, by default the first six.
 
     Returns
     -------
@@ -68,20 +71,30 @@ def plot_checks(
             f"checks must be a result of sq.predictive_checks; got {type(checks).__name__}."
         )
     known = [str(name).removesuffix("_pit") for name in checks if str(name).endswith("_pit")]
-    name, lags = choose(observed, known, "observed variable"), int(checks.attrs["lags"])
+    name, parts, note = choose(observed, known, "observed variable"), {"": checks}, ""
+    if is_panel(checks):
+        cutter = Cutter(checks)
+        note, (chosen, coords) = omitted(cutter.units, coords), chosen_units(cutter.units, coords)
+        parts = {f"{cutter.units.labels[unit]}: ": cutter[unit] for unit in chosen}
     pits, residuals, pvalues = (
-        components(
-            checks[f"{name}_{end}"].rename({"test": "draw"} if end == "pvalue" else {}),
-            name,
-            coords,
-        )
+        {
+            prefix + label: values.assign_attrs(lags=int(part.attrs["lags"]))
+            for prefix, part in parts.items()
+            for label, values in components(
+                part[f"{name}_{end}"].rename({"test": "draw"} if end == "pvalue" else {}),
+                name,
+                coords,
+            ).items()
+        }
         for end in ("pit", "residual", "pvalue")
     )
     figure, axes = _panels(len(pits), 4)
+    if note:
+        figure.suptitle(note, fontsize="medium")
     for label, (series, uniform, *lagged) in zip(pits, axes, strict=True):
-        pit = pits[label].to_numpy()
+        pit, lags = pits[label].to_numpy(), pits[label].attrs["lags"]
         series.axhspan(-Z_95, Z_95, **_BAND)
-        series.plot(time_axis(series, checks["time"]), residuals[label], ".", markersize=3)
+        series.plot(time_axis(series, pits[label]["time"]), residuals[label], ".", markersize=3)
         series.set_title(literal(label), fontsize="medium")
         series.set_ylabel("standardised residual")
         if len(present := pit[~np.isnan(pit)]) < FEWEST:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from seqmc._compat import Result, groups_of
 from seqmc.evaluation._base.axes import components, legend, literal, time_axis
-from seqmc.evaluation._base.evidence import group
+from seqmc.evaluation._base.evidence import evidence_of, group
+from seqmc.evaluation._base.units import SHOWN
 from seqmc.evaluation._reports.plots import has_steps, plot_filtered
 from seqmc.evaluation._reports.report import (
     Report,
@@ -20,6 +21,7 @@ from seqmc.evaluation._reports.report import (
     add_parameters,
     add_runs,
 )
+from seqmc.inference._panel.results import Cutter, is_panel
 
 if TYPE_CHECKING:
     from seqmc.models._model import StateSpaceModel
@@ -36,10 +38,34 @@ def _first_components(fit: Result, where: str, name: str) -> dict[str, list[obje
     return {dim: list(values[dim].to_numpy()[:n]) for dim, n in zip(dims, most, strict=False)}
 
 
-def _add_data(report: Report, fit: Result) -> None:
+def _shown(fit: Result) -> dict[str, Result]:
+    """Return a result, or those of a panel's first units, by the words that tell them apart."""
+    if not is_panel(fit):
+        return {"": fit}
+    cutter = Cutter(fit)
+    units = range(min(len(cutter), SHOWN))
+    return {f" In {cutter.units.name(k)}, {k + 1} of {len(cutter)}.": cutter[k] for k in units}
+
+
+def _add_units(report: Report, fits: Mapping[str, Result]) -> None:
+    """Add each unit's part of the evidence, where the total is their sum."""
+    parts = {name: evidence_of(fit).units for name, fit in fits.items()}
+    cells = {
+        str(name): {unit: f"{x.value:.2f} ± {x.mcse:.2f}" for unit, x in units.items()}
+        for name, units in parts.items()
+        if units
+    }
+    if cells:
+        report.heading("Log evidence by unit")
+        report.table(pd.DataFrame(cells).reset_index(names=" "))
+
+
+def _add_data(report: Report, fit: Result, where: str) -> None:
     data = group(fit, "observed_data")
     names = list(map(str, data))[:_PANELS]
-    with report.figure("The data that were fitted.", size=(8.5, 2.4 * len(names))) as figure:
+    with report.figure(
+        f"The data that were fitted.{where}", size=(8.5, 2.4 * len(names))
+    ) as figure:
         for ax, name in zip(figure.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
             time = time_axis(ax, data["time"])
             series = components(data[name], name, _first_components(fit, "observed_data", name))
@@ -58,12 +84,16 @@ def _add_model(report: Report, name: str, model: StateSpaceModel, fit: Result) -
     report.table(pd.DataFrame(rows, columns=["function", "variable"]), text_columns=2)
     if fixed := json.loads(fit.attrs["fixed_params"]):
         report.paragraph(f"Fixed: {', '.join(f'{k} = {np.array(v)}' for k, v in fixed.items())}.")
-    if not has_steps(fit) or "filtering" not in groups_of(fit):
-        return
+    if (has_steps(fit) or is_panel(fit)) and "filtering" in groups_of(fit):
+        for where, own in _shown(fit).items():
+            _add_states(report, name, own, where)
+
+
+def _add_states(report: Report, name: str, fit: Result, where: str) -> None:
     states = [x for x in json.loads(fit.attrs["states"]) if f"{x}_mean" in group(fit, "filtering")]
     if not (shown := states[:_PANELS]):
         return
-    caption = f"The states of {name} at each time, given the data up to that time."
+    caption = f"The states of {name} at each time, given the data up to that time.{where}"
     caption += f" These are the first {_PANELS} of {len(states)}." * (len(states) > _PANELS)
     with report.figure(caption, size=(8.5, 2.6 * len(shown))) as figure:
         for ax, state in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
@@ -83,10 +113,12 @@ def fit_report(
     report = Report(title, "seqmc fit")
     report.heading("Comparison")
     add_comparison(report, fits)
+    _add_units(report, fits)
     report.heading("Data")
     report.items(notes)
     report.warnings(doubts)
-    _add_data(report, next(iter(fits.values())))
+    for where, own in _shown(next(iter(fits.values()))).items():
+        _add_data(report, own, where)
     for name, fit in fits.items():
         _add_model(report, name, models[name], fit)
     posteriors = [

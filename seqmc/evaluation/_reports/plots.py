@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from seqmc._errors import DataError, quoted, suggest
 from seqmc.evaluation._base.axes import choose, components, legend, literal, new_axes, time_axis
 from seqmc.evaluation._base.evidence import Array, group, is_deterministic, statistic
 from seqmc.evaluation._base.steps import Steps
+from seqmc.evaluation._base.units import plot_units
 from seqmc.evaluation._comparison.compare import compare
 from seqmc.inference._base.replicates import Z_95, pool
+from seqmc.inference._panel.results import is_panel
 from seqmc.io._storage.results import result_of
 
 if TYPE_CHECKING:
@@ -49,7 +52,8 @@ def plot_filtered(
     state : str, optional
         A state, or a parameter that the particles carry. By default the first state.
     coords : dict, optional
-        The components of a vector state to show, such as ``{"axis": ["north"]}``.
+        The components of a vector state to show, such as ``{"axis": ["north"]}``. Also the
+        units of a panel, by default the first six. Each has its own axes, and all are returned.
     prob : float, default 0.9
         The probability within the band.
     observed : bool or str, default False
@@ -64,7 +68,11 @@ def plot_filtered(
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, and is {prob!r}.")
     fit = result_of(fit)
-    _require_steps(fit, "filtered states")
+    if is_panel(fit):
+        draw = partial(plot_filtered, state=state, prob=prob, observed=observed)
+        return plot_units(draw, fit, coords, ax)
+    if not (has_steps(fit) or "filtering" in groups_of(fit)):
+        _require_steps(fit, "filtered states")
     filtering, groups = group(fit, "filtering"), groups_of(fit)
     known = [str(name).removesuffix("_mean") for name in filtering if str(name).endswith("_mean")]
     state = choose(state, _states_first(fit, known), "filtered state")
@@ -144,7 +152,9 @@ def _shares(filtering: xr.Dataset, state: str, coords: Mapping[str, Any] | None)
     return shares if len(shares) <= _MAX_CATEGORIES else {}
 
 
-def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
+def plot_ess(
+    fit: Result, *, coords: Mapping[str, Any] | None = None, ax: Axes | None = None
+) -> Axes:
     """Plot each chain's effective sample size after weighting, and mark where it resampled.
 
     A dip towards 1 shows an observation that few particles could explain.
@@ -153,6 +163,8 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
     ----------
     fit : InferenceData or DataTree
         A result of `sample` with a particle method.
+    coords : dict, optional
+        The units of a panel to show, as in `plot_filtered`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -162,6 +174,12 @@ def plot_ess(fit: Result, *, ax: Axes | None = None) -> Axes:
     """
     fit = result_of(fit)
     _require_steps(fit, "weights")
+    if is_panel(fit):
+        return plot_units(plot_ess, fit, coords, ax)
+    if coords:
+        raise DataError(
+            f"coords names {quoted(coords)}, but the weights go only by chain and time."
+        )
     ess = statistic(fit, "ess")
     if np.isnan(ess).all():
         raise DataError(
@@ -206,7 +224,7 @@ def plot_genealogy(
     state : str, optional
         By default the first state.
     coords : dict, optional
-        Which component of a vector state to show. By default the first.
+        Which component of a vector state to show, by default the first; and a panel's units.
     chain : int, default 0
         The position of the chain to show.
     ax : matplotlib.axes.Axes, optional
@@ -219,6 +237,8 @@ def plot_genealogy(
     from matplotlib.collections import LineCollection
 
     fit = result_of(fit)
+    if is_panel(fit):
+        return plot_units(partial(plot_genealogy, state=state, chain=chain), fit, coords, ax)
     stats = group(fit, "sample_stats")
     history = groups_of(fit).get("particles")
     if history is None or history.sizes["time"] < 2:
@@ -299,13 +319,7 @@ def plot_bayes_factor(
         )
     for name in names:
         _require_steps(fits[name], "running evidence", f"Fit {name!r}")
-    running = {
-        name: pool(
-            statistic(fits[name], "log_predictive", f"Fit {name!r}").cumsum(axis=1),
-            deterministic=is_deterministic(fits[name]),
-        )
-        for name in names
-    }
+    running = {name: _running(fits[name], f"Fit {name!r}") for name in names}
     base, base_error = running.pop(reference)
 
     ax = new_axes(ax)
@@ -324,6 +338,14 @@ def plot_bayes_factor(
     return ax
 
 
+def _running(fit: Result, label: str) -> tuple[Array, Array]:
+    """Return the log evidence up to each step, and its error. Units are pooled apart."""
+    terms = statistic(fit, "log_predictive", label)
+    terms = np.where(np.isnan(terms), 0, terms) if is_panel(fit) else terms[..., None]
+    values, errors = pool(terms.cumsum(axis=1), deterministic=is_deterministic(fit))
+    return values.sum(axis=1), np.sqrt((errors**2).sum(axis=1))
+
+
 def has_steps(fit: Result, label: str = "The fit") -> bool:
     """Tell whether a result follows the data step by step, as no Markov-chain method does."""
     return "log_predictive" in group(result_of(fit), "sample_stats", label)
@@ -336,7 +358,7 @@ def _require_steps(fit: Result, what: str, label: str = "The fit") -> None:
             "pmmh": "use method='auto'",
             "pgas": "use method='auto'",
             "tempered": "give particles= beside the precision, which adds the course over time",
-        }.get(method, "fix its params")
+        }.get("" if is_panel(fit) else method, "fix its params")
         raise DataError(
             f"{label} has no {what} to plot: method {method!r} takes the whole series at once. "
             f"Plot its posterior with ArviZ, or {other}."

@@ -14,19 +14,29 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc._compat import Result, groups_of
-from seqmc._errors import DataError, warn
+from seqmc._errors import DataError, ModelError, warn
 from seqmc.inference._base.options import suggests_keywords
 from seqmc.inference._base.problem import Problem, bind, on_clock
 from seqmc.inference._base.result import Labels
 from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.inference._calls import panel_draws
 from seqmc.inference._calls.fit_constraints import constraints_of, run_constrained
-from seqmc.inference._calls.predictive import known_states, posterior_of, problem_of, steps_alone
+from seqmc.inference._calls.predictive import (
+    known_states,
+    posterior_of,
+    problem_of,
+    steps_alone,
+    without_data,
+)
 from seqmc.inference._calls.simulation import run_forward
 from seqmc.inference._choice import adapted
 from seqmc.inference._method.method import Method
+from seqmc.inference._panel.fitted import over_units
+from seqmc.inference._panel.results import find_units, is_panel, join_datasets, units_of
 from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs.clock import needs_times
 from seqmc.models._inputs.series import Series, evenly_spaced, filled
+from seqmc.models._inputs.units import make_units
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.feedback import with_gaps
 from seqmc.models._time import grids, times
@@ -133,13 +143,55 @@ def _steps_to(time: pd.Index, past: pd.Index, calendar: Calendar, future: Proble
     return Series(spaced.time[spaced.time > past[-1]], {}, inputs)
 
 
+def _of_panel(
+    model: StateSpaceModel,
+    fit: Result,
+    steps: Any,
+    inputs: Any,
+    method: Any,
+    old: Any,
+    new: Any,
+    call: dict[str, Any],
+) -> xr.Dataset:
+    """Forecast the ``old`` units of a panel, and then the ``new`` ones."""
+    fitted, constrained = units_of(fit), constraints_of(fit, method, required=False)
+    model = adapted(model, constrained) if constrained else model
+    chosen = list(range(len(fitted) if new is None else 0))
+    if old is not None:
+        chosen = find_units(fitted, old, " Name one that was not fitted in new_units=.")
+    added = None if new is None else make_units(fitted.dim, new, "new_units")
+    labels = [*fitted.labels[chosen], *(() if added is None else added.labels)]
+    units = make_units(fitted.dim, labels, "The forecast")
+    given = panel_draws.steps_and_inputs(model, units, steps, inputs)
+    by_position = dict(zip(chosen, given, strict=False))
+
+    def continued(single: StateSpaceModel, own: Result, seed: int, unit: int) -> xr.Dataset:
+        ahead, known = by_position[unit]
+        return forecast(single, own, ahead, inputs=known, method=method, random_seed=seed)
+
+    parts = over_units(continued, model, fit, call["seed"], chosen) if chosen else []
+    if added is not None:
+        if constrained:
+            raise ModelError(
+                "New units are drawn without constraints: pass method='unconstrained'."
+            )
+        parts += panel_draws.forecast_new(
+            without_data, model, fit, given[len(chosen) :], added, **call
+        )
+    return join_datasets(parts, units).assign_attrs(random_seed=call["seed"])
+
+
 @suggests_keywords
 def forecast(
     model: StateSpaceModel,
     fit: Result,
-    steps: int | pd.Index,
+    steps: int | pd.Index | Mapping[Any, Any],
     *,
     inputs: Any = None,
+    units: Any = None,
+    new_units: Any = None,
+    params: Any = None,
+    start: Any = None,
     method: str | Method | None = None,
     random_seed: Seed = None,
 ) -> xr.Dataset:
@@ -159,6 +211,14 @@ def forecast(
         The model's inputs at the future steps alone. Labelled components, such as the columns of
         a DataFrame, are matched by name to those that were fitted. An interpolated input is that
         of the fit, unless another is given.
+    units : label or list of labels, optional
+        The units of a panel to continue, each from its own last time. By default all, or none if
+        there are ``new_units``. ``steps`` and ``inputs`` may be given by unit.
+    new_units : label or list of labels, optional
+        Units that were not fitted. Their series begin at ``initial``, and their own parameters are
+        drawn from the priors, given each posterior draw of the shared ones.
+    params, start : optional
+        The new units' values of parameters that go by unit, and their start, as in `sample`.
     method : Constrained or "unconstrained", optional
         For a constrained fit. Its numeric bounds apply by default; pass its method again if that
         has functions, or to give limits for the future steps. ``"unconstrained"`` uses
@@ -169,8 +229,16 @@ def forecast(
     Returns
     -------
     xarray.Dataset
-        The observed variables and states, with dimensions (chain, draw, time, ...).
+        The observed variables and states, with dimensions (chain, draw, time, ...). A panel's
+        units follow ``time``, and have NaN at times that are not theirs.
     """
+    if new_units is None and not (params is None and start is None):
+        raise ModelError("params and start are for new_units. A fitted series keeps its own.")
+    if is_panel(fit):
+        call = {"params": params, "start": start, "seed": resolve_seed(random_seed)}
+        return _of_panel(model, fit, steps, inputs, method, units, new_units, call)
+    if not (units is None and new_units is None):
+        raise DataError("units and new_units need the fit of a panel, by sq.sample(units=...).")
     constrained = constraints_of(fit, method, required=False)
     model = adapted(model, constrained) if constrained else model
     past = problem_of(model, fit)

@@ -18,11 +18,14 @@ from seqmc.inference._base.options import check_count, suggests_keywords
 from seqmc.inference._base.problem import Problem, bind, make_problem, on_clock
 from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
 from seqmc.inference._base.seeds import Seed, resolve_seed
+from seqmc.inference._calls import panel_draws
 from seqmc.inference._calls.fit_constraints import is_constrained
 from seqmc.inference._calls.scored import set_log_likelihood, set_predictive
 from seqmc.inference._calls.simulation import run_forward
 from seqmc.inference._choice import integrated_states
 from seqmc.inference._method.method import derived_parameters
+from seqmc.inference._panel.fitted import fitted_priors, over_units
+from seqmc.inference._panel.results import is_panel, join_datasets, units_of
 from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.params import read_params
 from seqmc.models._model import StateSpaceModel
@@ -81,6 +84,8 @@ def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     """Recover the problem that a result answers. Warn if the model is not the one fitted."""
     if not is_fit(fit):
         raise DataError(f"fit must be a result of sq.sample; got {type(fit).__name__}.")
+    if is_panel(fit):
+        raise DataError("This needs the fit of one series, and got a panel's. Fit one unit alone.")
     groups, fixed = groups_of(fit), json.loads(fit.attrs["fixed_params"])
     data, inputs = groups.get(WHOLE_DATA, groups["observed_data"]), groups.get("constant_data")
     model = _declared(model)
@@ -152,6 +157,7 @@ def simulate(
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
     start: Any = None,
+    units: Mapping[str, Any] | str | None = None,
     draws: int | None = None,
     random_seed: Seed = None,
 ) -> xr.Dataset:
@@ -169,6 +175,10 @@ def simulate(
         Known covariates, with time on the first axis.
     start : number, date or str, optional
         The time of the initial states, if it is before the first step.
+    units : dict or str, optional
+        Simulate a panel: its dimension and labels, as in ``{"site": ["a", "b"]}``, or the name of
+        one of the model's ``coords``. ``steps``, ``params``, ``inputs`` and ``start`` may then be
+        given by unit.
     draws : int, optional
         Simulate this many series, along a leading ``draw`` dimension.
     random_seed : int or Generator, optional
@@ -180,6 +190,11 @@ def simulate(
         The observed variables, states and inputs over ``time``, and the parameters. It can be
         passed to `sample` as it is, as both ``data`` and ``inputs``.
     """
+    if units is not None and isinstance(model, StateSpaceModel):
+        seed = resolve_seed(random_seed)
+        call = {"params": params, "inputs": inputs, "start": start, "seed": seed}
+        panel = panel_draws.simulate_panel(without_data, model, steps, units, draws, **call)
+        return panel.assign_attrs(random_seed=seed)
     problem, seed = without_data(model, steps, inputs, params, start), resolve_seed(random_seed)
     count = 1 if draws is None else check_count("draws", draws)
     labels, leading = (
@@ -242,6 +257,8 @@ def sample_prior_predictive(
     if is_fit(data):
         if params is not None or inputs is not None or start is not None:
             raise ModelError("A result brings its own params and inputs. Pass its data instead.")
+        if is_panel(data):
+            return _panel_prior(model, data, check_count("draws", draws), resolve_seed(random_seed))
         problem = problem_of(model, data)
         if is_constrained(data):
             warn(
@@ -265,6 +282,14 @@ def sample_prior_predictive(
         return make_result(groups | data_groups(problem, labels), describe(problem, seed))
     set_groups(data, groups)
     return data
+
+
+def _panel_prior(model: StateSpaceModel, fit: Result, draws: int, seed: int) -> Result:
+    problems = over_units(lambda single, own, *_: problem_of(single, own), model, fit, seed)
+    observed = list(problems[0].binding.observed.shapes)
+    made = panel_draws.draw_prior(problems, *fitted_priors(model, fit), units_of(fit), draws, seed)
+    set_groups(fit, {"prior": made.drop_vars(observed), "prior_predictive": made[observed]})
+    return fit
 
 
 def _over_posterior(
@@ -326,16 +351,24 @@ def sample_posterior_predictive(
         If `compute_log_likelihood` has left out missing points, so does this group, and
         ``predictions`` has them all.
     """
+    if is_panel(fit):
+        parts = over_units(_predictive, model, fit, random_seed)
+        set_predictive(fit, join_datasets(parts, units_of(fit)))
+    else:
+        set_predictive(fit, _predictive(model, fit, random_seed))
+    return fit
+
+
+def _predictive(model: StateSpaceModel, fit: Result, seed: Seed, _unit: int = 0) -> xr.Dataset:
     problem = problem_of(model, fit)
     block = problem.program.observation
 
     def build(scope: Values) -> Values:
         return {name: value for name, value in block.draw(scope).items() if name in block.random}
 
-    draws, steps = _over_posterior(problem, fit, "posterior predictive", build, random_seed)
+    draws, steps = _over_posterior(problem, fit, "posterior predictive", build, seed)
     typed = Labels(problem.program, problem.series.time).typed(draws)
-    set_predictive(fit, _labelled(problem, fit, typed, steps))
-    return fit
+    return _labelled(problem, fit, typed, steps)
 
 
 def _check_terms(problem: Problem, per: str) -> None:
@@ -403,6 +436,17 @@ def compute_log_likelihood(model: StateSpaceModel, fit: Result, *, per: str = "s
         different model.
     """
     check_choice("per", per, ("step", "value"))
+    if is_panel(fit):
+        parts = over_units(lambda single, own, *_: _terms(single, own, per), model, fit, 0)
+        terms = join_datasets([each for each, _ in parts], units_of(fit))
+        set_log_likelihood(fit, terms, parts[0][1])
+    else:
+        set_log_likelihood(fit, *_terms(model, fit, per))
+    return fit
+
+
+def _terms(model: StateSpaceModel, fit: Result, per: str) -> tuple[xr.Dataset, list[str]]:
+    """Return the log-likelihood at every point, and the names of the discrete variables."""
     problem = problem_of(model, fit)
     block, gaps = problem.program.observation, problem.binding.gaps
     _check_terms(problem, per)
@@ -421,5 +465,4 @@ def compute_log_likelihood(model: StateSpaceModel, fit: Result, *, per: str = "s
         )
     _check_coverage(problem, steps)
     discrete = [name for name, each in block.random.items() if each.discrete]
-    set_log_likelihood(fit, _labelled(problem, fit, values, steps), discrete)
-    return fit
+    return _labelled(problem, fit, values, steps), discrete

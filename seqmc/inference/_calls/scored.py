@@ -32,7 +32,7 @@ def _cut(dataset: xr.Dataset, present: Mapping[str, xr.DataArray]) -> xr.Dataset
     shared = all(np.array_equal(each, next(iter(steps.values()))) for each in steps.values())
     variables = {}
     for name, mask in present.items():
-        values = dataset[name].sel(time=mask.indexes["time"])
+        values = dataset[name].sel(time=mask.indexes["time"]).reset_coords(drop=True)
         if mask.values[steps[name]].all():
             values = values.isel(time=steps[name])
             variables[name] = values if shared else values.rename(time=f"{name}_time")
@@ -40,7 +40,10 @@ def _cut(dataset: xr.Dataset, present: Mapping[str, xr.DataArray]) -> xr.Dataset
             leading = [dim for dim in _SAMPLES if dim in values.dims]
             coords = {dim: values.indexes[dim] for dim in leading}
             coords[f"{name}_value"] = np.flatnonzero(mask.values)
-            variables[name] = xr.DataArray(values.values[..., mask.values], coords, list(coords))
+            # In a panel a point may be a unit's whole vector.
+            coords |= {k: values.get_index(k) for k in values.dims[len(leading) + mask.ndim :]}
+            points = values.values[(*[slice(None)] * len(leading), mask.values)]
+            variables[name] = xr.DataArray(points, coords, list(coords))
     return xr.Dataset(variables, attrs=dataset.attrs)
 
 
@@ -50,6 +53,9 @@ def set_log_likelihood(fit: Result, terms: xr.Dataset, discrete: list[str]) -> N
     data = groups.get(WHOLE_DATA, groups["observed_data"])
     kept = data.sel(time=terms.indexes["time"])
     present = {str(name): _present(kept[name], terms[name]) for name in terms.data_vars}
+    if "has_time" in terms.coords:
+        # A thinned history may hold other steps of one unit than of another.
+        present = {k: mask & terms["has_time"].variable for k, mask in present.items()}
     if WHOLE_DATA not in groups and all(mask.all() for mask in present.values()):
         set_groups(fit, {"log_likelihood": terms})
         return
@@ -64,6 +70,12 @@ def set_log_likelihood(fit: Result, terms: xr.Dataset, discrete: list[str]) -> N
     set_groups(fit, cut)
 
 
+def _scored(whole: xr.DataArray, cut: xr.DataArray, places: xr.DataArray) -> xr.DataArray:
+    """Mark again the points that `_cut` has listed by their places."""
+    mask = whole.isel({dim: 0 for dim in whole.dims if dim in cut.dims}, drop=True)
+    return mask.copy(data=np.isin(np.arange(mask.size), places).reshape(mask.shape))
+
+
 def set_predictive(fit: Result, draws: xr.Dataset) -> None:
     """Add predictive draws, cut to the points of the log-likelihood if that leaves any out."""
     groups = groups_of(fit)
@@ -72,7 +84,7 @@ def set_predictive(fit: Result, draws: xr.Dataset) -> None:
         return
     data, scored = groups[WHOLE_DATA].sel(time=draws.indexes["time"]), groups["log_likelihood"]
     present = {
-        name: data[name].notnull()
+        name: _scored(data[name], groups["observed_data"][name], scored[f"{name}_value"])
         if f"{name}_value" in scored.dims
         else _present(data[name], data["time"])
         for name in map(str, scored.data_vars)

@@ -34,10 +34,14 @@ class Settled(NamedTuple):
     borrowed: bool = False
 
 
+def unit_seed(seed: int, label: object) -> int:
+    """Return a unit's seed. It goes by the label, whatever other units there are."""
+    return int(digest([seed, label_key(label)])[:15], 16)
+
+
 def unit_request(panel: Panel, request: Request, unit: int) -> Request:
-    """Return a unit's request. Its seed goes by its label, whatever other units there are."""
-    seed = int(digest([request.seed, label_key(panel.units[unit])])[:15], 16)
-    return request.aside(seed=seed, precision=None)
+    """Return the request for a unit's ordinary fit."""
+    return request.aside(seed=unit_seed(request.seed, panel.units[unit]), precision=None)
 
 
 def leaders(panel: Panel) -> list[int]:

@@ -18,7 +18,7 @@ from seqmc.inference._base.result import Findings
 from seqmc.inference._loop import faults
 from seqmc.inference._method.driver import complete
 from seqmc.inference._method.estimator import Estimator
-from seqmc.inference._method.fitting import Fitting, Floats, SoFar
+from seqmc.inference._method.fitting import Fitting, Floats
 from seqmc.inference._method.request import Request
 from seqmc.inference._panel.choice import Settled, leaders, settle_unit, unit_request
 from seqmc.inference._panel.replicating import UnitReplicates, estimator_of
@@ -165,9 +165,6 @@ class _UnitFits(Fitting):
                 self._results[unit] = _unpacked(result)
         for unit, loops in state["begun"]:
             self._tasks[unit] = self._tasks[unit]._replace(loops=loops)
-
-    def failure(self, so_far: SoFar) -> Exception:
-        raise NotImplementedError  # A unit that fails raises its own error.
 
     def read(self) -> Any:
         return [self._results[unit] for unit in range(self.length)]

@@ -85,11 +85,16 @@ class Panel:
 
     def part(self, name: str, values: Any, unit: int) -> Any:
         """Return a unit's part of one joint parameter."""
-        dims = self.priors.variables[name].dims
-        if self.dim not in dims:
-            return values
-        later = [slice(None)] * (len(dims) - dims.index(self.dim) - 1)
-        return np.asarray(values)[(..., unit, *later)]
+        return part_of(self.joint, self.dim, name, values, unit)
+
+
+def part_of(joint: Program, dim: str, name: str, values: Any, unit: int) -> Any:
+    """Return a unit's part of a parameter's values, which may have any leading axes."""
+    dims = joint.priors.variables[name].dims
+    if dim not in dims:
+        return values
+    later = [slice(None)] * (len(dims) - dims.index(dim) - 1)
+    return np.asarray(values)[(..., unit, *later)]
 
 
 def warn_by_unit(units: Units, held: Sequence[Held]) -> None:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from seqmc import __version__
 from seqmc._errors import ModelError, quoted
+from seqmc.inference._base.digests import function_digest
 from seqmc.inference._base.result import Arrays
 from seqmc.models._inputs.by_unit import named_params, param_by_unit, without_units
 from seqmc.models._inputs.params import read_params
@@ -23,7 +27,7 @@ from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Values
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import Program, trace_block
+from seqmc.models._program.trace import BUILDING, Program, trace_block
 
 _LARGEST_COUNT = 2**52
 
@@ -164,6 +168,15 @@ def _is_free(priors: Block, name: str, fixed: Mapping[str, Any]) -> bool:
     held = [priors.variables[k].tensor for k in fixed]
     above = ancestors([priors.variables[name].tensor], held)
     return any(isinstance(each.type, RandomType) for each in above)
+
+
+def priors_digest(joint: Program, fixed: Arrays) -> str:
+    """Return, as JSON text, the versions that build graphs and a digest of the priors' graph."""
+    priors = joint.priors
+    names = sorted(priors.variables.keys() - fixed.keys())
+    with BUILDING:
+        found = function_digest(priors, names, {}, priors.layout(sorted(fixed)).symbols())
+    return json.dumps([[__version__, pm.__version__, pytensor.__version__], found])
 
 
 def _declare(parameters: tuple[tuple[str, Any, Any, bool], ...]) -> None:

@@ -16,15 +16,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from seqmc._compat import Result, groups_of, make_result
+from seqmc._compat import WHOLE_DATA, Result, groups_of, make_result
 from seqmc._errors import DataError, suggest
 from seqmc._memory import require
-from seqmc.models._inputs.units import Units, label_key, listed
+from seqmc.models._inputs.units import Units, label_key, listed, unpadded
 from seqmc.models._time.times import is_clock
 
 _LEADING = ("chain", "draw", "time", "particle", "replicate", "test")
 #: What a unit calls those of its statistics that the panel has for the total.
 _BY_UNIT = ("log_marginal_likelihood", "log_evidence_replicates")
+#: The groups that `sample` makes.
+_SAMPLED = (
+    *("posterior", "sample_stats", "filtering", "smoothing", "filtered", "particles"),
+    *("observed_data", "constant_data"),
+)
 _TOO_LARGE = (
     "a panel's result, which has every unit at the times of all",
     "Use fewer draws, or history='none' or sq.History(every=10).",
@@ -136,21 +141,12 @@ def cut_dataset(dataset: xr.Dataset, units: Units, unit: int) -> xr.Dataset:
         return dataset.copy()
     own, key = dataset.isel({units.dim: unit}, drop=True), label_key(units.labels[unit])
     absent = [k for k, v in own.variables.items() if key in json.loads(v.attrs.get("absent", "[]"))]
-    masks = {dim: name for dim in own.dims if (name := f"has_{dim}") in own.coords}
-    places = {dim: _as_slice(own[name].to_numpy()) for dim, name in masks.items()}
-    own = own.isel(places).drop_vars([*masks.values(), *absent])
+    own = unpadded(own).drop_vars(absent)
     whole = {k: v.astype(v.attrs["whole"]) for k, v in own.variables.items() if "whole" in v.attrs}
     own = own.assign(whole)
     for variable in own.variables.values():
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in ("whole", "absent")}
     return own
-
-
-def _as_slice(mask: Any) -> Any:
-    """Select without copying, where the places are consecutive."""
-    places = np.flatnonzero(mask)
-    is_whole = len(places) and places[-1] - places[0] + 1 == len(places)
-    return slice(places[0], places[-1] + 1) if is_whole else places
 
 
 def split_attrs(parts: Sequence[Mapping[str, Any]], units: Units, **totals: Any) -> dict[str, Any]:
@@ -181,14 +177,16 @@ def join_results(parts: Sequence[Result], units: Units) -> dict[str, xr.Dataset]
 class Cutter:
     """The ordinary result of each unit of a panel, as ``cutter[position]``."""
 
-    def __init__(self, fit: Result, groups: Sequence[str] | None = None) -> None:
+    def __init__(self, fit: Result, groups: Sequence[str] = _SAMPLED) -> None:
         self.units = units_of(fit)
         self._shared = {k: v for k, v in fit.attrs.items() if k not in ("unit_dim", "unit_attrs")}
         self._own = json.loads(fit.attrs["unit_attrs"])
         if isinstance(fit, xr.Dataset):
             self._groups, self._dataset = {}, fit
             return
-        self._groups = {k: v for k, v in groups_of(fit).items() if groups is None or k in groups}
+        held = groups_of(fit)
+        held["observed_data"] = held.get(WHOLE_DATA, held["observed_data"])
+        self._groups = {name: held[name] for name in groups if name in held}
         stats = self._groups["sample_stats"].drop_vars(_BY_UNIT, errors="ignore")
         renamed = {f"unit_{name}": name for name in _BY_UNIT if f"unit_{name}" in stats}
         self._groups["sample_stats"] = stats.rename(renamed)

@@ -17,8 +17,7 @@ from seqmc._memory import in_units
 from seqmc.inference._base import checkpoint
 from seqmc.inference._base import history as _history
 from seqmc.inference._base.checkpoint import Paused, Shift
-from seqmc.inference._base.digests import declared_digest, digest, model_digest
-from seqmc.inference._base.problem import bind
+from seqmc.inference._base.digests import declared_digest, digest
 from seqmc.inference._base.result import Labels, assemble
 from seqmc.inference._choice import choose_method
 from seqmc.inference._jobs.fit import Fit
@@ -28,6 +27,7 @@ from seqmc.inference._jobs.tasks import run_tasks
 from seqmc.inference._method.request import Request
 from seqmc.inference._panel.fixed import fit_fixed
 from seqmc.inference._panel.panel import Panel
+from seqmc.inference._panel.priors import priors_digest
 from seqmc.inference._panel.results import join_results, split_attrs, union_of
 from seqmc.inference._panel.workers import Job
 from seqmc.io._storage.checkpoints import Tree
@@ -77,12 +77,11 @@ def _within_memory(panel: Panel, request: Request) -> tuple[Request, bool, list[
 def _identity(panel: Panel) -> Tree:
     """Return what tells a panel's checkpoint from that of another."""
     series = [problem.series for problem in panel.problems]
-    priors = dataclasses.replace(panel.problems[0], binding=bind(panel.joint, panel.fixed))
     return {
         "units": digest([panel.dim, list(map(str, panel.units))]),
         "data": digest([[x.observed, x.inputs, list(map(str, x.time))] for x in series]),
         "params": digest(sorted(panel.fixed.items())),
-        "priors": model_digest(priors) if panel.free.width else None,
+        "priors": json.loads(priors_digest(panel.joint, panel.fixed))[1],
     }
 
 
@@ -139,6 +138,7 @@ def _unit_results(panel: Panel, found: Any, request: Request) -> list[Result]:
             own,
             parameters={},
             replicates=None,
+            log_predictive=None,
             log_evidence=found.unit_log_evidence[:, unit],
             attrs=attrs,
         )
@@ -163,12 +163,15 @@ def _joined(
         "created_at": parts[-1].attrs["created_at"],
         "random_seed": request.seed,
         "fixed_params": json.dumps({k: value.tolist() for k, value in panel.fixed.items()}),
+        "priors_digest": priors_digest(panel.joint, panel.fixed),
         "free_params": json.dumps(list(panel.free.shapes)),
         "warnings": json.dumps([*ready.notices, *doubts, *warnings, *own["warnings"]]),
         "doubts": json.dumps([*ready.doubts, *doubts, *own["doubts"]]),
         **({} if request.precision is None else {"precision": request.precision}),
         **totals,
     }
+    if "diffuse_units" in parts[0].attrs:
+        totals["diffuse_units"] = digest(sorted(x.attrs.get("diffuse_units", "") for x in parts))
     attrs = split_attrs([part.attrs for part in parts], panel.named, **totals)
     return join_results(parts, panel.named), attrs
 

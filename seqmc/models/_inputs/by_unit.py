@@ -12,16 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc._errors import DataError, ModelError, held_warnings
+from seqmc.models._inputs.interpolated import Interpolated, recorded
 from seqmc.models._inputs.labels import in_model_order
 from seqmc.models._inputs.units import Units, has_units, label_key, parts_of
 from seqmc.models._program.block import Variable
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import own_timeline, table_timeline
 from seqmc.models._time.times import is_clock, shown
-
-
-def _is_interpolated(value: Any) -> bool:
-    return type(value).__name__ == "Interpolated"
 
 
 def _by_rows(table: pd.DataFrame, dim: str) -> pd.DataFrame:
@@ -164,7 +161,7 @@ def _is_by_label(values: pd.Series, units: Units, lengths: Collection[int], what
 def _input_parts(name: str, value: Any, units: Units, lengths: Collection[int]) -> list[Any] | None:
     """Return each unit's part of an input, or None if they share it."""
     what, dim = f"inputs[{name!r}]", units.dim
-    if _is_interpolated(value):
+    if isinstance(value := recorded(value), Interpolated):
         if not has_units(value.series, dim):
             return None
         return [dataclasses.replace(value, series=x) for x in parts_of(value.series, units, what)]
@@ -174,11 +171,10 @@ def _input_parts(name: str, value: Any, units: Units, lengths: Collection[int]) 
         return _constants(units.pick(value, what), what)
     if isinstance(value, Mapping):
         parts = units.pick(value, what)
-        if any(_is_interpolated(x) or np.ndim(x) for x in parts):
-            return [
-                x if _is_interpolated(x) or np.ndim(x) else Constant(np.array(x)) for x in parts
-            ]
-        return _constants(parts, what)
+        varying = [isinstance(x, Interpolated) or np.ndim(x) > 0 for x in parts]
+        if not any(varying):
+            return _constants(parts, what)
+        return [x if v else Constant(np.array(x)) for x, v in zip(parts, varying, strict=True)]
     if has_units(value, dim):
         return parts_of(value, units, what)
     return [Constant(np.asarray(value))] * len(units) if np.ndim(value) == 0 else None

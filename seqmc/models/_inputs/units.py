@@ -6,6 +6,7 @@ import contextlib
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ def listed(labels: Iterable[Any]) -> str:
 
 def label_key(label: Any) -> str:
     """Return what a label is matched by. A file's ``"7"``, a table's 7.0 and 7 are one unit."""
+    if isinstance(label, date | np.datetime64):
+        return str(pd.Timestamp(label))
     whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return str(int(label) if whole else label)
 
@@ -110,6 +113,18 @@ class Units:
         return merged
 
 
+def make_units(dim: str, labels: Any, what: str) -> Units:
+    """Return the units of a list of labels, or of a single one."""
+    labels = pd.Index(list(labels) if pd.api.types.is_list_like(labels) else [labels])
+    if not len(labels) or labels.hasnans:
+        raise DataError(f"{what} needs a label for each {dim}, and at least one.")
+    if labels.dtype == object and labels.inferred_type.startswith("mixed"):
+        labels = labels.map(label_key)  # A result can store labels of only one type.
+    units = Units(dim, plain_index(labels).rename(dim))
+    units.positions(units.labels, what)
+    return units
+
+
 def _column(table: Any, dim: str) -> Any:
     """Return the column that holds the units, or None."""
     if not isinstance(table, pd.DataFrame):
@@ -163,11 +178,20 @@ def _split_rows(table: Any, dim: str, what: str) -> tuple[pd.Index, list[Any]]:
     return pd.Index(found), [x.reset_index(drop=True) for x in parts] if numbered else parts
 
 
+def unpadded(values: Any) -> Any:
+    """Keep the labels that are one unit's own, where a coordinate ``has_<dim>`` marks them."""
+    masks = {dim: name for dim in values.dims if (name := f"has_{dim}") in values.coords}
+    places = {dim: np.flatnonzero(values[name].to_numpy()) for dim, name in masks.items()}
+    # A slice selects without copying.
+    runs = {k: slice(x[0], x[-1] + 1) for k, x in places.items() if len(x) and np.ptp(x) < len(x)}
+    return values.isel(places | runs).drop_vars(masks.values()) if masks else values
+
+
 def split(values: Any, dim: str, what: str) -> tuple[pd.Index, list[Any]]:
     """Cut something that `has_units` into its units, in the order in which they first appear."""
     if isinstance(values, xr.Dataset | xr.DataArray):
         labels = values.get_index(dim)
-        parts = [values.isel({dim: i}, drop=True) for i in range(len(labels))]
+        parts = [unpadded(values.isel({dim: i}, drop=True)) for i in range(len(labels))]
     elif isinstance(values, pd.DataFrame) and values.columns.name == dim:
         labels, parts = values.columns, [column.rename(None) for _, column in values.items()]
     elif len(values):
@@ -230,10 +254,9 @@ def read_units(data: Any, dim: Any, coords: Mapping[str, Any]) -> tuple[Units, l
     labels, parts = split(first, dim, "the data")
     if not parts:
         raise DataError(f"The data have no {dim}. A panel needs at least one unit.")
-    units = Units(dim, plain_index(labels).rename(dim))
-    units.positions(labels, "The data")
+    units = make_units(dim, labels, "The data")
     if (declared := coords.get(dim)) is not None:
-        wanted = Units(dim, plain_index(pd.Index(list(declared))).rename(dim))
+        wanted = make_units(dim, declared, "The model's coords")
         # The priors may hold constants in the order of these.
         if not isinstance(first, xr.Dataset | xr.DataArray) or dim in first.indexes:
             units.positions(declared, "The model's coords")
