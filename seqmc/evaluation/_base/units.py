@@ -45,7 +45,7 @@ def plot_units(
     coords: Mapping[str, Any] | None,
     ax: Any,
 ) -> Any:
-    """Call ``plot(result, coords=, ax=)`` for each unit. Return the axes, bare if it is only one."""
+    """Call ``plot(result, coords=, ax=)`` for each unit. Return the axes, or the only one."""
     cutter = Cutter(fit)
     units, (chosen, rest) = cutter.units, chosen_units(cutter.units, coords)
     if ax is None:

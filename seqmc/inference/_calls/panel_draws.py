@@ -130,7 +130,7 @@ def simulate_panel(
         given = {given: (model.coords or {})[given]}
     if not isinstance(given, Mapping) or len(given) != 1:
         raise ModelError(
-            f"units must give one dimension its labels, as in {{'site': ['a', 'b']}}; got {given!r}."
+            f"units must label one dimension, as in {{'site': ['a', 'b']}}; got {given!r}."
         )
     units, seed = make_units(*next(iter(given.items())), "units"), call["seed"]
     size = {} if draws is None else {"draw": check_count("draws", draws)}

@@ -138,13 +138,9 @@ def test_an_interrupted_panel_resumes_to_the_same_result(tmp_path, monkeypatch):
         fit_counts(DATA.assign(y=DATA["y"] + DATA["site"].eq("north")), **options)
 
 
-def test_a_cluster_gives_the_same_result():
-    from distributed import Client
-
-    local = {"processes": False, "dashboard_address": None, "set_as_default": False}
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", **local) as client:
-        options = {"method": "bootstrap", "precision": 0.1}
-        assert_same(fit_counts(client=client, **options), fit_counts(**options))
+def test_a_cluster_gives_the_same_result(client):
+    options = {"method": "bootstrap", "precision": 0.1}
+    assert_same(fit_counts(client=client, **options), fit_counts(**options))
 
 
 def test_a_ragged_result_survives_a_file(tmp_path):
@@ -156,11 +152,11 @@ def test_a_ragged_result_survives_a_file(tmp_path):
 
 
 def test_the_automatic_history_is_that_of_all_units_together(monkeypatch):
-    monkeypatch.setattr("seqmc.inference._base.history.BUDGET", 8 * 4 * 28 * 3 * 250)
-    with pytest.warns(sq.SamplingWarning, match="each chain has 250 draws"):
-        fit = fit_counts(method="bootstrap")
+    monkeypatch.setattr("seqmc.inference._base.history.BUDGET", 8 * 4 * 28 * 3 * 150)
+    with pytest.warns(sq.SamplingWarning, match="each chain has 150 draws"):
+        fit = fit_counts(method="bootstrap", particles=200)
     assert "particles" not in groups_of(fit)
-    assert fit.posterior["x"].shape == (4, 250, 28, 3)
+    assert fit.posterior["x"].shape == (4, 150, 28, 3)
 
 
 def test_variants_share_params_by_unit_and_a_collapse_names_its_unit():

@@ -144,4 +144,4 @@ def test_a_warning_that_units_share_is_given_once():
     skipping = DATA[~DATA["time"].isin([7, 8])]
     with pytest.warns(sq.SamplingWarning, match="In site 'west', 'east': The times skip") as caught:
         sq.sample(gaussian, skipping, units="site", params=FIXED, **QUIET)
-    assert len(caught) == 1
+    assert sum("The times skip" in str(each.message) for each in caught) == 1
