@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from goodness_of_fit import LEVEL, assert_follows, assert_independent
 from kernel_runs import BACK_ENDS, SHARED, X, Y, Z, build, execute, run
 from numpy.testing import assert_array_equal
 from scipy import stats
@@ -14,8 +15,6 @@ from seqmc.models._compiler.backends.variates import VARIATES
 from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import apply
 
-#: About 200 hypotheses are tested, so a right sampler fails this file for 1 seed in 500.
-LEVEL = 1e-5
 GOLDEN, WORD = 0x9E3779B97F4A7C15, 2**64
 both = pytest.mark.parametrize("back_end", BACK_ENDS)
 
@@ -31,23 +30,6 @@ CASES = {
     "hypergeometric": [((30, 50, 20), stats.hypergeom(80, 30, 20))],
     "standard_t": [((df,), stats.t(df)) for df in (0.8, 5, 200)],
 }
-
-
-def assert_follows(draws, distribution):
-    """Test counts in cells of equal probability, and in finer cells in the tails."""
-    assert not np.isnan(draws).any()
-    tails = np.geomspace(20 / draws.size, 0.01, 5)
-    edges = np.unique(distribution.ppf([*tails, *np.linspace(0.02, 0.98, 49), *(1 - tails)]))
-    edges = edges[distribution.sf(edges) * draws.size > 5]
-    expected = np.diff([0, *distribution.cdf(edges), 1]) * draws.size
-    counts = np.bincount(np.searchsorted(edges, draws.ravel()), minlength=len(expected))
-    assert stats.chisquare(counts, expected).pvalue > LEVEL
-
-
-def assert_independent(first, second):
-    """Test that two samples of uniforms fill the square evenly."""
-    cells = (first * 8).astype(int) * 8 + (second * 8).astype(int)
-    assert stats.chisquare(np.bincount(cells.ravel(), minlength=64)).pvalue > LEVEL
 
 
 def split_mix(z):

@@ -18,13 +18,17 @@ from seqmc.models._compiler.backends.vector_math import normal_log
 from seqmc.models._compiler.backends.vector_special import stirling_error
 from seqmc.models._compiler.backends.xoshiro import uniform
 
-#: The mean from which rejection is the faster. Rejection needs it to be 40 or more, so that the
-#: counts at which Stirling's series is not exact to rounding have no probability to speak of.
+#: Rejection is used if some lane has this mean, from which it is the faster method.
 REJECTION_FROM = 64.0
+#: It then takes every lane with this mean. Below it, the counts at which Stirling's series is not
+#: exact to rounding would have a probability that matters.
+REJECTION_ALLOWED = 32.0
 #: Inversion starts again if it gets this far, which only rounding in its sum can bring about.
 _LAST_COUNT = 200
 #: Terms that inversion adds before it looks whether all lanes are done.
 _TERMS = 4
+#: Terms of inversion are kept above this, since subnormal numbers are slow.
+_NEGLIGIBLE = 1e-100
 #: A relative step that keeps a number above zero, whatever the rounding.
 _LEAST = 2.0**-50 - 1
 
@@ -40,6 +44,12 @@ class Hat(NamedTuple):
     c: Value
     height: Value
 
+    def propose(self, u: Value) -> tuple[Value, Value]:
+        """Return the proposal, and the height of the hat there."""
+        steepness = 1.0 / (0.5 - abs(u))
+        proposal = steepness.muladd(self.a * 2.0, self.b).muladd(u, self.c).intrinsic("floor")
+        return proposal, self.height / (steepness * steepness).muladd(self.a, self.b)
+
 
 def _invert(
     state: Value, active: Value, u: Value, first: Value, growth: Callable[[Value], Value]
@@ -50,20 +60,23 @@ def _invert(
     """
     function, zero = state.function, u.lift(0.0)
     reciprocals = function.constants([1 / (k + 1) for k in range(_LAST_COUNT + _TERMS)])
-    count, rest = function.variable(zero), function.variable(active.choose(u, 0.0))
+    # An idle lane may have any terms, negative ones too, and none of them changes a NaN.
+    count, rest = function.variable(zero), function.variable(active.choose(u, math.nan))
     term, reached = function.variable(first), function.variable(zero)
     position = function.variable(function.constant("i64", 0))
     with function.loop() as proceed_if:
         index, k, found = position.load("i64"), reached.load(DOUBLES), count.load(DOUBLES)
-        left = rest.load(DOUBLES)
-        # The terms of a lane that is done would become subnormal, which is slow.
-        probability = (left > 0.0).choose(term.load(DOUBLES), 0.0)
+        left, start = rest.load(DOUBLES), term.load(DOUBLES)
+        start = probability = (start > _NEGLIGIBLE).choose(start, _NEGLIGIBLE)
+        product = start.lift(1.0)
         for step in range(_TERMS):
             left = left - probability
-            waiting = left > 0.0
+            waiting = left > math.sqrt(_NEGLIGIBLE)
             found = waiting.choose(k + (step + 1), found)
-            reciprocal = reciprocals.at(index + step).load("double").broadcast()
-            probability = probability * (growth(k + step) * reciprocal)
+            ratio = growth(k + step) * reciprocals.at(index + step).load("double").broadcast()
+            # The ratios are multiplied first, since they need not wait for the turn before.
+            product = product * ratio
+            probability = start * product
         count.store(found)
         proceed_if(waiting.any())
         rest.store(left)
@@ -71,7 +84,7 @@ def _invert(
         reached.store(k + _TERMS)
         position.store(index + _TERMS)
         with function.when(index >= _LAST_COUNT):
-            rest.store(waiting.choose(uniform(state), 0.0))
+            rest.store(waiting.choose(uniform(state), math.nan))
             count.store(waiting.choose(0.0, found))
             term.store(first)
             reached.store(zero)
@@ -89,14 +102,11 @@ def _reject(
     function = state.function
     result, waiting = function.variable(hat.a.lift(0.0)), function.variable(active)
     with function.loop() as proceed_if:
-        u = uniform(state) - 0.5
-        steepness = 1.0 / (0.5 - abs(u))
-        proposal = steepness.muladd(hat.a * 2.0, hat.b).muladd(u, hat.c).intrinsic("floor")
-        level = uniform(state) * hat.height / (steepness * steepness).muladd(hat.a, hat.b)
+        proposal, ceiling = hat.propose(uniform(state) - 0.5)
         possible, log_probability = target(proposal)
         lanes = waiting.load(MASK)
         result.store(lanes.choose(proposal, result.load(DOUBLES)))
-        lanes = lanes & ~(possible & (normal_log(level) <= log_probability))
+        lanes = lanes & ~(possible & (normal_log(uniform(state) * ceiling) <= log_probability))
         waiting.store(lanes)
         proceed_if(lanes.any())
     return result.load(DOUBLES)
@@ -117,7 +127,8 @@ def poisson_hat(mean: Value) -> Hat:
     """Return the hat for a count less ``floor(mean)``, over ``sqrt(2 pi mean) P(count)``."""
     deviation = mean.intrinsic("sqrt")
     b = deviation.muladd(2.53, 0.931)
-    height = (1.1239 + 1.1328 / (b - 3.4)) * deviation * math.sqrt(2 * math.pi)
+    # The published hat is too low in places, by up to 0.4% at means from 32 to about 2,000.
+    height = (1.1239 + 1.1328 / (b - 3.4)) * deviation * (1.01 * math.sqrt(2 * math.pi))
     return Hat(b.muladd(0.02483, -0.059), b, (mean - mean.intrinsic("floor")) + 0.43, height)
 
 
@@ -200,12 +211,13 @@ def _by_mean(
     """Draw each lane by the first method if its mean is small, and else by the second."""
     function, u = state.function, uniform(state)
     result = function.variable(mean.lift(0.0))
-    large = active & (mean >= REJECTION_FROM)
+    rejecting = (active & (mean >= REJECTION_FROM)).any()
+    large = active & (mean >= rejecting.choose(mean.lift(REJECTION_ALLOWED), REJECTION_FROM))
     # P(0) >= 1 - mean, which settles rare events and empty classes without an exponential.
     small = active & ~large & (u > 1.0 - mean)
     with function.when(small.any()):
         result.store(methods[0](state, small, u, *parameters))
-    with function.when(large.any()):
+    with function.when(rejecting):
         result.store(large.choose(methods[1](state, large, *parameters), result.load(DOUBLES)))
     return active.choose(result.load(DOUBLES), math.nan)
 

@@ -240,7 +240,7 @@ def ndtri(p: Value) -> Value:
     return size.load(DOUBLES).intrinsic("copysign", q)
 
 
-def _halves(x: Value) -> tuple[Value, Value]:
+def halves(x: Value) -> tuple[Value, Value]:
     """Split off the first 26 bits, so that the product of two such parts is exact."""
     high = (x.bits() & -(1 << 27)).real()
     return high, x - high
@@ -251,14 +251,14 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     k, f = _exponent_and_fraction(x)
     reciprocal = 1.0 / (f + 2.0)
     s = f * reciprocal
-    (s_high, _), (f_high, f_low) = _halves(s), _halves(f)
+    (s_high, _), (f_high, f_low) = halves(s), halves(f)
     s_low = (((f - s_high * 2.0) - s_high * f_high) - s_high * f_low) * reciprocal
     high, low = _pieces(_LOG_2, 2)
     z = s * s
     # The series is summed at s, and corrected to first order for the rounding of s.
     series = (s * z).muladd(polynomial(z, _LONG_ATANH), z * 2.0 * ((s_high - s) + s_low))
     rest = k.muladd(low, s_low * 2.0) + series
-    leading, _ = _halves(k.muladd(high, s_high * 2.0) + rest)
+    leading, _ = halves(k.muladd(high, s_high * 2.0) + rest)
     return leading, ((k * high - leading) + s_high * 2.0) + rest
 
 
@@ -269,7 +269,7 @@ def power(active: Value, x: Value, y: Value) -> Value:
     Negative bases, large exponents and results near the ends of the range are left to libm.
     """
     function = x.function
-    (log_high, log_low), (y_high, y_low) = _long_log(x), _halves(y)
+    (log_high, log_low), (y_high, y_low) = _long_log(x), halves(y)
     high, low = y_high * log_high, y_low.muladd(log_high, y * log_low)
     shifted = (high + low).muladd(float(1 / _LOG_2), _ROUNDER + 1023)
     multiple, pieces = shifted - (_ROUNDER + 1023), _pieces(_LOG_2, 2)
