@@ -1,4 +1,4 @@
-"""The time to compile a bootstrap step, against the size of the state, from an empty cache."""
+"""The time to compile a bootstrap step, against its states or sub-steps, from an empty cache."""
 
 import tempfile
 
@@ -9,6 +9,9 @@ SIZES = {
     "dense, scaled": (200, 500),
     "any covariance": (200, 500),
     "Lorenz-96": (40, 400, 1000, 4000),
+    "sub-steps": (4, 400, 4000),
+    "sub-steps, a covariate": (4, 400, 4000),
+    "scan": (4, 400, 4000),
 }
 PARTICLES = 1024
 
@@ -33,18 +36,18 @@ def measure(kind, size):
 
 
 def run(quick):
-    sizes = {"dense": (110,), "Lorenz-96": (200,)} if quick else SIZES
+    sizes = {"dense": (110,), "Lorenz-96": (200,), "sub-steps": (400,)} if quick else SIZES
     harness.print_table(
         "Compiling a bootstrap step",
         [
             "transition",
-            "states",
+            "states, or turns",
             "trace (s)",
             "lower (s)",
             "emit (s)",
             "in all (s)",
             "memory (MiB)",
-            "run (ns per state and particle)",
+            "run (ns per state or turn, and particle)",
             "run / BLAS's product alone",
         ],
         (measure(kind, size) for kind, each in sizes.items() for size in each),

@@ -3,8 +3,11 @@
 import time
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import collect_default_updates
 
 import seqmc as sq
 from seqmc.inference._base import frame
@@ -13,6 +16,7 @@ from seqmc.inference._base.problem import make_problem
 from seqmc.models._compiler.backends.kernel import compile_kernel
 
 PARTICLES = 1024
+LOOPS = ("sub-steps", "sub-steps, a covariate", "scan")
 
 
 def lorenz(x, step=0.05):
@@ -43,6 +47,39 @@ def declare(kind, size):
     )
 
 
+def declare_loop(kind, turns):
+    """Return a double-well diffusion in ``turns`` steps to a unit of time, and its inputs."""
+
+    def euler(x, rho, force, dt):
+        return x + dt * (rho * x - x**3 + force), dt**0.5 * 0.5
+
+    def scanned(x, rho):
+        def step(x):
+            moved = pm.Normal.dist(*euler(x, rho, 0.1, 1 / turns))
+            return moved, collect_default_updates([moved])
+
+        pm.Deterministic("x", pytensor.scan(step, outputs_info=[x], n_steps=turns)[0][-1])
+
+    def forced(x, rho, force, dt):
+        pm.Normal("x", *euler(x, rho, force, dt))
+
+    transition = {
+        "sub-steps": lambda x, rho, dt: forced(x, rho, 0.1, dt),
+        "sub-steps, a covariate": forced,
+        "scan": scanned,
+    }[kind]
+    model = sq.StateSpaceModel(
+        priors=lambda: pm.Uniform("rho"),
+        initial=lambda: pm.Normal("x", 0, 1),
+        transition=transition,
+        observation=lambda x: pm.Normal("y", x, 3),
+        max_step=None if kind == "scan" else 1 / turns,
+    )
+    return model, {
+        "force": sq.Interpolated(pd.Series([0, 0.2], [0.0, 1.0]))
+    } if transition is forced else None
+
+
 def timed(function):
     start = time.process_time()
     return function(), time.process_time() - start
@@ -54,18 +91,24 @@ def fastest(function):
 
 def stages(kind, size):
     """Return the seconds to trace, lower and compile a bootstrap step, and to run it."""
-    problem, trace = timed(
-        lambda: make_problem(declare(kind, size), np.zeros((2, size)), None, {"rho": 0.9})
-    )
+    width = 1 if kind in LOOPS else size
+
+    def traced():
+        if kind in LOOPS:
+            model, inputs = declare_loop(kind, size)
+            return make_problem(model, pd.Series([0.0, 0.0]), inputs, {"rho": 0.9})
+        return make_problem(declare(kind, size), np.zeros((2, size)), None, {"rho": 0.9})
+
+    problem, trace = timed(traced)
     stores, lower = timed(lambda: bootstrap_step(problem.binding, False))
     kernel, emit = timed(lambda: compile_kernel(stores))
     if not kernel.native:
-        raise RuntimeError(f"{kind} with {size} states is not native: {kernel.obstacles}")
+        raise RuntimeError(f"{kind} of size {size} is not native: {kernel.obstacles}")
     arrays = {
-        frame.PREVIOUS: np.random.default_rng(1).normal(size=(size, PARTICLES + 8)),
-        frame.CURRENT: np.zeros((size, PARTICLES + 8)),
+        frame.PREVIOUS: np.random.default_rng(1).normal(size=(width, PARTICLES + 8)),
+        frame.CURRENT: np.zeros((width, PARTICLES + 8)),
         frame.INCREMENT: np.zeros(PARTICLES),
-        frame.DATA: problem.table(),
+        frame.DATA: problem.table()[-1],
         frame.FIXED: np.array([0.9]),
     }
     table = np.zeros((frame.SLOTS, 2), dtype=np.int64)

@@ -1,5 +1,6 @@
 """Every filter on models with sub-steps or a long scan: it is right, or says why it cannot run."""
 
+import json
 import warnings
 from collections import defaultdict
 from functools import cache
@@ -14,6 +15,8 @@ from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 import seqmc as sq
+from seqmc.inference._base.digests import changed_parts
+from seqmc.inference._base.problem import make_problem
 
 TIMES = np.array([1, 2, 2.7, 4, 4.2, 6.5])
 Y = pd.Series([0.3, -0.8, np.nan, 1.1, 0.9, -0.4], TIMES)
@@ -262,3 +265,67 @@ def test_bounds_beside_a_scan():
         masses = masses if np.isnan(y) else masses * stats.norm.pdf(y, grid, 0.5)
     method = sq.Constrained(bounds={"x": (-0.5, 1.5)})
     assert_unbiased(SCANNED, Y.to_numpy(), method, np.log(masses.sum()))
+
+
+def scanning(transition, **options):
+    return sq.StateSpaceModel(
+        initial=lambda: pm.Normal("x", 0, 1),
+        transition=transition,
+        observation=lambda x: pm.Normal("y", x, 0.5),
+        **options,
+    )
+
+
+def scan(step, **options):
+    return pytensor.scan(step, return_updates=False, **options)
+
+
+def test_the_whole_path_of_a_linear_scan_stays_exact():
+    def averaged(x):
+        pm.Normal("x", scan(lambda x: 0.998 * x, outputs_info=[x], n_steps=300).mean(), 1)
+
+    kept = np.mean(0.998 ** np.arange(1, 301))
+
+    def move(t, mean, covariance):
+        return (kept * mean, kept**2 * covariance + 1) if t else (mean, covariance)
+
+    exact = gaussian_filter(np.zeros(1), np.eye(1), move, np.ones(1))
+    assert evidences(scanning(averaged), Y.to_numpy(), "kalman") == pytest.approx(exact, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("error::seqmc.PerformanceWarning")
+def test_a_scan_as_long_as_an_input_says_is_compiled():
+    def transition(x, turns, forces):
+        def step(k, x):
+            return 0.99 * x + forces[k]
+
+        path = scan(step, sequences=[pt.arange(40)], outputs_info=[x], n_steps=turns)
+        pm.Normal("x", path[-1], 1)
+
+    turns, forces = np.array([1, 40, 3, 17, 1, 25]), np.sin(np.arange(240)).reshape(6, 40)
+
+    def move(t, mean, covariance):
+        for force in forces[t, : turns[t] * (t > 0)]:
+            mean, covariance = 0.99 * mean + force, 0.99**2 * covariance
+        return mean, covariance + (t > 0)
+
+    exact = gaussian_filter(np.zeros(1), np.eye(1), move, np.ones(1))
+    model, inputs = scanning(transition), {"turns": turns, "forces": forces}
+    assert evidences(model, Y.to_numpy(), "kalman", inputs=inputs) == pytest.approx(exact, abs=1e-9)
+    assert_unbiased(model, Y.to_numpy(), "bootstrap", exact, inputs=inputs)
+    with pytest.raises(sq.ModelError, match="n_steps <= len"):
+        evidences(model, Y.to_numpy(), "bootstrap", inputs=inputs | {"turns": turns + 1})
+
+
+def test_a_digest_from_before_loops_is_not_held_against_a_long_scan():
+    fit = sq.sample(SCANNED, Y.to_numpy(), progressbar=False, cores=1, random_seed=1)
+    problem, parts = (
+        make_problem(SCANNED, Y.to_numpy(), None, None),
+        json.loads(fit.attrs["model_digest"]),
+    )
+    parts["transition()"] = "another"
+    assert changed_parts(problem, fit.attrs | {"model_digest": json.dumps(parts)}) == [
+        "transition()"
+    ]
+    del parts["loops"]
+    assert changed_parts(problem, fit.attrs | {"model_digest": json.dumps(parts)}) == []

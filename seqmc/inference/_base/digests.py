@@ -33,6 +33,8 @@ from seqmc.models._program.trace import BUILDING, Program
 _NARROW = 21
 #: The entry by which the digest of a wider model shows that it knows such nodes.
 _MARK = "matrix nodes"
+#: The same for the loops of long scans.
+_LOOPS = "loops"
 
 
 def _constants_of(function: FunctionType) -> list[Any]:
@@ -109,6 +111,30 @@ def has_large_matrices(program: Program) -> bool:
     return any(len(x) > 1 and math.prod(n or 1 for n in x) > _NARROW**2 for x in shapes)
 
 
+def _has_scan(tensors: list[Any]) -> bool:
+    """Look for a scan, other than the one by which PyMC draws a truncated variable."""
+    ops = [x.owner.op for x in ancestors(tensors) if x.owner and hasattr(x.owner.op, "fgraph")]
+    own = [op for op in ops if type(op).__name__ != "TruncatedRV"]
+    return any(type(op).__name__ == "Scan" or _has_scan(op.fgraph.outputs) for op in own)
+
+
+def has_long_scans(program: Program) -> bool:
+    """Tell whether a model has another graph than it had before scans became loops."""
+
+    def in_block(block: Block) -> bool:
+        if not _has_scan([each.tensor for each in block.variables.values()]):
+            return False
+        values = block.draw(block.argument_layout().symbols())
+        return queries.has_loop(scalar for each in values.values() for scalar in each.flat)
+
+    def look() -> bool:
+        blocks = program.priors, program.initial, program.transition, program.observation
+        with BUILDING:
+            return not program.stepping and any(map(in_block, blocks))
+
+    return bool(program.cached("long scans", look))
+
+
 def _function_digests(binding: Binding) -> dict[str, str]:
     program, priors = binding.program, binding.program.priors
     parameters = priors.layout().symbols()
@@ -147,6 +173,7 @@ def declared_digest(problem: Problem) -> str:
             return json.dumps({name: digest(value) for name, value in parts.items()})
         wide = binding.latent.width + binding.data.width > _NARROW
         mark = {_MARK: "1"} if wide or has_large_matrices(binding.program) else {}
+        mark |= {_LOOPS: "1"} if has_long_scans(binding.program) else {}
         return json.dumps(_function_digests(binding) | mark)
 
     text: str = binding.cached("declared digest", build)
@@ -165,6 +192,8 @@ def changed_parts(problem: Problem, attrs: Mapping[str, Any]) -> list[str]:
         return []
     stored, given = json.loads(attrs["model_digest"]), json.loads(declared_digest(problem))
     if given.pop(_MARK, None) and _MARK not in stored and has_large_matrices(problem.program):
+        return []
+    if given.pop(_LOOPS, None) and _LOOPS not in stored:
         return []
     if "initial()" in stored and "initial()" not in given:
         with BUILDING:

@@ -11,7 +11,7 @@ from typing import Any
 
 from seqmc import __version__
 from seqmc._errors import DataError, warn
-from seqmc.inference._base.digests import digest, has_large_matrices, model_digest
+from seqmc.inference._base.digests import digest, has_large_matrices, has_long_scans, model_digest
 from seqmc.inference._base.history import History
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._method.method import Method
@@ -50,6 +50,7 @@ def describe_fit(method: Method, problem: Problem, request: Request, history: An
         },
         "model": model_digest(problem),
         "large matrices": has_large_matrices(problem.program),
+        "long scans": has_long_scans(problem.program),
         "method's options": digest([options, code]),
         "versions": [
             __version__,
@@ -65,8 +66,8 @@ def check_same_fit(stored: Tree, given: Tree, path: Any) -> None:
     """Refuse a checkpoint of another fit. An option that is newer than the file is not compared."""
     differing = [k for k, value in stored["settings"].items() if given["settings"].get(k) != value]
     comparable = stored["versions"] == given["versions"]
-    # A file without this entry is from before large matrices had nodes of their own.
-    comparable &= "large matrices" in stored or not given["large matrices"]
+    # A file without such an entry is from before those had nodes of their own.
+    comparable &= all(key in stored or not given[key] for key in ("large matrices", "long scans"))
     changed = [key for key in ("model", "method's options") if stored[key] != given[key]]
     differing += changed if comparable else []
     if differing:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,11 +12,20 @@ from numpy.typing import NDArray
 
 from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import Buffer, Scalar, Tensor
-from seqmc.models._compiler.scalars.room import require_room
+from seqmc.models._compiler.scalars.room import collector_paused, require_room
 
 #: Tensors of the scalar graph, by name.
 Values: TypeAlias = dict[str, Tensor]
 Store: TypeAlias = tuple[Buffer, int, Scalar]
+
+#: The loads of a wider layout are kept a while, as for inputs at thousands of sub-steps.
+_WIDE = 1000
+
+
+@lru_cache(maxsize=4)
+@collector_paused()
+def _loads(buffer: Buffer, first: int, width: int) -> Tensor:
+    return graph.tensor(graph.load(buffer, first + row) for row in range(width))
 
 
 class Layout:
@@ -57,7 +67,8 @@ class Layout:
 
     def load(self, buffer: Buffer, first: int = 0) -> Values:
         """Read every array from a buffer, starting at row ``first``."""
-        return self.split(graph.tensor(graph.load(buffer, first + r) for r in range(self.width)))
+        loads = _loads if self.width > _WIDE else _loads.__wrapped__
+        return self.split(loads(buffer, first, self.width).copy())
 
     def store(self, buffer: Buffer, values: Mapping[str, Tensor], first: int = 0) -> list[Store]:
         """Write every array to a buffer, starting at row ``first``."""
@@ -71,6 +82,7 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    @collector_paused()
     def symbols(self) -> Values:
         """Make an unknown for every row."""
         for shape in self.shapes.values():

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from seqmc.models._compiler.frontend.values import RandomShapeError, integers, rule
-from seqmc.models._compiler.scalars import graph
+from seqmc.models._compiler.scalars import graph, loops
 from seqmc.models._compiler.scalars.graph import (
     MAX_NODES,
     Node,
@@ -29,6 +29,8 @@ from seqmc.models._compiler.scalars.tensors import as_objects, is_symbolic
 Choice = tuple[Any, int, int]
 
 _IN_RANGE = "the index is in range"
+#: Along an axis of up to this length, an element is always found by comparisons.
+_SHORT = 16
 _tables: weakref.WeakValueDictionary[bytes, Table] = weakref.WeakValueDictionary()
 
 
@@ -134,6 +136,18 @@ def _choose(flat: Tensor, start: int, choices: Sequence[Choice]) -> Any:
     return between(0, length)
 
 
+def _is_long_in_loop(choices: Sequence[Choice]) -> bool:
+    (index, length, _), *others = choices
+    return not others and length > _SHORT and loops.is_turning(index)
+
+
+def _picked(flat: Tensor, start: int, choice: Choice) -> Any:
+    """Look an element up in memory, which in a loop costs the same however long the axis is."""
+    index, length, stride = choice
+    values = flat[start : start + length * stride : stride].tolist()
+    return check(loops.pick(values, _wrapped(index, length)), _valid([choice]), _IN_RANGE)
+
+
 def _too_many(choices: Sequence[Sequence[Choice]]) -> bool:
     return sum(math.prod(length for _, length, _ in each) for each in choices) > MAX_NODES
 
@@ -145,9 +159,11 @@ def take(x: Tensor, indices: Sequence[Any]) -> Any:
     starts, choices = _places(x.shape, indices)
     places = zip(starts.ravel().tolist(), choices, strict=True)
     if is_symbolic(x):
+        flat = x.ravel()
+        if choices and _is_long_in_loop(choices[0]):
+            return graph.tensor((_picked(flat, s, c[0]) for s, c in places), starts.shape)
         if _too_many(choices):
             return NotImplemented
-        flat = x.ravel()
         found = (check(_choose(flat, s, c), _valid(c), _IN_RANGE) for s, c in places)
         return graph.tensor(found, starts.shape)
     table = _table(x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -115,7 +115,7 @@ class Lowering:
         if any(isinstance(each, Ragged) for each in inputs):
             return self._recorded(node, inputs)
         try:
-            outputs = self.apply(node, inputs)
+            outputs = self.apply(node, inputs, roots=self._roots)
         except ModelError:
             raise
         except RandomShapeError:
@@ -168,7 +168,9 @@ class Lowering:
         return folded if is_symbolic(result) else result
 
     @classmethod
-    def apply(cls, node: Any, inputs: Sequence[Any], rng: Any = None) -> list[Any]:
+    def apply(
+        cls, node: Any, inputs: Sequence[Any], rng: Any = None, roots: Iterable[Any] = ()
+    ) -> list[Any]:
         """Lower one application of an op. ``rng`` lets a loop on constants make its draws."""
         if type(node.op).__module__.startswith("pytensor.xtensor"):
             raise ModelError(
@@ -176,13 +178,13 @@ class Lowering:
                 "distributions in pymc itself, with dims=."
             )
         if (result := blended.lower(node, inputs)) is NotImplemented:
-            result = cls._by_rule(node, inputs, rng)
+            result = cls._by_rule(node, inputs, rng, roots)
         if result is NotImplemented:
             result = python_ops.lower(node, list(map(blended.written_out, inputs)), cls.inline)
         return [settle(each) for each in (result if isinstance(result, list) else [result])]
 
     @classmethod
-    def _by_rule(cls, node: Any, inputs: Sequence[Any], rng: Any) -> Any:
+    def _by_rule(cls, node: Any, inputs: Sequence[Any], rng: Any, roots: Iterable[Any]) -> Any:
         op = node.op
         if isinstance(op, Blockwise):
             return inner_graphs.blockwise(cls, node, inputs)
@@ -196,7 +198,7 @@ class Lowering:
         if isinstance(op, OpFromGraph):
             return inner_graphs.op_from_graph(cls, node, inputs)
         if isinstance(op, Scan):
-            return scans.scan(cls, node, inputs, rng)
+            return scans.scan(cls, node, inputs, rng, list(roots))
         return NotImplemented
 
     @classmethod

@@ -19,7 +19,7 @@ from seqmc._errors import ModelError
 from seqmc.models._compiler.frontend import opaque, ragged
 from seqmc.models._compiler.frontend.ragged import Ragged
 from seqmc.models._compiler.frontend.values import RandomShapeError, integers, nodes_of, regroup
-from seqmc.models._compiler.scalars import graph, loops, queries, traversal
+from seqmc.models._compiler.scalars import calculus, graph, loops, queries, traversal
 from seqmc.models._compiler.scalars.graph import MAX_NODES, Node, Scalar, Tensor, apply
 from seqmc.models._compiler.scalars.tensors import is_symbolic, settle
 
@@ -57,13 +57,17 @@ def _too_large(nodes: int, results: int) -> bool:
     return nodes > max(MAX_NODES, 5 * results)
 
 
-def scan(lowering: Any, node: Any, inputs: Sequence[Any], rng: Any) -> list[Any]:
+def scan(
+    lowering: Any, node: Any, inputs: Sequence[Any], rng: Any, roots: Sequence[Any]
+) -> list[Any]:
     """Lower a scan. With ``rng``, its inputs are constant and each step is run as it is made."""
     operands, count = _Operands.of(node, inputs), integers(inputs[0])[0]
     may_loop = rng is None and not node.op.info.as_while and count > 1
     if may_loop and (step := _Step.tried(lowering, node, operands)):
-        is_long = count > MAX_UNROLLED or _too_large(count * step.size, count * step.width)
-        if is_long and (step.random or nodes_of(inputs)):
+        # Exact filters can carry moments to a loop's last values, but not to its whole path.
+        is_long = count > MAX_UNROLLED and (not step.linear or _last_rows(node, roots))
+        is_large = _too_large(count * step.size, count * step.width)
+        if (is_long or is_large) and (step.random or nodes_of(inputs)):
             return step.whole(count)
     return _hidden_if_large(inputs, _unrolled(lowering, node, operands, rng))
 
@@ -116,7 +120,7 @@ def _flat(values: Iterable[Tensor]) -> list[Scalar]:
 
 
 def _symbols(shape: tuple[int, ...]) -> Tensor:
-    return graph.tensor((graph.symbol() for _ in range(math.prod(shape))), shape)
+    return graph.tensor((loops.turning() for _ in range(math.prod(shape))), shape)
 
 
 class _Step:
@@ -126,7 +130,8 @@ class _Step:
     ----------
     size, width : int
         The nodes of a step, and the numbers that it adds to the outputs.
-    random : bool
+    random, linear : bool
+        Whether it draws, and whether it is affine in the earlier outputs and normal draws.
     """
 
     def __init__(self, lowering: Any, node: Any, operands: _Operands) -> None:
@@ -147,6 +152,8 @@ class _Step:
         self._shapes = [each.shape for each in made]
         self.size = sum(not queries.is_symbol(each) for each in moving)
         self.width, self.random = len(_flat(made)), bool(draws)
+        degrees = calculus.degrees(nodes, [*nodes_of(state), *draws])
+        self.linear = 2 not in degrees.values() and all(x.op == "normal" for x in draws)
 
     @classmethod
     def tried(cls, lowering: Any, node: Any, operands: _Operands) -> _Step | None:

@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 from seqmc.models._compiler.scalars import arrays, graph, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar, apply
+from seqmc.models._compiler.scalars.room import collector_paused
 
 #: The guess at a count that is not a constant, for the measure of work.
 _TYPICAL = 16
 #: Beyond this a float no longer counts.
 _MOST_TURNS = 2.0**53
+_TURNING = "in a loop"
 
 
 class Turn(NamedTuple):
@@ -89,6 +91,17 @@ class Body:
         return operands[0], operands[1:end], operands[end:]
 
 
+def turning(label: Any = None) -> Node:
+    """Make a symbol for something that changes from turn to turn."""
+    return graph.symbol((_TURNING, label))
+
+
+def is_turning(scalar: Scalar) -> bool:
+    """Tell whether a scalar changes from turn to turn of a loop that is being built."""
+    labels = (node.attr for node in traversal.walk([scalar]) if node.op == "symbol")
+    return any(isinstance(label, tuple) and label[0] == _TURNING for label in labels)
+
+
 def repeat(
     count: Scalar,
     first: Sequence[Scalar],
@@ -109,6 +122,7 @@ def pick(values: Sequence[Scalar], index: Scalar) -> Scalar:
     return arrays.picked(arrays.array(values), graph.as_scalars([index])[0])
 
 
+@collector_paused()
 def iterate(
     count: Scalar,
     first: Sequence[Scalar],
@@ -120,10 +134,7 @@ def iterate(
     Only a loop with a constant count that does not stop early may keep values.
     """
     count, *starts = graph.as_scalars([count, *first])
-    index, carried = (
-        graph.symbol("index"),
-        [graph.symbol(f"carried {k}") for k in range(len(first))],
-    )
+    index, carried = turning("index"), [turning(k) for k in range(len(first))]
     began = graph.new_epoch()
     made = body(index, list(carried))
     updates, kept = graph.as_scalars(made.updates), graph.as_scalars(made.kept)
@@ -137,7 +148,8 @@ def iterate(
     # A value that no turn changes is an outer one, which may make more of the body invariant.
     moving = [k for k, each in enumerate(carried) if updates[k] is not each]
     fixed = {each: starts[k] for k, each in enumerate(carried) if updates[k] is each}
-    outputs = traversal.substitute([*(updates[k] for k in moving), *kept, made.stop], fixed)
+    outputs = list(graph.as_scalars([*(updates[k] for k in moving), *kept, made.stop]))
+    outputs = traversal.cut(outputs, fixed) if fixed else outputs
     own = tuple(carried[k] for k in moving)
     captured, outputs = _closed(outputs, {index, *own}, began)
 
