@@ -159,7 +159,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ModelError("--budget limits the time spent on a precision. Give --precision too.")
     with declared_models(arguments.models, arguments.model) as models, noting_warnings() as noted:
         data = read_data(arguments, models)
-        params = _fixed(arguments.param, {k: v.priors.variables for k, v in data.programs.items()})
+        params = _fixed(arguments.param, data.parameters)
         files = _file_names(models)
         written = [*_FILES, *files.values()]
         prepare_output(out, written, overwrite=overwrite)
@@ -173,6 +173,8 @@ def run(arguments: argparse.Namespace) -> None:
                 data.observed,
                 inputs=data.inputs,
                 params=params,
+                start=arguments.start,
+                units=arguments.units,
                 method=arguments.method,
                 precision=arguments.precision,
                 budget=arguments.budget,

@@ -7,10 +7,12 @@ import math
 import shlex
 from collections import UserDict
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from seqmc._errors import DataError, ModelError, quoted, suggest, warn
 from seqmc.cli._arguments import assignment, at_least
+from seqmc.cli._fit_covariates import Covariates
 
 if TYPE_CHECKING:
     from seqmc.io._tables.series import SeriesFile
@@ -19,11 +21,12 @@ if TYPE_CHECKING:
 
 
 class Data(NamedTuple):
-    """What `sample_all` is given, the models as traced for it, and notes for the user."""
+    """What `sample_all` is given, the models as traced for a unit, and notes for the user."""
 
     observed: dict[str, Any]
     inputs: Mapping[str, Any]
     programs: dict[str, Program]
+    parameters: dict[str, list[str]]
     notes: list[str]
 
 
@@ -37,6 +40,23 @@ def add_reading_options(parser: Any) -> None:
         action="append",
         default=[],
         help="the column of an observed variable or input, or a,b,c for a vector; may repeat",
+    )
+    add("--units", metavar="COLUMN", help="fit a panel, whose units this column tells apart")
+    add("--start", metavar="TIME", help="the time of the initial states, if before the first row")
+    add(
+        "--interpolate",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        default=[],
+        help="a table of inputs at times of their own, for those that DATA lacks; may repeat",
+    )
+    add(
+        "--hold",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="hold this interpolated input at its last value; may repeat",
     )
     add("--time", metavar="COLUMN", help="the column of times (default: found by dates or name)")
     add("--no-time", dest="time", action="store_const", const=False, help="number the rows instead")
@@ -62,8 +82,10 @@ def _as_flag(option: str, value: Any) -> str:
 class _Matcher:
     """Finds the columns of the models' variables, and remembers which it has taken."""
 
-    def __init__(self, file: SeriesFile, chosen: list[tuple[str, str]], time: Any) -> None:
-        self.file = file
+    def __init__(
+        self, file: SeriesFile, chosen: list[tuple[str, str]], time: Any, covariates: Covariates
+    ) -> None:
+        self.file, self.covariates = file, covariates
         # The unnamed first column that pandas and R write may only number the rows.
         header = file.table.header
         self.numbered = time is None and file.clock == [0] and header is not None and not header[0]
@@ -102,19 +124,22 @@ class _Matcher:
         from seqmc.models._program.trace import UnknownArgumentError
 
         # A column may also bear the name of a state, as the truth of a simulation does.
-        optional = (model._arguments - model._required | {"dt"}) & model._arguments
+        optional = (model._arguments - model._required | {"dt"}) & model._arguments - {"time"}
         wanted = sorted((optional | model._arguments & self.chosen.keys()) - {"t"})
         while True:
             for name in wanted:
                 if name not in inputs and (found := self.chosen.get(name) or self._named([name])):
                     inputs[name] = self._values(name, found)
+                elif name not in inputs and self.covariates.has(name):
+                    inputs[name] = self.covariates.take(name)
             try:
-                return read_inputs(model, UserDict(inputs))[0]
+                examples = {k: self.covariates.example(v) for k, v in inputs.items()}
+                return read_inputs(model, UserDict(examples))[0]
             except UnknownArgumentError as error:
                 wanted = [name := error.argument]
-                if name == "time" or name in inputs:
+                if name in inputs:
                     raise ModelError(f"In {label!r}: {error}") from error
-                if not self._named([name]):
+                if not self._named([name]) and not self.covariates.has(name):
                     fault = f"The model {label!r} takes {name!r}, which is no state or parameter"
                     raise self._absent(fault, name) from error
             except ModelError as error:
@@ -131,7 +156,11 @@ class _Matcher:
                 suffixes = (labels, range(size), range(1, size + 1))
                 spellings += [labels, *([f"{name}_{k}" for k in each] for each in suffixes)]
             found = self.chosen.get(name) or next(filter(None, map(self._named, spellings)), [])
-            used = {*self.file.clock, *(i for each in self.taken.values() for i in each)}
+            used = {
+                *self.file.clock,
+                *self.file.units,
+                *(i for each in self.taken.values() for i in each),
+            }
             spare = [i for i, x in enumerate(self.file.kinds) if x == "number" and i not in used]
             if not found and (len(variables) > 1 or len(spare) != size):
                 raise self._absent(f"The models observe {name!r}", name)
@@ -162,12 +191,16 @@ def _on_common_steps(data: Data) -> Data:
     import pandas as pd
 
     from seqmc.models._inputs import series
+    from seqmc.models._inputs.interpolated import Interpolated
 
     timed = [name for name, program in data.programs.items() if "dt" in program.inputs]
+    time = next(iter(data.observed.values())).index
     if len(timed) == len(data.programs):
         return data
-    time = next(iter(data.observed.values())).index
-    observed, inputs = ({k: v.to_numpy(float) for k, v in each.items()} for each in data[:2])
+    by_row = {k: v for k, v in data.inputs.items() if not isinstance(v, Interpolated)}
+    observed, inputs = (
+        {k: v.to_numpy(float) for k, v in each.items()} for each in (data.observed, by_row)
+    )
     spaced = series.evenly_spaced(series.Series(time, observed, inputs))
     if len(spaced) == len(time):
         return data
@@ -175,6 +208,23 @@ def _on_common_steps(data: Data) -> Data:
     warn(f"{spaced.notes[0]} --no-time drops the index.{shared * bool(timed)}")
     filled = {name: pd.DataFrame(values, spaced.time) for name, values in spaced.observed.items()}
     return data._replace(observed=filled)
+
+
+def _for_a_unit(
+    models: Mapping[str, StateSpaceModel], file: SeriesFile, dim: str
+) -> tuple[dict[str, StateSpaceModel], dict[str, list[str]]]:
+    """Return the models as one unit of a panel sees them, and the names of their parameters."""
+    from seqmc.inference._panel.priors import joint_program, unit_model
+    from seqmc.models._inputs.units import read_units
+
+    rows, singles, parameters = file.frame({"row": file.position(dim)}), {}, {}
+    for name, model in models.items():
+        joint = joint_program(model, read_units(rows, dim, model.coords or {})[0])
+        singles[name], parameters[name] = (
+            unit_model(model, joint, dim),
+            list(joint.priors.variables),
+        )
+    return singles, parameters
 
 
 def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceModel]) -> Data:
@@ -186,9 +236,14 @@ def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceMode
 
     reading = Reading(**{each.name: getattr(arguments, each.name) for each in fields(Reading)})
     with offering(_as_flag):
-        file, inputs = SeriesFile(arguments.data, reading), dict[str, Any]()
-        matcher = _Matcher(file, arguments.column, arguments.time)
+        file, inputs = SeriesFile(arguments.data, reading, arguments.units), dict[str, Any]()
+        covariates = Covariates(arguments, reading)
+        matcher = _Matcher(file, arguments.column, arguments.time, covariates)
+        if arguments.units:
+            models, parameters = _for_a_unit(models, file, arguments.units)
         programs = {name: matcher.trace(name, model, inputs) for name, model in models.items()}
+        if not arguments.units:
+            parameters = {name: list(each.priors.variables) for name, each in programs.items()}
         _check_comparable(programs)
         program = next(iter(programs.values()))
         inputs = {k: v for k, v in inputs.items() if any(k in p.inputs for p in programs.values())}
@@ -199,9 +254,10 @@ def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceMode
                 f"{suggest(name, known)}"
             )
         observed = matcher.observed(program)
-    doubts = file.doubts()
+        covariates.check_used(inputs)
+    doubts = [doubt for each in (file, *covariates.files) for doubt in each.doubts()]
     timed = [name for name, each in programs.items() if each.timed]
-    if timed and next(iter(observed.values())).index.name is None:
+    if timed and not file.units and next(iter(observed.values())).index.name is None:
         doubts.append(
             f"{file.table.name} has no column named as the time, so dt was counted in rows for "
             f"{quoted(timed)}. Name the times with --time COLUMN."
@@ -210,8 +266,10 @@ def read_data(arguments: argparse.Namespace, models: Mapping[str, StateSpaceMode
         observed = {name: values.rename_axis("time") for name, values in observed.items()}
     for doubt in doubts:
         warn(doubt)
-    sources = {name: matcher.taken[name] for name in known} | {"the time": file.clock}
+    sources = {name: matcher.taken.get(name, []) for name in known}
+    sources |= {"the time": file.clock, "the units": file.units}
     read = [f"{k} from {quoted(file.names[i] for i in v)}" for k, v in sources.items() if v]
     notes = [f"{file.table.name}: {len(file.table):,} rows, with {'; '.join(read)}."]
     notes += [note for note in file.notes() if note not in file.doubts()]
-    return _on_common_steps(Data(observed, UserDict(inputs), programs, notes))
+    data = Data(observed, UserDict(inputs), programs, parameters, notes + covariates.notes(inputs))
+    return data if file.units else _on_common_steps(data)

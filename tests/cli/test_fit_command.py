@@ -174,3 +174,44 @@ def test_a_precision_is_reached(capsys):
     assert abs(row["log_evidence"] - exact(Y)) < 4 * row["mcse"] <= 0.04
     assert fit("--budget", "5", out="other") != 0
     assert "Give --precision too" in capsys.readouterr().err
+
+
+CLOCKED = """\
+def _priors():
+    pm.Normal("level", 0, 3, **_DIMS)
+filling = sq.StateSpaceModel(
+    priors=_priors,
+    initial=lambda level: pm.Deterministic("x", level),
+    transition=lambda x, flow, dt: pm.Deterministic("x", x + flow * dt),
+    observation=lambda x: pm.Normal("y", x, 1),
+    max_step=0.5,
+)
+"""
+
+
+def test_a_start_and_inputs_at_their_own_times(capsys):
+    declare("_DIMS = {}\n" + CLOCKED)
+    Path("data.csv").write_text("time,y\n1,1.5\n3,4\n")
+    Path("flow.csv").write_text("time,flow\n0,0\n2,2\n4,0\n")
+    options = ["--start", "0", "--interpolate", "flow.csv", "--param", "level=1"]
+    for out, more, means in (
+        ("a", [], [1.25, 1.25 + 0.5 * (1 + 1.5 + 2 + 1.5)]),
+        ("b", ["--hold", "flow"], [1, 3]),
+    ):
+        assert fit(*options, *more, out=out) == 0
+        assert_allclose(sq.load(f"{out}/result.nc").filtering["x_mean"][0], means)
+    assert fit(*options, "--hold", "flux") != 0
+    assert "--hold names 'flux'" in capsys.readouterr().err
+
+
+def test_a_panel_with_inputs_by_unit(capsys):
+    declare("_DIMS = {'dims': 'tank'}\n" + CLOCKED)
+    Path("data.csv").write_text("Tank,time,y\nb,1,1.5\na,1,0\nb,3,4\na,2,1\na,3,2\n")
+    Path("flow.csv").write_text("tank,time,flow\na,0,1\na,4,1\nb,0,2\nb,4,2\n")
+    options = ["--units", "tank", "--start", "0", "--interpolate", "flow.csv"]
+    assert fit(*options, "--param", "level=0") == 0
+    evidence = pd.read_csv("out/comparison.csv")["log_evidence"].item()
+    assert evidence == pytest.approx(stats.norm.logpdf([1.5, 4, 0, 1, 2], [2, 6, 1, 2, 3]).sum())
+    Path("data.csv").write_text("Tank,time,y\nb,1,1.5\na,1,0\nb,1,4\n")
+    assert fit(*options, out="again") != 0
+    assert "In tank 'b': The time 1 is repeated" in capsys.readouterr().err

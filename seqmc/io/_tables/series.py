@@ -107,9 +107,11 @@ class SeriesFile:
         Each column's name, and what it holds.
     clock : list of int
         The columns that give the time.
+    units : list of int
+        The column that tells the units of a panel apart, if there is one.
     """
 
-    def __init__(self, path: PathLike, reading: Reading) -> None:
+    def __init__(self, path: PathLike, reading: Reading, units: str | None = None) -> None:
         if not isinstance(path, str | os.PathLike):
             raise DataError(f"path must be the name of a file; got {type(path).__name__}.")
         table = read_table(
@@ -133,6 +135,8 @@ class SeriesFile:
             self.clock = self._clock.find()
         else:
             self.clock = [self.position(reading.time)] if reading.time else []
+        found = match_columns([units] if units else [], self.names)
+        self.units, self._dim = [self.names.index(each) for each in found.values()], units
 
     def position(self, name: str) -> int:
         """Find a column, whatever the case and spacing of its name."""
@@ -165,10 +169,17 @@ class SeriesFile:
 
     @cached_property
     def _index(self) -> pd.Index:
+        if not self.units:
+            return self._times()
+        labels = pd.Index(self._values(self.units[0], numeric=False), name=self._dim)
+        return pd.MultiIndex.from_arrays([labels, self._times()]) if self.clock else labels
+
+    def _times(self) -> pd.Index:
         if not self.clock:
             return pd.RangeIndex(len(self.table))
         name, index = self.names[self.clock[0]], self._clock.read(self.clock)
-        check_times(index, self.table, self._reading.sort)
+        if not self.units:  # A panel's times are checked unit by unit.
+            check_times(index, self.table, self._reading.sort)
         header = self.table.header
         # pandas and R write row numbers under no name, and those are no times.
         unnamed = self._reading.time is None and self.clock == [0] and header and not header[0]
@@ -220,7 +231,7 @@ class SeriesFile:
                 )
         values = {name: self._values(column, numeric) for name, column in columns.items()}
         frame = pd.DataFrame(values, self._index, copy=False)
-        return frame.sort_index() if self._reading.sort else frame
+        return frame.sort_index(kind="stable") if self._reading.sort else frame
 
 
 def read_series(
