@@ -6,18 +6,39 @@ Each builds an ordinary PyMC graph in ``transition``, so the compiler need know 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.compile.builders import OpFromGraph
 
 from seqmc._errors import ModelError
 from seqmc.models._compiler.frontend.tails import real
 
 #: Noise of less variance than this is left out: it would change a rate in the twelfth digit.
 _NO_VARIANCE = 1e-24
+
+
+# A printed model shows these by name, in place of formulas that are mostly guards.
+class exit_chance(OpFromGraph):
+    """The probability of one route out of a compartment, from ``dt`` and all the rates."""
+
+
+class noise_shape(OpFromGraph):
+    """The shape of gamma noise, from ``sigma`` and ``dt``."""
+
+
+class noise_factor(OpFromGraph):
+    """A draw of gamma noise, or 1 where ``sigma`` and ``dt`` leave it no variance."""
+
+
+def _formula(kind: type[OpFromGraph], function: Callable[..., Any], *values: Any) -> Any:
+    tensors = [real(each) for each in values]
+    inputs = [each.type() for each in tensors]
+    return kind(inputs, [function(*inputs)], inline=True)(*tensors)
 
 
 def exits(count: Any, dt: Any, /, **rates: Any) -> Any:
@@ -50,19 +71,25 @@ def exits(count: Any, dt: Any, /, **rates: Any) -> Any:
     """
     if not rates:
         raise ModelError("exits needs a rate for each route, as in exits(I, dt, recovered=gamma).")
-    checked = [_not_negative(rate, f"the rate of {name}") for name, rate in rates.items()]
-    dt = _not_negative(dt, "dt")
-    *later, total = accumulate(reversed(checked))
-    # Staying is one more route. With this weight its share is exp(-total dt), and the chance of
-    # each route, for those who took no earlier one, is a ratio of sums in which nothing cancels.
-    safe = pt.switch(pt.eq(total, 0), 1, total)
-    staying = safe / pt.expm1(safe * dt)
     taken = []
-    for name, rate, rest in zip(rates, checked, [total, *reversed(later)], strict=True):
-        weight = rest + staying
-        taken.append(pm.Binomial(name, count, rate / pt.switch(pt.eq(weight, 0), 1, weight)))
+    for name in rates:
+        function = partial(_exit_chance, list(rates), name)
+        chance = _formula(exit_chance, function, dt, *rates.values())
+        taken.append(pm.Binomial(name, count, chance))
         count = count - taken[-1]
-    return tuple(taken) if later else taken[0]
+    return tuple(taken) if len(taken) > 1 else taken[0]
+
+
+def _exit_chance(names: list[str], route: str, dt: Any, *given: Any) -> Any:
+    """Return the probability of a route, for a member who took none of those before it."""
+    rates = [_not_negative(x, f"the rate of {k}") for k, x in zip(names, given, strict=True)]
+    onward = list(accumulate(reversed(rates)))[::-1]
+    # Staying is one more route. With this weight its share is exp(-total dt), and each chance is a
+    # ratio of sums in which nothing cancels.
+    total = pt.switch(pt.eq(onward[0], 0), 1, onward[0])
+    staying = total / pt.expm1(total * _not_negative(dt, "dt"))
+    weight = onward[names.index(route)] + staying
+    return rates[names.index(route)] / pt.switch(pt.eq(weight, 0), 1, weight)
 
 
 def gamma_noise(name: str, sigma: Any, dt: Any, **kwargs: Any) -> Any:
@@ -93,11 +120,20 @@ def gamma_noise(name: str, sigma: Any, dt: Any, **kwargs: Any) -> Any:
     ...     noisy = force * sq.models.gamma_noise("noise", sigma, dt)
     ...     pm.Deterministic("S", S - sq.models.exits(S, dt, infected=noisy))
     """
-    spread, dt = _not_negative(sigma, f"the sigma of {name}") ** 2, _not_negative(dt, "dt")
+    shape = _formula(noise_shape, partial(_noise_shape, name), sigma, dt)
+    draw = pm.Gamma(name, alpha=shape, beta=shape, **kwargs)
+    return _formula(noise_factor, lambda w, *rest: pt.switch(_quiet(*rest), 1, w), draw, sigma, dt)
+
+
+def _quiet(sigma: Any, dt: Any) -> Any:
+    return (sigma**2 <= _NO_VARIANCE * dt) | pt.eq(dt, 0)
+
+
+def _noise_shape(name: str, sigma: Any, dt: Any) -> Any:
+    sigma, dt = _not_negative(sigma, f"the sigma of {name}"), _not_negative(dt, "dt")
     # No gamma law has variance 0, so there a harmless one is drawn and not used.
-    quiet = (spread <= _NO_VARIANCE * dt) | pt.eq(dt, 0)
-    shape = pt.switch(quiet, 1, dt) / pt.switch(quiet, 1, spread)
-    return pt.switch(quiet, 1, pm.Gamma(name, alpha=shape, beta=shape, **kwargs))
+    quiet = _quiet(sigma, dt)
+    return pt.switch(quiet, 1, dt) / pt.switch(quiet, 1, sigma**2)
 
 
 def runge_kutta(slopes: Callable[..., Any], state: Any, dt: Any, *, time: Any = None) -> Any:
@@ -167,5 +203,4 @@ def _one_for_each(slopes: Any, states: Sequence[Any]) -> list[Any]:
 
 
 def _not_negative(value: Any, name: str) -> Any:
-    value = real(value)
     return check_parameters(value, value >= 0, msg=f"{name} >= 0", can_be_replaced_by_ninf=False)

@@ -94,6 +94,12 @@ def test_a_negative_rate_is_named():
         sq.sample(model, [30.0, 4.0], method="bootstrap", particles=8, progressbar=False)
 
 
+def test_a_printed_model_names_the_parts():
+    printed = repr(sq.models.sir())
+    assert "recovered ~ Binomial(I[t-1], exit_chance(dt, 1 / infectious_period))" in printed
+    assert max(map(len, printed.splitlines())) < 200
+
+
 @cache
 def noisy():
     return stepping(
