@@ -70,6 +70,18 @@ class Conditional:
         return log_sum(logs + heights[..., None])
 
 
+def _is_plain(points: Points, residuals: Floats, counts: Floats) -> bool:
+    """Tell whether residuals look Gaussian and alike at all points, so that one part will do."""
+    shares = counts / counts.sum()
+    z, x = ((each - shares @ each) for each in (residuals, points))
+    z, x = (each / np.sqrt(shares @ each**2 + 1e-300) for each in (z, x))
+    # Each is about the nats by which a Gaussian misses for that reason.
+    losses = [(shares @ z**3) ** 2 / 12, (shares @ z**4 - 3) ** 2 / 48]
+    losses += [((shares * (z**2).T) @ x) ** 2 / 4, ((shares * z.T) @ x**2) ** 2 / 4]
+    losses += [((shares * (z**2 - 1).T) @ x**2) ** 2 / 8]
+    return z.shape[1] == 1 and all((each < _GAIN / 2).all() for each in losses)
+
+
 def fit_conditional(
     points: Points,
     own: Floats,
@@ -109,7 +121,7 @@ def fit_conditional(
     best = max(map(fit, maps), key=score)
     record, table, width = score(best), tables[best.kind], len(discrete)
     residuals = table[:, size:] - best._given(table[:, :size])[1][0]
-    for parts in _PARTS:
+    for parts in () if _is_plain(table[:, :size], residuals, counts) else _PARTS:
         if counts[~tested].sum() < parts * max(width * (width + 3) / 2, 15):
             break
         # Modes of the unit's own show in the residuals, and those of the shared point elsewhere.

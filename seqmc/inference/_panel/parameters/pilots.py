@@ -28,7 +28,7 @@ from seqmc.inference._parameters.tempered.annealing import Stage, explore, large
 from seqmc.inference._parameters.tempered.mixture import Mixture, fit_mixture
 
 #: The work of a round for which its points are counted, and the most of those.
-_ROUND, _MOST = 2e7, 1024
+_ROUND, _MOST = 2e7, 512
 #: The most rounds in all, at one power below 1, and at the posterior.
 _ROUNDS, _REPEATS, _FINAL = 150, 2, 5
 #: The share of the effective points that a rise in the power keeps. It waits below `_LAGGING`.
@@ -80,11 +80,17 @@ class PanelPilots:
         """The points of a round: many if they are cheap, to find narrow modes."""
         size = self.space.size
         fewest = 64 + 16 * size + min(size, 32) ** 2
-        return int(max(min(_ROUND / self.target.work, _MOST if size else 128), fewest))
+        most = _MOST + 8 * min(size, 32) ** 2 if size else _MOST / 4
+        return int(max(min(_ROUND / self.target.work, most), fewest))
 
     @property
     def _is_cheap(self) -> bool:
-        return self.target.work * _MOST / 4 <= _ROUND
+        return self.target.work * _MOST / 2 <= _ROUND
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether replicates could afford to temper from the prior."""
+        return self._is_cheap and self.space.size <= 8
 
     def run(self) -> None:
         """Tune the target."""
@@ -109,7 +115,7 @@ class PanelPilots:
             self._suit(trials, _flattened(log_weights, _FLAT), limit, done)
             if done:
                 break
-        if self.space.size and self.efficiency < (0.1 if self._is_cheap else 0.02):
+        if self.space.size and self.efficiency < (0.1 if self._is_small else 0.02):
             self._anneal()
 
     def _round(self) -> tuple[Trials, Floats]:
@@ -275,7 +281,7 @@ class PanelPilots:
     def _anneal(self) -> None:
         """Find stages and moves that lead to the posterior: from the prior, if that is cheap."""
         target = self.target
-        if self._is_cheap:
+        if self._is_small:
             target.mixture = None
         cloud = target.draw(self.size, self.rng)
         if np.isfinite(cloud.log_joint).any():

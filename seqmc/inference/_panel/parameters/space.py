@@ -57,6 +57,12 @@ class PanelSpace:
         self._unit_values = BatchFunction(panel.joint, held | shapes, self._of_units)
         self.given = held | self.priors.layout(self.shared.shapes).shapes
         self._draw = BatchFunction(panel.joint, self.given, joint.points_graph)
+        below = {k for k in self.shared.shapes if {k, *self.priors.parents(k)} & {*self.tied}}
+        self._above = [name for name in self.shared.shapes if name not in below]
+        #: Marks the shared coordinates that are not tied, nor drawn from any that are.
+        self.above = self.shared.join({k: k not in below for k in self.shared.shapes}) > 0
+        above = held | self.priors.layout(self._above).shapes
+        self._draw_below = BatchFunction(panel.joint, above, joint.points_graph)
 
     def by_unit(self, name: str, values: Any) -> Any:
         """Lay out a variable that has the units' dimension as (unit, the rest)."""
@@ -133,8 +139,9 @@ class PanelSpace:
     def _of_shared(self, given: Values) -> Values:
         values, terms = self.joint.terms_graph(given, self.shared.shapes)
         density = graph.total(term for each in terms.values() for term in each)
+        below = graph.total(term for k in terms if k not in self._above for term in terms[k])
         return {k: values[k] for k in self.shared.shapes} | {
-            _LOG_PRIOR: graph.tensor([density], ())
+            _LOG_PRIOR: graph.tensor([density, below])
         }
 
     def _of_units(self, given: Values) -> Values:
@@ -162,7 +169,20 @@ class PanelSpace:
         """Return the shared parameters at points, and the points' log prior density."""
         values = self._shared_values(self.fixed | self.shared.split(points), points.shape[:-1])
         density = values.pop(_LOG_PRIOR)
-        return values, _finite(density)
+        return values, _finite(density[..., 0])
+
+    def log_prior_below(self, points: Points) -> Floats:
+        """Return the log prior of the coordinates that are not ``above``, given those that are."""
+        found = self._shared_values(self.fixed | self.shared.split(points))
+        return _finite(found[_LOG_PRIOR][:, 1])
+
+    def draw_below(self, above: Points, rng: np.random.Generator) -> Points:
+        """Complete points that have only the coordinates ``above``, from the prior given those."""
+        points = np.zeros((len(above), self.size))
+        points[:, self.above] = above
+        drawn = self._draw_below(self.fixed | self.values(points)[0], (len(above),), rng)
+        drawn_points = self.joint.joined(drawn, (len(above),), rng)[:, self._columns]
+        return np.where(self.above, points, drawn_points)
 
     def own_of(self, drawn: Arrays, leading: tuple[int, ...], rng: np.random.Generator) -> Floats:
         """Pick the units' coordinates from what `ParameterSpace.points_graph` has computed."""

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.weighted import log_sum
-from seqmc.inference._method.fitting import Flags, Floats, Keys
+from seqmc.inference._method.fitting import Batch, Flags, Floats, Keys
 from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._panel.panel import Panel
 from seqmc.inference._panel.parameters.centring import Centrings
@@ -32,10 +32,14 @@ from seqmc.io._storage.checkpoints import Tree
 
 #: One in so many of a unit's draws is from its prior.
 _DEFENCE = 10
+#: The share of the points whose tied variables are from their prior, given the other shared ones.
+_NECK = 0.25
 #: The draws of each unit that a point keeps for the posterior.
 PICKS = 3
 #: The bytes of one unit's filters that are in memory at once.
 _BYTES = 2**25
+#: Those of all units' filters that are kept for the next points, since they are dear to allocate.
+_KEPT = 2**27
 
 
 class Trials(NamedTuple):
@@ -96,6 +100,7 @@ class PanelTarget(Posterior):
         self.draws = self.fewest_draws
         #: Each unit's proposal, or none if all draw from their priors.
         self.conditionals = list[Conditional]()
+        self._batches: dict[int, tuple[tuple[object, ...], Batch]] = {}
 
     @property
     def fewest_draws(self) -> int:
@@ -112,7 +117,40 @@ class PanelTarget(Posterior):
         for each in self.likelihoods:
             each.cores = cores
 
-    def _propose(self, points: Points, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
+    @property
+    def _above(self) -> Mixture | None:
+        """The proposal of the coordinates above the tied variables, if there are both."""
+        if self.mixture is None or self.space.above.all() or not self.space.above.any():
+            return None
+        rows = self.mixture.roots[:, self.space.above]
+        roots = np.linalg.cholesky(rows @ rows.swapaxes(1, 2))
+        return Mixture(self.mixture.shares, self.mixture.centres[:, self.space.above], roots)
+
+    def propose(self, count: int, rng: np.random.Generator) -> Points:
+        """Draw points. No mixture can follow tied variables into a funnel, but their prior does."""
+        if (above := self._above) is None:
+            return super().propose(count, rng)
+        narrow = int(count * _NECK + rng.random())
+        points = self.space.draw_below(above.draw(narrow, rng), rng)
+        return np.concatenate([points, super().propose(count - narrow, rng)])
+
+    def log_proposal(self, points: Points, log_prior: Floats) -> Floats:
+        usual = super().log_proposal(points, log_prior)
+        if (above := self._above) is None:
+            return usual
+        narrow = above.log_density(points[:, self.space.above]) + self.space.log_prior_below(points)
+        return np.asarray(np.logaddexp(usual + math.log(1 - _NECK), narrow + math.log(_NECK)))
+
+    def _filters(self, unit: int, count: int, size: int) -> Batch:
+        likelihood, particles = self.likelihoods[unit], self.particles[unit]
+        key = (count, particles, likelihood, likelihood.cores)
+        if (kept := self._batches.pop(unit, None)) is None or kept[0] != key:
+            kept = key, likelihood.batch(count, particles)
+        if count * size * len(self.likelihoods) < _KEPT:
+            self._batches[unit] = kept
+        return kept[1]
+
+    def _draw_own(self, points: Points, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
         """Return the units' draws, the fitted log-density of each, and the prior's share."""
         shape = (len(points), self.draws, len(self.likelihoods))
         own, fitted = np.empty((*shape, self.space.width)), np.full(shape, -np.inf)
@@ -130,24 +168,20 @@ class PanelTarget(Posterior):
     def run(self, values: Arrays, unit: int, keys: Keys, usable: Flags) -> Floats:
         """Return a unit's log-likelihoods at (point, draw) of all parameters, as one axis."""
         likelihood, particles = self.likelihoods[unit], self.particles[unit]
-        problem, rows, logs = (
-            likelihood.problem,
-            np.flatnonzero(usable),
-            np.full(len(keys), -np.inf),
-        )
-        steps = len(problem.series)
-        size = likelihood.method._filter_bytes(problem, particles, 1, steps) + 64 * steps
-        pieces = min(1 + len(rows) * size // _BYTES, len(rows))
-        for part in np.array_split(rows, pieces) if pieces else ():
+        steps, logs = len(likelihood.problem.series), np.empty(len(keys))
+        size = likelihood.method._filter_bytes(likelihood.problem, particles, 1, steps) + 64 * steps
+        pieces = min(1 + len(keys) * size // _BYTES, len(keys))
+        for part in np.array_split(np.arange(len(keys)), pieces):
             own = self.space.taken_by(values, unit, part)
+            batch = self._filters(unit, len(part), size)
             with self.panel.named.naming(unit):
-                logs[part] = likelihood(likelihood.batch(len(part), particles), own, keys[part])
+                logs[part] = likelihood(batch, own, keys[part], usable[part])
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def trials(self, points: Points, usable: Flags, rng: np.random.Generator) -> Trials:
         """Draw each unit's coordinates at the points, and run their filters."""
         with np.errstate(all="ignore"):  # Far out in a prior, the values overflow.
-            own, fitted, share = self._propose(points, rng)
+            own, fitted, share = self._draw_own(points, rng)
             values, log_prior = self.space.unit_values(points, own)
             alive = (log_prior > -np.inf) & usable[:, None, None]
             ratios = -np.logaddexp(math.log(share), np.log1p(-share) + fitted - log_prior)
