@@ -42,6 +42,27 @@ def test_a_new_unit_has_the_law_of_the_model(fit):
     np.testing.assert_allclose(np.cov(y.T), covariance(3) + 0.16 * np.eye(3), atol=0.04)
 
 
+def test_a_new_unit_draws_its_level_given_the_posterior_of_the_centre():
+    fit = sq.sample(gaussian, DATA, **OPTIONS | {"params": None, "draws": 500})
+    centre = fit.posterior["centre"]
+    assert fit.posterior["level"].dims == ("chain", "draw", "site")
+    new = sq.forecast(gaussian, fit, 1, units="east", new_units=["p", "q"], random_seed=1)
+    apart = (new["y"].sel(site=["p", "q"], time=0) - centre).to_numpy().reshape(-1, 2)
+    np.testing.assert_allclose(apart.mean(axis=0), 0, atol=0.1)
+    np.testing.assert_allclose(np.cov(apart.T), 0.9 * np.eye(2), atol=0.12)
+    assert "effective draws: level" in set(sq.diagnose(fit)["check"])
+
+    def walk():
+        steps = pm.Normal("steps", pm.Normal("centre", 0, 2), dims="site")
+        pm.Deterministic("level", steps.cumsum(), dims="site")
+
+    with (
+        pytest.warns(sq.SamplingWarning, match="priors"),
+        pytest.raises(sq.ModelError, match="other"),
+    ):
+        sq.forecast(gaussian.replace(priors=walk), fit, 1, new_units="p")
+
+
 def test_simulated_units_share_only_what_the_priors_share():
     made = sq.simulate(
         gaussian, {"a": 2, "b": 3}, units={"site": ["a", "b"]}, draws=4000, random_seed=1

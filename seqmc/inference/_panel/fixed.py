@@ -9,23 +9,17 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from seqmc._compat import Result, groups_of, make_result
-from seqmc._errors import Doubt
 from seqmc._progress import Progress, progress_bar
 from seqmc.inference._base import checkpoint
 from seqmc.inference._base.checkpoint import Checkpoint, Paused, Shift
-from seqmc.inference._base.problem import Problem
-from seqmc.inference._base.result import Findings
-from seqmc.inference._loop import faults
 from seqmc.inference._method.driver import complete
-from seqmc.inference._method.estimator import Estimator
 from seqmc.inference._method.fitting import Fitting, Floats
-from seqmc.inference._method.request import Request
 from seqmc.inference._panel.choice import Settled, leaders, settle_unit, unit_request
+from seqmc.inference._panel.evidence import Steadied, is_noisy, refined
 from seqmc.inference._panel.replicating import UnitReplicates, estimator_of
 from seqmc.inference._panel.workers import Job, for_units
 from seqmc.inference._precision.checked import Checked
 from seqmc.inference._precision.precise import Precise
-from seqmc.inference._precision.wrapped import NEGLIGIBLE, ROUGH, excess, spread, with_replicates
 from seqmc.io._storage.checkpoints import Tree
 
 
@@ -35,6 +29,7 @@ class _Task(NamedTuple):
     settled: Settled
     #: The tuning of its replicates, and their logs.
     replicates: tuple[Tree, Floats] | None
+    is_noisy: bool
     keeps_particles: bool
     loops: Tree | None
     seconds: float
@@ -60,28 +55,6 @@ def _settle_all(job: Job, client: Any) -> dict[int, Settled]:
         return dict(sorted((first | for_units(_settle, job, client, led, count)).items()))
 
 
-def _refined(
-    problem: Problem, found: Findings, estimator: Estimator, logs: Floats, request: Request
-) -> Findings:
-    """Give a unit's fit the evidence of its replicates, and their paths if its own are poor."""
-    first, replicates = found.chain_evidence, logs.reshape(-1, request.chains).T
-    gap, error = excess(replicates, first)
-    is_poor = len(faults.collapsed_steps(found)) > 0 or spread(first) > ROUGH
-    is_poor |= gap > max(3 * error, ROUGH) or "defensive" in estimator.attrs["evidence_method"]
-    redraw = is_poor and found.path_steps is None
-    found = with_replicates(problem, found, estimator, replicates, request, redraw=redraw)
-    found.attrs |= estimator.attrs | {"replicates": logs.size}
-    if len(first) > 1 and -gap > max(6 * error, 3 * NEGLIGIBLE):
-        found.doubts.append(
-            Doubt(
-                f"The ordinary fit puts the log evidence {-gap:.2g} nats above the replicates, "
-                "which is more than the errors allow, so they may have missed part of the "
-                "posterior. Fit again with a named method and more particles."
-            )
-        )
-    return found
-
-
 def _fit(job: Job, unit: int, task: _Task) -> tuple[Result | None, Tree]:
     """Return a unit's result, or else the states in which its shift has left it."""
     problem, (method, choice, _) = job.panel.problems[unit], task.settled
@@ -90,14 +63,15 @@ def _fit(job: Job, unit: int, task: _Task) -> tuple[Result | None, Tree]:
     request = dataclasses.replace(request, checkpoint=shift)
     try:
         if task.replicates is None:
-            checked = method if choice is None else Checked(method=method, choice=choice)
+            kind = Steadied if task.is_noisy else Checked
+            checked = method if choice is None else kind(method=method, choice=choice)
             result = checked._fit(problem, request)
         else:
             tuning, logs = task.replicates
             found = Precise(method=method, choice=choice)._find(problem, request)
             if found.evidence != "exact":
                 estimator = estimator_of(job, unit, task.settled, tuning)
-                found = _refined(problem, found, estimator, logs, request)
+                found = refined(problem, found, estimator, logs, request)
             result = method._finish(problem, found, request)
     except Paused:
         return None, shift.loops
@@ -180,8 +154,9 @@ def fit_fixed(job: Job, client: Any, keeps_particles: bool) -> tuple[list[Result
         complete(replicates, request, "precision", lambda _: None)
         made, doubts = replicates.read(), replicates.doubts()
     loops: Tree | None = {} if request.checkpoint.resumable else None
+    steady = is_noisy((each.choice for each in settled.values()), request)
     tasks = {
-        unit: _Task(each, made.get(unit), keeps_particles, loops, checkpoint.INTERVAL)
+        unit: _Task(each, made.get(unit), steady, keeps_particles, loops, checkpoint.INTERVAL)
         for unit, each in settled.items()
     }
     fits = _UnitFits(job, client, tasks)

@@ -126,6 +126,26 @@ def _times(parts: Sequence[Any], units: Units, taken: set[str]) -> list[pd.Index
     return [time for time, _ in found]
 
 
+def _without_padding(data: Any, inputs: Any, dim: str, taken: set[str]) -> Any:
+    """Mark the cells of arrays in which a unit has neither data nor inputs: they are no steps."""
+
+    def arrays(named: Any) -> dict[Any, xr.DataArray]:
+        named = {"": named} if isinstance(named, xr.DataArray) else named
+        items = named.items() if isinstance(named, dict | xr.Dataset) else ()
+        return {k: v for k, v in items if {dim, "time"} <= set(getattr(v, "dims", ()))}
+
+    given = [values for name, values in arrays(inputs).items() if name in taken]
+    is_array = isinstance(data, xr.Dataset | xr.DataArray) and "has_time" not in data.coords
+    if not (is_array and arrays(data) and any(each.isnull().any() for each in given)):
+        return data
+    masks = [x.notnull() for x in (*arrays(data).values(), *given)]
+    masks = [x.any([k for k in x.dims if k not in (dim, "time")]) for x in masks]
+    if "time" not in data.indexes or any(dim not in x.indexes for x in masks):
+        return data
+    present = sum(x.reindex_like(masks[0], fill_value=False).astype(int) for x in masks)
+    return data.assign_coords(has_time=present > 0)
+
+
 def unit_inputs(given: Any, steps: int, time: pd.Index | None, taken: set[str]) -> Any:
     """Return a unit's inputs as one series has them: with a value for each of its steps."""
     if isinstance(given, pd.DataFrame):
@@ -146,6 +166,8 @@ def make_panel(
     """Check everything that a user passed for a panel, and put it together."""
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
+    if isinstance(units, str):
+        data = _without_padding(data, inputs, units, model._arguments)
     named, parts = read_units(data, units, model.coords or {})
     joint, fixed = fix(joint_program(model, named), params, named)
     single, known = unit_model(model, joint, named.dim), settled_values(joint, fixed)

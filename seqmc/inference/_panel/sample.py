@@ -14,22 +14,20 @@ import xarray as xr
 from seqmc._compat import Result, make_result
 from seqmc._errors import Doubt, Held, ModelError, held_warnings, warn
 from seqmc._memory import in_units
-from seqmc.inference._base import checkpoint
 from seqmc.inference._base import history as _history
-from seqmc.inference._base.checkpoint import Paused, Shift
 from seqmc.inference._base.digests import declared_digest, digest
 from seqmc.inference._base.result import Labels, assemble
 from seqmc.inference._choice import choose_method
 from seqmc.inference._jobs.fit import Fit
 from seqmc.inference._jobs.fits import naming
 from seqmc.inference._jobs.resuming import resuming
-from seqmc.inference._jobs.tasks import run_tasks
 from seqmc.inference._method.request import Request
 from seqmc.inference._panel.fixed import fit_fixed
 from seqmc.inference._panel.panel import Panel
+from seqmc.inference._panel.parameters.fit import FreeFit, fit_free, inner_filter
 from seqmc.inference._panel.priors import priors_digest
 from seqmc.inference._panel.results import join_results, split_attrs, union_of
-from seqmc.inference._panel.workers import Job
+from seqmc.inference._panel.workers import Job, Replicators
 from seqmc.io._storage.checkpoints import Tree
 
 #: ``history="auto"`` saves memory on draws down to this many, and only then on steps.
@@ -91,6 +89,8 @@ def _checked(fit: Fit) -> _Ready:
         with held_warnings() as held:
             panel = job.prepare()
             method = choose_method(fit.method, panel.problems[0])
+            if panel.free.width:
+                inner_filter(fit.method)
     finally:
         for warning in held:
             warn(*warning)
@@ -103,33 +103,7 @@ def _checked(fit: Fit) -> _Ready:
     return _Ready(job, keeps_particles, notices, [x for x, _ in held if isinstance(x, Doubt)])
 
 
-def _fit_free(job: Job, item: tuple[Tree | None, float]) -> tuple[Any, Tree]:
-    """Return the fit of free parameters, or else the states in which a worker's shift left it."""
-    from seqmc.inference._panel.parameters.fit import fit_free
-
-    loops, seconds = item
-    request = job.fit.request
-    shift = request.checkpoint if loops is None else Shift(loops, seconds)
-    try:
-        found = fit_free(job.panel, job.fit.method, dataclasses.replace(request, checkpoint=shift))
-    except Paused:
-        found = None
-    return found, shift.loops
-
-
-def _free_fit(job: Job, client: Any) -> Any:
-    if client is None:
-        return _fit_free(job, (None, 0.0))[0]
-    found, saved = None, job.fit.request.checkpoint
-    while found is None:
-        item = (saved.loops if saved.resumable else None, checkpoint.INTERVAL)
-        [(found, loops)] = run_tasks(_fit_free, [item], shared=job, client=client, private=True)
-        if saved.resumable:
-            saved.save(loops)
-    return found
-
-
-def _unit_results(panel: Panel, found: Any, request: Request) -> list[Result]:
+def _unit_results(panel: Panel, found: FreeFit, request: Request) -> list[Result]:
     """Label each unit's part of a fit of free parameters."""
     results = []
     for unit, (problem, own) in enumerate(zip(panel.problems, found.units, strict=True)):
@@ -185,7 +159,8 @@ def _fit(ready: _Ready, client: Any) -> Result:
         total = stats["unit_log_marginal_likelihood"].sum(panel.dim, skipna=False)
         groups["sample_stats"] = stats.assign(log_marginal_likelihood=total)
     else:
-        found = _free_fit(ready.job, client)
+        cluster = None if client is None else Replicators(client, ready.job)
+        found = fit_free(panel, ready.job.fit.method, dataclasses.replace(request, cluster=cluster))
         parts = _unit_results(panel, found, request)
         warnings = [x for x in found.warnings if not isinstance(x, Doubt)]
         doubts = list(
@@ -214,12 +189,10 @@ def run_panels(fits: Sequence[Fit], client: Any, cores: int | None) -> list[Resu
     """Check every fit, and then return their results, which do not depend on the client."""
     checked, results = [], []
     for fit in fits:
-        if client is not None:
-            fit = dataclasses.replace(
-                fit, request=dataclasses.replace(fit.request, cores=cores or 1)
-            )
+        # Each of a worker's threads has a unit to itself.
+        request = dataclasses.replace(fit.request, cores=cores or 1) if client else fit.request
         with naming(fit.name):
-            checked.append(_checked(fit))
+            checked.append(_checked(dataclasses.replace(fit, request=request)))
     for fit, ready in zip(fits, checked, strict=True):
         with naming(fit.name):
             results.append(_fit(ready, client))

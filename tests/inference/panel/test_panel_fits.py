@@ -84,6 +84,14 @@ def test_the_error_of_the_total_is_honest_and_uses_the_independence():
     assert values[0] == pytest.approx(float(np.log(np.exp(by_unit).mean("chain")).sum()))
 
 
+def test_by_default_many_units_get_a_steadier_filter_for_their_evidence():
+    params = {"centre": 0, "level": 2.0}
+    y = sq.simulate(counts, 40, units={"site": range(6)}, params=params, random_seed=3)["y"]
+    value, error = total(fit_counts(y, params=params))
+    assert error < 0.05
+    assert value == pytest.approx(sum(count_evidence(x, 2.0) for x in y.values.T), abs=4 * error)
+
+
 def test_a_units_result_depends_on_neither_the_others_nor_their_order():
     whole, part = fit_counts(method="bootstrap"), DATA.query("site != 'west'")
     part = part.sort_values(["site", "time"], ascending=[False, True])

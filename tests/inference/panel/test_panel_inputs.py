@@ -83,6 +83,13 @@ def test_inputs_reach_their_unit_at_its_times(inputs, slope, offset):
     assert total(fit)[0] == pytest.approx(sum(by_site(DATA, gaussian_evidence, means).values()))
 
 
+def test_cells_of_a_dataset_without_data_or_inputs_are_no_steps():
+    padded = INDEXED.to_xarray()
+    series = problem_of("west", data=padded, inputs=padded).series
+    assert series.time.tolist() == list(range(14))
+    np.testing.assert_array_equal(series.inputs["u"], INDEXED["u"]["west"])
+
+
 def test_each_unit_has_its_own_start_and_irregular_times():
     walk = sq.StateSpaceModel(
         initial=lambda: pm.Normal("x", 0, 1),
