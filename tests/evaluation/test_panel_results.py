@@ -122,7 +122,7 @@ def test_compare_takes_units_in_any_order_but_not_other_data(fit):
 
 def test_plots_and_the_report_show_each_unit(fit, tmp_path):
     axes = sq.plot_filtered(fit, observed=True)
-    assert [ax.get_ylabel().split()[0] for ax in axes] == list(SPANS)
+    assert [ax.get_ylabel() for ax in axes] == [f"site {site!r}\nx" for site in SPANS]
     line = sq.plot_filtered(fit, coords={"site": "north"}).lines[0]
     assert line.get_xdata().tolist() == list(range(20, 33))
     wider = gaussian.replace(observation=lambda x, level: pm.Normal("y", level + x, 2))

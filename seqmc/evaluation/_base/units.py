@@ -64,5 +64,5 @@ def plot_units(
     for unit, own in zip(chosen, axes, strict=True):
         with units.naming(unit):
             plot(cutter[unit], coords=rest, ax=own)
-        own.set_ylabel(f"{literal(units.labels[unit])}\n{own.get_ylabel()}")
+        own.set_ylabel(f"{literal(units.name(unit))}\n{own.get_ylabel()}")
     return axes[0] if len(axes) == 1 else axes

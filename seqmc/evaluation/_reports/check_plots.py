@@ -75,7 +75,7 @@ def plot_checks(
     if is_panel(checks):
         cutter = Cutter(checks)
         note, (chosen, coords) = omitted(cutter.units, coords), chosen_units(cutter.units, coords)
-        parts = {f"{cutter.units.labels[unit]}: ": cutter[unit] for unit in chosen}
+        parts = {f"{cutter.units.name(unit)}: ": cutter[unit] for unit in chosen}
     pits, residuals, pvalues = (
         {
             prefix + label: values.assign_attrs(lags=int(part.attrs["lags"]))

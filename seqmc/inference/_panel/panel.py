@@ -8,6 +8,7 @@ whose model takes that unit's parameters as they are handed to it.
 from __future__ import annotations
 
 import dataclasses
+from collections import UserDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -150,14 +151,15 @@ def unit_inputs(given: Any, steps: int, time: pd.Index | None, taken: set[str]) 
     """Return a unit's inputs as one series has them: with a value for each of its steps."""
     if isinstance(given, pd.DataFrame):
         return by_unit.at_times(given, time, taken, "inputs")
-    if not isinstance(given, dict):
+    if not isinstance(given, dict | UserDict):
         return given
-    return {
+    own = {
         name: np.full(steps, value.value)
         if isinstance(value, by_unit.Constant)
         else by_unit.at_times(value, time, [name], f"inputs[{name!r}]")
         for name, value in given.items()
     }
+    return own if isinstance(given, dict) else UserDict(own)
 
 
 def make_panel(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import UserDict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -220,6 +221,8 @@ def inputs_by_unit(
 
     ``lengths`` are those of the units' data. ``rows`` are theirs in a long table, if it is one.
     """
+    # Only the keys of a dict must all be inputs, so a table does not become one.
+    kind = dict if isinstance(inputs, dict) else UserDict
     if isinstance(inputs, pd.DataFrame):
         by_rows = _by_rows(inputs, units.dim)
         labelled = by_rows.index.dtype.kind == "O" and units.overlaps(by_rows.index)
@@ -235,7 +238,7 @@ def inputs_by_unit(
         inputs = {k: v for k, v in inputs.items() if k in taken and k != "t" and v.ndim}
     elif not isinstance(inputs, Mapping):
         return [inputs] * len(units)
-    found: list[dict[str, Any]] = [{} for _ in range(len(units))]
+    found: list[Any] = [kind() for _ in range(len(units))]
     for name, value in inputs.items():
         parts = _input_parts(name, value, units, lengths)
         if parts is None and rows is not None and rows.has(value):

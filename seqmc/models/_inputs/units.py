@@ -156,6 +156,7 @@ def _without_units(table: Any, dim: str) -> tuple[pd.Index, Any]:
 
 
 def _split_rows(table: Any, dim: str, what: str) -> tuple[pd.Index, list[Any]]:
+    is_flat = table.index.nlevels == 1
     labels, table = _without_units(table, dim)
     blank = np.asarray(labels.isna())
     if labels.dtype.kind == "O":
@@ -173,7 +174,7 @@ def _split_rows(table: Any, dim: str, what: str) -> tuple[pd.Index, list[Any]]:
     rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
     index = table.index
     # The long table's row numbers are no unit's times.
-    numbered = index.names == [None] and index.dtype.kind in "iu" and index.is_unique
+    numbered = is_flat and index.name is None and index.dtype.kind in "iu" and index.is_unique
     parts = [table.iloc[each] for each in rows]
     return pd.Index(found), [x.reset_index(drop=True) for x in parts] if numbered else parts
 

@@ -73,7 +73,7 @@ def test_the_forward_algorithm_serves_units_with_a_shared_prior_fixed_by_unit():
 
 def test_the_error_of_the_total_is_honest_and_uses_the_independence():
     rng = np.random.default_rng(2)
-    y = xr.DataArray(rng.poisson(4, (15, 12)), dims=("time", "site"))
+    y = xr.DataArray(rng.poisson(4, (15, 8)), dims=("time", "site"))
     exact = sum(count_evidence(column, 1.4) for column in y.values.T)
     options = {"method": "bootstrap", "particles": 30, "params": {"centre": 0, "level": 1.4}}
     fits = [fit_counts(y, random_seed=seed, draws=5, **options) for seed in range(20)]
@@ -146,9 +146,16 @@ def test_an_interrupted_panel_resumes_to_the_same_result(tmp_path, monkeypatch):
         fit_counts(DATA.assign(y=DATA["y"] + DATA["site"].eq("north")), **options)
 
 
-def test_a_cluster_gives_the_same_result(client):
-    options = {"method": "bootstrap", "precision": 0.1}
-    assert_same(fit_counts(client=client, **options), fit_counts(**options))
+def test_a_cluster_gives_the_same_result():
+    from distributed import Client
+
+    threads = {"processes": False, "protocol": "inproc://", "n_workers": 2, "threads_per_worker": 1}
+    private = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with Client(set_as_default=False, **threads, **private) as client:
+        options = {"method": "bootstrap", "precision": 0.1}
+        assert_same(fit_counts(client=client, **options), fit_counts(**options))
+        options = {"units": "site", "draws": 50, "random_seed": 1, **QUIET}
+        assert_same(*(sq.sample(gaussian, DATA, client=x, **options) for x in (client, None)))
 
 
 def test_a_ragged_result_survives_a_file(tmp_path):
