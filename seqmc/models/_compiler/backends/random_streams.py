@@ -25,8 +25,6 @@ from seqmc.models._compiler.backends.xoshiro import advance, uniform, unit
 
 _SPARE, _HAS_SPARE, _SCALAR = 4, 5, 6
 _GOLDEN = 0x9E3779B97F4A7C15
-#: More than NumPy's ``binomial_t`` needs. Its first word says whether the rest is filled in.
-_WORKSPACE_WORDS = 64
 
 
 def _mix(z: Value) -> Value:
@@ -141,16 +139,13 @@ def _bit_generator(state: Value) -> Value:
 def _numpy_variate(state: Value, active: Value, *parameters: Value, name: str) -> Value:
     function, spec = state.function, VARIATES[name]
     generator = _bit_generator(state)
-    workspace = [function.allocate("i64", _WORKSPACE_WORDS)] if spec.workspace else []
-    for address in workspace:
-        address.store(function.constant("i64", 0))
 
     def draw(*scalars: Value) -> Value:
         args = [
             scalar.cast("fptosi", "i64") if kind == "i" else scalar
             for scalar, kind in zip(scalars, spec.parameters, strict=True)
         ]
-        args = [generator, *(reversed(args) if spec.reverse else args), *workspace]
+        args = [generator, *args]
         if spec.result == "i":
             count = function.external("i64", externals.sampler(spec.entry), *args)
             return count.cast("sitofp", "double")

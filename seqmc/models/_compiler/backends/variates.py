@@ -1,7 +1,7 @@
-"""The distributions that are drawn by NumPy's own samplers.
+"""The distributions that have a sampler of their own: a vector routine, or NumPy's.
 
-NumPy's C samplers trust their parameters: given NaN, some loop for ever. Each entry therefore
-says which parameters are valid, once, as a graph that both back ends compute.
+Samplers trust their parameters: given NaN, some loop for ever. Each entry therefore says which
+parameters are valid, once, as a graph that both back ends compute.
 """
 
 from __future__ import annotations
@@ -30,25 +30,19 @@ class Variate:
     Attributes
     ----------
     entry : str
-        Name of its C function.
+        Name of its C function. It is empty if kernels have a vector routine instead.
     parameters : str
         A letter for each parameter: ``d`` for a double, ``i`` for a 64-bit integer.
     result : str
         The letter of the result.
     valid : callable
         Maps scalars, the parameters, to a scalar that is 1 where they are valid.
-    workspace : bool
-        Whether the C function takes zeroed scratch memory as its last argument.
-    reverse : bool
-        Whether the C function takes the parameters in the opposite order.
     """
 
     entry: str
     parameters: str
     result: str
     valid: Callable[..., Scalar]
-    workspace: bool = False
-    reverse: bool = False
 
 
 def _all(*conditions: Scalar) -> Scalar:
@@ -81,18 +75,11 @@ def _hypergeometric(good: Scalar, bad: Scalar, sample: Scalar) -> Scalar:
 
 #: The names that a ``variate`` node may have.
 VARIATES: dict[str, Variate] = {
-    "standard_gamma": Variate("random_standard_gamma", "d", "d", lambda shape: _within(shape, 0)),
+    "standard_gamma": Variate("", "d", "d", lambda shape: _within(shape, 0)),
     "beta": Variate("random_beta", "dd", "d", _positive),
-    "poisson": Variate("random_poisson", "d", "i", lambda lam: _within(lam, 0, MAX_COUNT)),
-    "binomial": Variate(
-        "random_binomial",
-        "id",
-        "i",
-        lambda n, p: _all(_count(n, MAX_COUNT), _within(p, 0, 1)),
-        workspace=True,
-        reverse=True,
-    ),
-    "negative_binomial": Variate("random_negative_binomial", "dd", "i", _negative_binomial),
+    "poisson": Variate("", "d", "i", lambda lam: _within(lam, 0, MAX_COUNT)),
+    "binomial": Variate("", "id", "i", lambda n, p: _all(_count(n, MAX_COUNT), _within(p, 0, 1))),
+    "negative_binomial": Variate("", "dd", "i", _negative_binomial),
     "vonmises": Variate(
         "random_vonmises",
         "dd",
@@ -102,7 +89,7 @@ VARIATES: dict[str, Variate] = {
     "wald": Variate("random_wald", "dd", "d", _positive),
     "geometric": Variate("random_geometric", "d", "i", lambda p: _within(p, 40 / MAX_COUNT, 1)),
     "hypergeometric": Variate("random_hypergeometric", "iii", "i", _hypergeometric),
-    "standard_t": Variate("random_standard_t", "d", "d", _positive),
+    "standard_t": Variate("", "d", "d", _positive),
 }
 
 
