@@ -225,6 +225,16 @@ def test_noise_in_sub_steps_must_be_gaussian(method):
         evidences(pendulum(pm.Laplace), Y, method)
 
 
+@pytest.mark.parametrize("method", ["kalman", "bootstrap"])
+def test_a_scale_that_turns_negative_in_a_late_sub_step_is_named(method):
+    def shrinking(x, area, time):
+        pm.Normal("x", x, 3.3 - time)
+        pm.Deterministic("area", area + x)
+
+    with pytest.raises(sq.ModelError, match=r"time 4\.0.*x ~ Normal.*sigma >= 0"):
+        evidences(OU.replace(transition=shrinking), Y, method, params={"rate": 0.5})
+
+
 def scanned(x):
     """Noise before a scan, in it and after it. Only the first and last are single draws."""
 

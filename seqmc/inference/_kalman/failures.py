@@ -8,7 +8,7 @@ from seqmc._errors import quoted
 from seqmc.inference._base import frame
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._kalman.filter import Filter
-from seqmc.inference._kalman.forms import stages_of
+from seqmc.inference._kalman.forms import stages_of, sub_step_of
 from seqmc.inference._kalman.stage import HALF_TURN
 from seqmc.models._compiler.backends import interpreter
 from seqmc.models._program.summary import describe
@@ -51,5 +51,6 @@ def not_finite(problem: Problem, failed: Filter) -> str:
     why = f"it needs {' and '.join(unmet[:2])}" if unmet else "check the parameters and inputs"
     if len(points):
         why += ". A smaller alpha keeps the sigma points nearer to the mean"
-    variables = "; ".join(describe(blocks[index], name) for name in blocks[index].random)
-    return f"the moments of {variables} in {blocks[index].name}() are not finite: {why}"
+    block = sub_step_of(problem.binding, blocks[index]) or blocks[index]
+    variables = "; ".join(describe(block, name) for name in block.random or block.variables)
+    return f"the moments of {variables} in {block.name}() are not finite: {why}"

@@ -173,7 +173,8 @@ def _loop_obstacle(binding: Binding, block: Block, made: Layout) -> ModelError:
             return ModelError(f"in the sub-steps, {error}")
     return ModelError(
         f"the {'sub-steps' if step else 'steps of a scan'} in {block.name}() cannot be recognised "
-        f"as linear, with Gaussian noise, in at most {tangents.MAX_CARRIED} numbers"
+        f"as linear, with Gaussian noise, in at most {tangents.MAX_CARRIED} numbers. For more, "
+        "only particle filters and method='enkf' will do"
     )
 
 

@@ -37,7 +37,7 @@ class Body:
     """One turn of a loop, as a function of the symbols ``index``, ``carried`` and ``captured``.
 
     The loop's results are the last carried values, and then the kept values of each turn.
-    ``turns`` is the count if that is a constant, and otherwise a guess.
+    ``turns`` is their number if that is fixed, and otherwise a guess.
     """
 
     index: Node
@@ -156,6 +156,8 @@ def iterate(
     valid = apply("and", apply("le", 0.0, count), apply("lt", count, _MOST_TURNS))
     count = graph.select(valid, count, 0.0)
     turns = (typical or _TYPICAL) if isinstance(count, Node) else int(count)
+    if not graph.is_constant(outputs[-1], 0):
+        turns = min(turns, typical or _TYPICAL)
     turn = Turn(outputs[: len(own)], outputs[len(own) : -1], outputs[-1])
     node = Node(
         "loop",
