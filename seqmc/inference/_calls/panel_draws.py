@@ -143,8 +143,8 @@ def simulate_panel(
     for unit, problem in enumerate(problems):
         series, labels = problem.series, Labels(problem.program, problem.series.time)
         known = {k: series.inputs[k] for k in problem.program.supplied if k not in series.curves}
-        known = labels.dataset((("time",), labels.typed(known))).data_vars
-        parts[unit] = parts[unit].assign({**known, **labels.curves(series)})
+        inputs = labels.dataset((("time",), labels.typed(known))).data_vars
+        parts[unit] = parts[unit].assign({**inputs, **labels.curves(series)})
     labels = Labels(joint, problems[0].series.time)
     drawn = {k: v if size else v[0] for k, v in values.items() if k not in fixed}
     parameters = labels.dataset((tuple(size), labels.typed(drawn)), ((), labels.typed(fixed)))

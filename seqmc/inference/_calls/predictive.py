@@ -20,7 +20,12 @@ from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls import panel_draws
 from seqmc.inference._calls.fit_constraints import is_constrained
-from seqmc.inference._calls.scored import set_log_likelihood, set_predictive
+from seqmc.inference._calls.scored import (
+    check_coverage,
+    check_terms,
+    set_log_likelihood,
+    set_predictive,
+)
 from seqmc.inference._calls.simulation import run_forward
 from seqmc.inference._choice import integrated_states
 from seqmc.inference._method.method import derived_parameters
@@ -371,41 +376,6 @@ def _predictive(model: StateSpaceModel, fit: Result, seed: Seed, _unit: int = 0)
     return _labelled(problem, fit, typed, steps)
 
 
-def _check_terms(problem: Problem, per: str) -> None:
-    """Refuse data whose points have no log-density of their own."""
-    block = problem.program.observation
-    absent = {k: np.isnan(y).reshape(len(y), -1) for k, y in problem.series.observed.items()}
-    for name in block.random:
-        if per == "value" and missing.event_ndim(block, name):
-            raise ModelError(
-                f"The components of {name!r} have one joint density, so they cannot be scored one "
-                "by one. Use per='step', and sq.predictive_checks for their calibration."
-            )
-        for parent in sorted(block.parents(name) & absent.keys()):
-            if (steps := absent[parent].any(axis=1) & ~absent[name].all(axis=1)).any():
-                where = _series.label(problem.series.time, int(steps.argmax()))
-                raise DataError(
-                    f"{name!r} depends on {parent!r}, which is missing at {where}, so its "
-                    f"log-likelihood has no closed form. Fit with {name!r} missing there too, or "
-                    "compare the evidences with sq.compare."
-                )
-
-
-def _check_coverage(problem: Problem, steps: Any) -> None:
-    """Warn if the posterior has states for only some of the steps with data."""
-    present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]
-    seen = np.asarray(np.hstack(present).any(axis=1))
-    remedy = "Fit with history='full', or use sq.compare, which needs no history."
-    if not seen[steps].any():
-        raise DataError(f"The fit's history is thinned to steps that have no data. {remedy}")
-    if seen[steps].sum() < seen.sum():
-        warn(
-            f"The fit's history is thinned, so the log-likelihood covers only {seen[steps].sum()} "
-            f"of the {seen.sum()} steps with data, and az.loo and az.compare would ignore the "
-            f"rest. {remedy}"
-        )
-
-
 @suggests_keywords
 def compute_log_likelihood(model: StateSpaceModel, fit: Result, *, per: str = "step") -> Result:
     """Evaluate ``log p(y_t | x_t, parameters)`` at each posterior draw.
@@ -449,7 +419,7 @@ def _terms(model: StateSpaceModel, fit: Result, per: str) -> tuple[xr.Dataset, l
     """Return the log-likelihood at every point, and the names of the discrete variables."""
     problem = problem_of(model, fit)
     block, gaps = problem.program.observation, problem.binding.gaps
-    _check_terms(problem, per)
+    check_terms(problem, per)
 
     def build(scope: Values) -> Values:
         terms = missing.log_likelihood_terms(block, scope, scope, gaps)
@@ -463,6 +433,6 @@ def _terms(model: StateSpaceModel, fit: Result, per: str) -> tuple[xr.Dataset, l
             f"{name!r} has no density given the states: it has no noise of its own, or an invalid "
             "parameter. Use sq.compare and sq.predictive_checks, which integrate the states out."
         )
-    _check_coverage(problem, steps)
+    check_coverage(problem, steps)
     discrete = [name for name, each in block.random.items() if each.discrete]
     return _labelled(problem, fit, values, steps), discrete

@@ -8,15 +8,55 @@ must therefore leave the gaps out. The whole series and its draws move to groups
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from seqmc._compat import WHOLE_DATA, Result, groups_of, set_groups
+from seqmc._errors import DataError, ModelError, warn
+from seqmc.inference._base.problem import Problem
+from seqmc.models._inputs.series import label
+from seqmc.models._program import missing
 
 #: Where the predictive draws of every step go, those at the gaps included.
 _WHOLE_DRAWS = "predictions"
 _SAMPLES = ("chain", "draw")
+
+
+def check_terms(problem: Problem, per: str) -> None:
+    """Refuse data whose points have no log-density of their own."""
+    block = problem.program.observation
+    absent = {k: np.isnan(y).reshape(len(y), -1) for k, y in problem.series.observed.items()}
+    for name in block.random:
+        if per == "value" and missing.event_ndim(block, name):
+            raise ModelError(
+                f"The components of {name!r} have one joint density, so they cannot be scored one "
+                "by one. Use per='step', and sq.predictive_checks for their calibration."
+            )
+        for parent in sorted(block.parents(name) & absent.keys()):
+            if (steps := absent[parent].any(axis=1) & ~absent[name].all(axis=1)).any():
+                where = label(problem.series.time, int(steps.argmax()))
+                raise DataError(
+                    f"{name!r} depends on {parent!r}, which is missing at {where}, so its "
+                    f"log-likelihood has no closed form. Fit with {name!r} missing there too, or "
+                    "compare the evidences with sq.compare."
+                )
+
+
+def check_coverage(problem: Problem, steps: Any) -> None:
+    """Warn if the posterior has states for only some of the steps with data."""
+    present = [~np.isnan(y).reshape(len(y), -1) for y in problem.series.observed.values()]
+    seen = np.asarray(np.hstack(present).any(axis=1))
+    remedy = "Fit with history='full', or use sq.compare, which needs no history."
+    if not seen[steps].any():
+        raise DataError(f"The fit's history is thinned to steps that have no data. {remedy}")
+    if seen[steps].sum() < seen.sum():
+        warn(
+            f"The fit's history is thinned, so the log-likelihood covers only {seen[steps].sum()} "
+            f"of the {seen.sum()} steps with data, and az.loo and az.compare would ignore the "
+            f"rest. {remedy}"
+        )
 
 
 def _present(values: xr.DataArray, scored: xr.DataArray) -> xr.DataArray:
@@ -41,9 +81,9 @@ def _cut(dataset: xr.Dataset, present: Mapping[str, xr.DataArray]) -> xr.Dataset
             coords = {dim: values.indexes[dim] for dim in leading}
             coords[f"{name}_value"] = np.flatnonzero(mask.values)
             # In a panel a point may be a unit's whole vector.
-            coords |= {k: values.get_index(k) for k in values.dims[len(leading) + mask.ndim :]}
-            points = values.values[(*[slice(None)] * len(leading), mask.values)]
-            variables[name] = xr.DataArray(points, coords, list(coords))
+            coords |= {str(k): values.get_index(k) for k in values.dims[len(leading) + mask.ndim :]}
+            index: Any = (*[slice(None)] * len(leading), mask.values)
+            variables[name] = xr.DataArray(values.values[index], coords, list(coords))
     return xr.Dataset(variables, attrs=dataset.attrs)
 
 

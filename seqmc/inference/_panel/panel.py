@@ -94,8 +94,8 @@ def part_of(joint: Program, dim: str, name: str, values: Any, unit: int) -> Any:
     dims = joint.priors.variables[name].dims
     if dim not in dims:
         return values
-    later = [slice(None)] * (len(dims) - dims.index(dim) - 1)
-    return np.asarray(values)[(..., unit, *later)]
+    index: Any = (..., unit, *[slice(None)] * (len(dims) - dims.index(dim) - 1))
+    return np.asarray(values)[index]
 
 
 def warn_by_unit(units: Units, held: Sequence[Held]) -> None:

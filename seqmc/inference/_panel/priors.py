@@ -33,7 +33,8 @@ _LARGEST_COUNT = 2**52
 
 
 def _alone(priors: Block, coords: dict[str, Any]) -> Program:
-    return Program(priors, *map(Block, ("initial", "transition", "observation")), {}, {}, coords)
+    initial, transition, observation = map(Block, ("initial", "transition", "observation"))
+    return Program(priors, initial, transition, observation, {}, {}, coords)
 
 
 def joint_program(model: StateSpaceModel, units: Units) -> Program:
@@ -132,7 +133,7 @@ def fix(joint: Program, params: Any, units: Units) -> tuple[Program, Arrays]:
     priors, shared, spread, by_unit = joint.priors, {}, {}, {}
     for name, given in named_params(params, units, priors.variables).items():
         variable = priors.random.get(name)
-        values = variable and param_by_unit(given, variable, units, joint.coords)
+        values = param_by_unit(given, variable, units, joint.coords) if variable else None
         if variable is None or values is None:
             shared[name] = given
         elif units.dim in variable.dims:

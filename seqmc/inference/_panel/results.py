@@ -112,7 +112,7 @@ def _joined_variable(
 def join_datasets(parts: Sequence[xr.Dataset], units: Units) -> xr.Dataset:
     """Join a dataset of each unit along their dimension."""
     coords: dict[Any, Any] = {units.dim: units.labels}
-    places, sizes = {}, {}
+    places, sizes = dict[Any, Any](), dict[Any, int]()
     for dim in dict.fromkeys(dim for part in parts for dim in part.dims):
         own = [part.get_index(dim) if dim in part.dims else None for part in parts]
         coords[dim] = union = union_of([index for index in own if index is not None], units)

@@ -69,10 +69,10 @@ class Units:
 
     def positions(self, labels: Iterable[Any], what: str, *, only: bool = False) -> list[int]:
         """Return where each unit is among the labels of ``what``. With ``only``, none is spare."""
-        labels = pd.Index(list(labels)).tolist()
-        places = {label_key(label): i for i, label in enumerate(labels)}
-        if len(places) < len(labels):
-            twice = next(x for i, x in enumerate(labels) if places[label_key(x)] != i)
+        given = pd.Index(list(labels)).tolist()
+        places = {label_key(label): i for i, label in enumerate(given)}
+        if len(places) < len(given):
+            twice = next(x for i, x in enumerate(given) if places[label_key(x)] != i)
             raise DataError(f"{what} has the {self.dim} {twice!r} more than once. Give it once.")
         own = {label_key(label): label for label in self.labels.tolist()}
         spare = [key for key in places if key not in own]
@@ -80,7 +80,7 @@ class Units:
             near = suggest(lacking[0], spare).removeprefix(" Did you mean ").removesuffix("?")
             hint = f" Is {near} a misspelling?" if near else " Give every unit its value."
             raise DataError(
-                f"{what} lacks the {self.dim} {listed(lacking)}; it has {listed(labels)}.{hint}"
+                f"{what} lacks the {self.dim} {listed(lacking)}; it has {listed(given)}.{hint}"
             )
         if only and spare:
             raise DataError(
