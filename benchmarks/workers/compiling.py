@@ -75,9 +75,8 @@ def declare_loop(kind, turns):
         observation=lambda x: pm.Normal("y", x, 3),
         max_step=None if kind == "scan" else 1 / turns,
     )
-    return model, {
-        "force": sq.Interpolated(pd.Series([0, 0.2], [0.0, 1.0]))
-    } if transition is forced else None
+    force = sq.Interpolated(pd.Series([0, 0.2], [0.0, 1.0]))
+    return model, {"force": force} if transition is forced else None
 
 
 def timed(function):
