@@ -24,6 +24,8 @@ from seqmc.models._program.layout import Values
 DECLARED, NON_CENTRED, CENTRED = range(3)
 #: The draws from which a prior's quartiles are taken, and the columns of their common noise.
 _DRAWS, _COLUMNS = 32, 31
+#: The bend over the width of the prior, relative to the rise, up to which a value is linear.
+_STRAIGHT = 0.01
 _LINKS: tuple[Callable[[Floats], Floats], ...] = (np.positive, np.log, logit)
 
 
@@ -72,8 +74,10 @@ class Centrings:
         size = sum(np.prod(priors.variables[name].shape) for name in space.moved)
         is_derived = not priors.random.keys() >= set(space.moved)
         if is_derived and size == space.width * len(space.panel.units):
-            self.kinds.append(CENTRED)
-            self._links = self._straightest(space.draw(_DRAWS, rng), rng)
+            bends = self._bends(space.draw(_DRAWS, rng), rng)
+            self._links = bends.argmin(axis=0).tolist()
+            # Where a slope can vanish, its inverse is wild, and the fit would shun those points.
+            self.kinds += [CENTRED] * bool(bends.min(axis=0).max() < _STRAIGHT)
 
     def _with_common_noise(self, given: Values) -> Values:
         """Draw from the prior with the same noise at every point, so that its scale is smooth."""
@@ -105,8 +109,8 @@ class Centrings:
             parts.append(values[name].reshape(*own.shape[:2], -1)[..., columns])
         return np.concatenate(parts, axis=-1)
 
-    def _straightest(self, points: Points, rng: np.random.Generator) -> list[int]:
-        """Choose for each taken value the link under which it is most nearly linear."""
+    def _bends(self, points: Points, rng: np.random.Generator) -> Floats:
+        """Return how far each taken value is from linear under each link, (link, value)."""
         middle, scale = self._quartiles(points, rng)
         steps = np.array([-0.5, 0, 0.5])[:, None, None]
         taken, bends = self._taken(points, middle[:, None] + steps * scale[:, None]), []
@@ -114,8 +118,9 @@ class Centrings:
             for link in _LINKS:
                 low, mid, high = link(taken).swapaxes(0, 1)
                 bend = np.nan_to_num(np.abs((high + low - 2 * mid) / (high - low)), nan=1)
-                bends.append(np.minimum(bend, 1).mean(axis=(0, 1)))
-        return list(np.argmin(bends, axis=0))
+                # At a few points of a wide prior, the values overflow.
+                bends.append(np.quantile(np.minimum(bend, 1), 0.9, axis=(0, 1)))
+        return np.array(bends)
 
     def _centred(self, points: Points, middle: Floats, scale: Floats) -> Affine:
         """Invert what the likelihoods take, as linearised over the prior."""

@@ -33,14 +33,16 @@ _ROUND, _MOST = 2e7, 512
 _ROUNDS, _REPEATS, _FINAL = 150, 2, 5
 #: The share of the effective points that a rise in the power keeps. It waits below `_LAGGING`.
 _KEPT, _LAGGING = 0.4, 0.12
-#: Weights are flattened to this effective share, for the shared proposal and for the units'.
-_FLAT, _FLATTER = 0.25, 0.5
+#: Weights are flattened to this effective share before a proposal is fitted to them.
+_FLAT = 0.3
 #: The variance of a point's log-likelihood on the way, in the last rounds, and in replicates.
 _ROUGH, _SETTLING, _STEADY = 1.5, 1.1, 0.7
 #: The variance of one filter that makes most of its work, and the points that measure variances.
 _FILTER, _PROBES = 0.35, 12
 #: The most filters that a unit runs at a point, for each unit and besides.
 _MOST_DRAWS, _SPARE_DRAWS = 16, 256
+#: The effective share below which replicates are tempered runs: if those are dear, and if not.
+_USABLE = (0.02, 0.1)
 #: The nats by which a filter that died counts as worse than the worst that lived.
 _DEATH = 30.0
 
@@ -105,17 +107,18 @@ class PanelPilots:
                 waited, self.beta = 0, self._next_power(trials, log_ratios)
             show_status(f"pilots, power {self.beta:.2g}")
             log_weights = log_ratios + trials.unit_logs(self.beta).sum(axis=1)
-            self._fit(trials, log_weights, arrived)
+            shares = self._fit_shared(trials, log_ratios, log_weights, arrived)
+            self._fit_units(trials, shares)
             # The share that the points would have if their likelihoods had no noise.
             fit = self.efficiency * math.exp(min(self.noise.sum(), _ROUGH))
             rounds, least = len(self.found), 1 + self._is_cheap
             done = rounds == _FINAL or (rounds >= least and fit > 0.45 / max(rounds - least, 1))
             done = done and (self.noise.sum() < 2 * _SETTLING or rounds == _FINAL)
             limit = _STEADY if done else _SETTLING if self.beta == 1 else _ROUGH
-            self._suit(trials, _flattened(log_weights, _FLAT), limit, done)
+            self._suit(trials, shares, limit, done)
             if done:
                 break
-        if self.space.size and self.efficiency < (0.1 if self._is_small else 0.02):
+        if self.space.size and self.efficiency < _USABLE[self._is_small]:
             self._anneal()
 
     def _round(self) -> tuple[Trials, Floats]:
@@ -140,7 +143,7 @@ class PanelPilots:
             )
         # At first hardly a point has every unit alive, so a death must count as a finite loss.
         worst = np.where(alive, trials.logs, np.inf).min(axis=(0, 1))
-        logs = np.maximum(np.where(alive, trials.logs, worst - _DEATH), -1e150)
+        logs = np.where(alive, trials.logs, worst - _DEATH)
         log_proposal = np.where(usable, target.log_proposal(points, log_prior), 0)
         return trials._replace(logs=logs), log_prior - log_proposal
 
@@ -161,35 +164,53 @@ class PanelPilots:
         step = largest_power(is_even, left)
         return 1.0 if step == left else self.beta + step
 
-    def _fit(self, trials: Trials, log_weights: Floats, arrived: bool) -> None:
-        target, space, rng = self.target, self.space, self.rng
-        if space.width:
-            used = np.isfinite(log_weights)
-            points, maps = trials.points[used], target.centrings.kinds
-            weights = softmax(trials.log_weights(self.beta)[used], axis=1)
-            weights *= softmax(_flattened(log_weights[used], _FLATTER))[:, None, None]
-            affines = target.centrings.at(points, maps, rng)
-            target.conditionals = [
-                fit_conditional(
-                    points,
-                    trials.own[used, :, unit],
-                    weights[..., unit],
-                    {kind: each.of(unit) for kind, each in affines.items()},
-                    np.concatenate([space.discrete, discrete]),
-                    rng,
-                )
-                for unit, discrete in enumerate(space.own_discrete)
-            ]
+    def _fit_shared(
+        self, trials: Trials, log_ratios: Floats, log_weights: Floats, arrived: bool
+    ) -> Floats:
+        """Fit the proposal of the points. Return each one's share in fitting those of the units.
+
+        Where the units' proposals are poor, the weights are usually too low. By those alone such a
+        place would never be learnt, nor its noise be seen, so the smooth fit has a say as well.
+        """
+        target, space = self.target, self.space
         flat = _flattened(log_weights, _FLAT if self.efficiency < _LAGGING else _LAGGING)
         # A round counts for as many points as are effective in it.
         latest = trials.points, flat - np.logaddexp.reduce(flat) + math.log(effective_size(flat))
         if arrived:
             self.found.append(latest)
+        smooth = np.zeros(len(flat))
         if space.size:
             points, logs = map(np.concatenate, zip(*self.found[-3:] or [latest], strict=True))
-            mixture = fit_mixture(points, logs, space.discrete, rng)
+            mixture = fit_mixture(points, logs, space.discrete, self.rng)
             target.mixture = self._defensive(mixture)
             self.earlier += [mixture] * (not arrived)
+            # Narrowed, since its tails are there to reach beyond the posterior.
+            inner = dataclasses.replace(mixture, roots=0.85 * mixture.roots)
+            with np.errstate(invalid="ignore"):
+                smooth = inner.log_density(trials.points) + log_ratios
+                smooth -= space.values(trials.points)[1]
+        smooth = np.where(np.isfinite(log_weights + smooth), smooth, -np.inf)
+        shares = [softmax(_flattened(each, _FLAT)) for each in (log_weights, smooth)]
+        return np.asarray(np.mean(shares, axis=0))
+
+    def _fit_units(self, trials: Trials, shares: Floats) -> None:
+        target, space, used = self.target, self.space, shares > 0
+        if not space.width:
+            return
+        trials = trials.take(used)
+        weights = softmax(trials.log_weights(self.beta), axis=1) * shares[used, None, None]
+        maps = target.centrings.at(trials.points, target.centrings.kinds, self.rng)
+        target.conditionals = [
+            fit_conditional(
+                trials.points,
+                trials.own[:, :, unit],
+                weights[..., unit],
+                {kind: each.of(unit) for kind, each in maps.items()},
+                np.concatenate([space.discrete, discrete]),
+                self.rng,
+            )
+            for unit, discrete in enumerate(space.own_discrete)
+        ]
 
     def _defensive(self, fitted: Mixture) -> Mixture:
         """Add to a fit some of the earlier ones, and its parts stretched along each coordinate.
@@ -226,10 +247,10 @@ class PanelPilots:
             variances[unit] = _variances(self.beta * np.array(logs))
         return variances
 
-    def _suit(self, trials: Trials, log_weights: Floats, limit: float, last: bool) -> None:
+    def _suit(self, trials: Trials, shares: Floats, limit: float, last: bool) -> None:
         """Size the filters and the draws, so that a point's variance is about ``limit``."""
         target = self.target
-        rows = choose(softmax(log_weights)[None], _PROBES * (3 if last else 1), self.rng)[0]
+        rows = choose(shares[None], _PROBES * (3 if last else 1), self.rng)[0]
         tempered = Trials._make(
             each[rows] for each in trials._replace(logs=self.beta * trials.logs)
         )

@@ -19,14 +19,13 @@ from seqmc.inference._base.problem import bind
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._panel.panel import Panel
-from seqmc.inference._parameters.space import ParameterSpace, Points
+from seqmc.inference._parameters.space import ParameterSpace, Points, Terms
 from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars.conditions import labels_reached, with_own_checks
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Layout, Values
 
 _LOG_PRIOR = "/log prior"
-#: For each node, the variables and the units whose coordinates it is computed from.
-_Sources = dict[Any, frozenset[tuple[str, int]]]
 
 
 class PanelSpace:
@@ -76,11 +75,23 @@ class PanelSpace:
             return False
         return shape[dims.index(self.panel.dim)] == len(self.panel.units)
 
+    def _owners(self, given: Values, names: Iterable[str]) -> dict[Any, tuple[str, int]]:
+        """Return the variable and the unit of each of some coordinates."""
+        rows = ((k, unit, row) for k in names for unit, row in enumerate(self.by_unit(k, given[k])))
+        return {node: (name, unit) for name, unit, row in rows for node in row}
+
+    def _terms(self, given: Values) -> tuple[Values, Terms]:
+        """As `ParameterSpace.terms_graph`, with each unit's term checking only that unit."""
+        values, terms = self.joint.terms_graph(given)
+        owners = self._owners(given, filter(self._has_units, terms))
+        units = {node: unit for node, (_, unit) in owners.items()}
+        return values, {name: with_own_checks(each, units) for name, each in terms.items()}
+
     def _factorise(self) -> None:
         """Find the ``local`` variables, and which unit each term of their prior belongs to."""
         panel, priors, layout = self.panel, self.priors, self.joint.layout
         symbols = layout.symbols()
-        values, terms = self.joint.terms_graph(self.joint.binding.fixed.symbols() | symbols)
+        values, terms = self._terms(self.joint.binding.fixed.symbols() | symbols)
         for name in self.taken:
             if any(map(graph.is_draw, traversal.walk(values[name].flat))):
                 raise ModelError(
@@ -88,19 +99,9 @@ class PanelSpace:
                     "Declare that variable by name."
                 )
         local = set(filter(self._has_units, layout.shapes))
-        seeds = {
-            node: frozenset({(name, unit)})
-            for name in local
-            for unit, row in enumerate(self.by_unit(name, symbols[name]))
-            for node in row
-        }
         outputs = [s for k in self.taken for s in values[k].flat]
         outputs += [s for each in terms.values() for s in each]
-        sources: _Sources = traversal.fold(
-            outputs,
-            seeds,
-            lambda node, found: frozenset().union(*(found.get(arg, ()) for arg in node.args)),
-        )
+        sources = labels_reached(outputs, self._owners(symbols, local))
 
         def reached(scalars: Iterable[Any]) -> set[tuple[str, int]]:
             return {each for s in scalars for each in sources.get(s, ()) if each[0] in local}
@@ -145,16 +146,13 @@ class PanelSpace:
         }
 
     def _of_units(self, given: Values) -> Values:
-        values, terms = self.joint.terms_graph(given)
+        values, terms = self._terms(given)
         totals: list[Any] = [0.0] * len(self.panel.units)
         for name in self.local:
-            seeds = {s: i for i, row in enumerate(self.by_unit(name, given[name])) for s in row}
-            owners = traversal.fold(
-                terms[name], seeds, lambda node, found: max(found.get(x, 0) for x in node.args)
-            )
+            owners = labels_reached(terms[name], self._owners(given, [name]))
             for term in terms[name]:
                 # One that reads no own coordinate is a constant factor, which any unit may carry.
-                unit = owners.get(term, 0)
+                [(_, unit)] = owners.get(term, [(name, 0)])
                 totals[unit] = graph.total([totals[unit], term])
         free = {*self.joint.layout.shapes}
         kept = [k for k in values if k in free or k in self.taken or free & self.priors.parents(k)]

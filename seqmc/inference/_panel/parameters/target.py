@@ -174,9 +174,10 @@ class PanelTarget(Posterior):
         for part in np.array_split(np.arange(len(keys)), pieces):
             own = self.space.taken_by(values, unit, part)
             batch = self._filters(unit, len(part), size)
-            with self.panel.named.naming(unit):
+            with self.panel.named.naming(unit), np.errstate(over="ignore"):
                 logs[part] = likelihood(batch, own, keys[part], usable[part])
-        return np.where(np.isfinite(logs), logs, -np.inf)
+        # Lower ones would overflow in sums and squares.
+        return np.where(np.abs(logs) < 1e100, logs, -np.inf)
 
     def trials(self, points: Points, usable: Flags, rng: np.random.Generator) -> Trials:
         """Draw each unit's coordinates at the points, and run their filters."""
