@@ -27,7 +27,7 @@ def compare(workers, function, rounds, count, **arguments):
 
 
 def run(quick):
-    rounds, blocks, weeks = (3, 2, 10) if quick else (7, 100, 730)
+    rounds, blocks, weeks = (3, 2, 10) if quick else (7, 100, 208)
     with harness.Worker("drawing") as worker:
         workers = {
             name: SimpleNamespace(call=partial(worker.call, library=name))

@@ -8,6 +8,7 @@ NumPy's C samplers. What the active lanes draw never depends on the content of t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from seqmc.models._compiler.backends import counts, externals, vector_math
 from seqmc.models._compiler.backends.ir import (
@@ -155,7 +156,7 @@ def _numpy_variate(state: Value, active: Value, *parameters: Value, name: str) -
 
 
 #: The variates that are drawn for all lanes at once.
-VECTOR_VARIATES = {
+VECTOR_VARIATES: dict[str, Callable[..., Value]] = {
     "standard_gamma": _standard_gamma,
     "standard_t": _standard_t,
     "poisson": counts.poisson,
