@@ -120,6 +120,13 @@ def test_compare_takes_units_in_any_order_but_not_other_data(fit):
         sq.compare({"a": fit, "b": sq.sample(gaussian, DATA.query("site != 'west'"), **fewer)})
 
 
+@pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
+def test_learning_must_cover_the_flat_start_of_the_last_unit_to_begin(fit):
+    flat = sq.sample(gaussian.replace(initial=lambda: pm.Flat("x")), DATA, **OPTIONS)
+    with pytest.raises(sq.DataError, match="learning=16"):
+        sq.compare({"flat": flat, "proper": fit}, learning=5)
+
+
 def test_plots_and_the_report_show_each_unit(fit, tmp_path):
     axes = sq.plot_filtered(fit, observed=True)
     assert [ax.get_ylabel() for ax in axes] == [f"site {site!r}\nx" for site in SPANS]

@@ -10,6 +10,7 @@ import numpy as np
 
 from seqmc._compat import Result, groups_of
 from seqmc._errors import DataError, quoted
+from seqmc.inference._panel.results import Cutter, is_panel
 
 _WHY = "a pm.Flat start leaves an arbitrary constant in a diffuse evidence"
 
@@ -34,6 +35,13 @@ def _flat_steps(fit: Result) -> int:
     filtering = groups_of(fit).get("filtering")
     if "diffuse_states" not in fit.attrs or filtering is None:
         return 0
+    if is_panel(fit):
+        # Each unit has diffuse steps of its own, wherever its series begins.
+        cutter, ends = Cutter(fit, ("sample_stats", "filtering")), []
+        for unit in range(len(cutter)):
+            time = groups_of(own := cutter[unit])["filtering"].indexes["time"]
+            ends.append(time[: _flat_steps(own)][-1])
+        return int(filtering.indexes["time"].get_indexer(ends).max()) + 1
     sds = (each for name, each in filtering.items() if str(name).endswith("_sd"))
     steps = (np.nonzero(np.isinf(each.transpose("time", ...).to_numpy()))[0] for each in sds)
     return int(max(each.max(initial=-1) for each in steps)) + 2

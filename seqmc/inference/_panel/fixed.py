@@ -123,6 +123,8 @@ class _UnitFits(Fitting):
             if tick:
                 tick(len(self._results))
 
+        if tick:
+            tick(len(self._results))
         while left := {k: task for k, task in self._tasks.items() if k not in self._results}:
             for_units(_fit, self._job, self._client, left, keep)
         return True

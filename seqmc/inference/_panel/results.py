@@ -76,7 +76,8 @@ def union_of(indexes: Sequence[pd.Index], units: Units) -> pd.Index:
         if is_clock(index) or (np.diff(union.get_indexer(index)) < 0).any():
             raise DataError(
                 f"The times of {units.name(unit)}, from {index[0]!r}, cannot be put in order "
-                "with those of the others. Give all units numbers, or all dates."
+                "with those of the others. Give all units numbers, or all dates; in a forecast, "
+                "give steps as a pandas Index, or a dict of them by unit."
             )
     return union
 
