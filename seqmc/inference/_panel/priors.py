@@ -27,7 +27,7 @@ from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Values
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import BUILDING, Program, trace_block
+from seqmc.models._program.trace import BUILDING, RESERVED, Program, trace_block
 
 _LARGEST_COUNT = 2**52
 
@@ -39,6 +39,8 @@ def _alone(priors: Block, coords: dict[str, Any]) -> Program:
 
 def joint_program(model: StateSpaceModel, units: Units) -> Program:
     """Return a program that has only the priors, traced with the units as coordinates."""
+    if units.dim in RESERVED:
+        raise ModelError(f"units={units.dim!r} is a name that results reserve. Rename it.")
     coords = {**(model.coords or {}), units.dim: tuple(units.labels.tolist())}
     if snapshot := model._snapshots["priors"]:
         snapshot.check_unchanged("priors")

@@ -14,7 +14,6 @@ import pandas as pd
 import xarray as xr
 
 from seqmc._errors import DataError, Doubt, ModelError, quoted, suggest
-from seqmc.models._program.trace import RESERVED
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.times import plain_index, shown
 
@@ -241,8 +240,6 @@ def read_units(data: Any, dim: Any, coords: Mapping[str, Any]) -> tuple[Units, l
             "units must be the name of a column, an index level or a dimension of the data; got "
             f"{type(dim).__name__}."
         )
-    if dim in RESERVED:
-        raise ModelError(f"units={dim!r} is a name that results reserve. Rename it in the data.")
     if isinstance(data, dict) and dim in data:
         try:
             data = pd.DataFrame(data)
