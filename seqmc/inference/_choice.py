@@ -78,6 +78,8 @@ def _automatic(problem: Problem, streaming: bool) -> Method:
         return Tempered()
     if flat.variables(problem.program.initial):
         return SMC2()  # Its Kalman filters need no draws of the states.
+    if problem.program.max_step is not None:
+        return SMC2()  # Sub-steps have no density to move by.
     try:
         ResampleMove()._plan(problem)
     except ModelError:

@@ -18,6 +18,7 @@ import pymc as pm
 from numpy.typing import ArrayLike, NDArray
 
 from seqmc._errors import ModelError, quoted, suggest
+from seqmc.models._inputs.by_unit import fits_one_unit
 from seqmc.models._inputs.clock import check_max_step
 from seqmc.models._program import feedback, summary
 from seqmc.models._program.compiled import CompiledModel
@@ -117,8 +118,12 @@ class StateSpaceModel:
         self._snapshots  # noqa: B018 (taken now, before a loop moves on)
         # An unknown argument may be an input, which only the caller of a sampler can supply.
         # So may the labels of a dimension be the units of a panel.
-        with contextlib.suppress(UnknownArgumentError, UnknownDimError):
-            self._program({})
+        try:
+            with contextlib.suppress(UnknownArgumentError, UnknownDimError):
+                self._program({})
+        except ModelError:
+            if not fits_one_unit(self._snapshots, self.coords or {}):
+                raise
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code belongs to its process.

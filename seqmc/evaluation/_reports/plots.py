@@ -183,7 +183,7 @@ def plot_ess(
     ess = statistic(fit, "ess")
     if np.isnan(ess).all():
         raise DataError(
-            f"Method {fit.attrs.get('method')!r} has no particles, and so no effective sample "
+            f"Method {fit.attrs.get('method')!r} has no weights, and so no effective sample "
             "size. Run sample with a particle method, such as method='bootstrap'."
         )
     resampled = statistic(fit, "resampled") > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections import UserDict
 from collections.abc import Collection, Mapping, Sequence
@@ -17,6 +18,7 @@ from seqmc.models._inputs.interpolated import Interpolated, recorded
 from seqmc.models._inputs.labels import in_model_order
 from seqmc.models._inputs.units import Units, has_units, label_key, parts_of
 from seqmc.models._program.block import Variable
+from seqmc.models._program.trace import Declared, Spec, UnknownArgumentError, trace, trace_block
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import own_timeline, table_timeline
 from seqmc.models._time.times import is_clock, shown
@@ -125,6 +127,23 @@ def without_units(variable: Variable, dim: str) -> Variable:
     kept = [i for i, each in enumerate(variable.dims) if each != dim]
     shape, dims = tuple(variable.shape[i] for i in kept), tuple(variable.dims[i] for i in kept)
     return dataclasses.replace(variable, shape=shape, dims=dims)
+
+
+def fits_one_unit(functions: Mapping[str, Declared], coords: Mapping[str, Any]) -> bool:
+    """Tell whether a model's functions fit together if one of its ``coords`` labels the units."""
+    for dim in coords:
+        with contextlib.suppress(ModelError), held_warnings():
+            variables = trace_block("priors", functions["priors"], {}, dict(coords)).variables
+            if not any(dim in each.dims for each in variables.values()):
+                continue
+            own = {k: Spec(without_units(v, dim).shape, v.discrete) for k, v in variables.items()}
+            others = {name: labels for name, labels in coords.items() if name != dim}
+            with contextlib.suppress(UnknownArgumentError):
+                trace(
+                    {**functions, "priors": None}, others, {"dt": Spec(()), "time": Spec(())} | own
+                )
+            return True
+    return False
 
 
 @dataclasses.dataclass(frozen=True)

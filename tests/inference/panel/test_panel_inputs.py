@@ -152,3 +152,14 @@ def test_a_warning_that_units_share_is_given_once():
     with pytest.warns(sq.SamplingWarning, match="In site 'west', 'east': The times skip") as caught:
         sq.sample(gaussian, skipping, units="site", params=FIXED, **QUIET)
     assert sum("The times skip" in str(each.message) for each in caught) == 1
+
+
+def test_a_model_may_list_its_units_in_coords_and_they_set_the_order():
+    listed = gaussian.replace(
+        coords={"site": ["north", "west", "east"]},
+        transition=lambda x, level: pm.Normal("x", 0.8 * x + level, 0.3),
+    )
+    panel = make_panel(listed, DATA, "site", None, {"level": [1, 2, 3]})
+    assert panel.units.tolist() == ["north", "west", "east"]
+    assert (panel.problems[0].series.time[0], panel.problems[0].fixed["level"]) == (20, 1)
+    assert "level" in repr(listed)
