@@ -10,6 +10,8 @@ from benchmarks.workers import epidemics_seqmc as epidemics
 RACES = {"Dhaka": (5000, 5), "London": (2000, 2), "Halesworth": (2000, 2)}
 #: In these towns some reports are left out, so the published likelihoods do not apply.
 ALTERED = {"Hull", "Liverpool", "London", "Nottingham", "Sheffield"}
+#: In these, single weeks leave a few particles of thousands, and smaller filters run nats too low.
+HARD = {"Birmingham": 12_000, "Manchester": 12_000}
 
 
 def race(workers, place, particles, rounds):
@@ -35,7 +37,8 @@ def beside_listed(worker, town, particles, chains):
     error = np.std([logsumexp(np.delete(runs, k)) for k in range(chains)]) * np.sqrt(chains - 1)
     listed, listed_error = epidemics.listed(town)
     score = (ours - listed) / np.hypot(error, listed_error)
-    return [town, f"{ours:.1f} ± {error:.1f}", f"{listed} ± {listed_error}", f"{score:+.1f}"]
+    both = f"{ours:.1f} ± {error:.1f}", f"{listed} ± {listed_error}"
+    return [town, f"{particles:,}", *both, f"{score:+.1f}"]
 
 
 def refined(worker, place, particles, rounds):
@@ -54,7 +57,7 @@ def run(quick):
         print(f"\nSkipped: no {epidemics.FOLDER}. Set SEQMC_TEST_DATA to the folder above it.")
         return
     towns = sorted(set(epidemics.table("measles-estimates", "town").index) - ALTERED)
-    shrink, rounds = (10, 2) if quick else (1, 5)
+    shrink, rounds = (10, 2) if quick else (1, 4)
     with harness.Worker("epidemics_seqmc") as ours:
         with harness.Worker("with_pypomp", peer="pypomp") as theirs:
             workers = {"seqmc": ours, f"pypomp {theirs.call('version').answer}": theirs}
@@ -63,11 +66,11 @@ def run(quick):
                 ["model", "particles", *workers, "speed-up (quartiles)", "goal", "log-likelihoods"],
                 (race(workers, place, n // shrink, rounds) for place, (n, _) in RACES.items()),
             )
-        particles, chains = 3000 // shrink, 4
+        sizes = {town: HARD.get(town, 2000) // shrink for town in towns[::shrink]}
         harness.print_table(
-            f"Measles log-likelihoods, from {chains} filters of {particles:,} particles",
-            ["town", "seqmc", "published", "difference in standard errors"],
-            (beside_listed(ours, town, particles, chains) for town in towns[::shrink]),
+            "Measles log-likelihoods, each from 4 filters",
+            ["town", "particles", "seqmc", "published", "difference in standard errors"],
+            (beside_listed(ours, town, particles, 4) for town, particles in sizes.items()),
         )
         harness.print_table(
             "Ten times the sub-steps, seconds",

@@ -106,3 +106,17 @@ def test_predators_without_noise_follow_their_equations():
 def test_bad_arguments_are_named(build, arguments, message):
     with pytest.raises(ValueError, match=message):
         build(**arguments)
+
+
+@pytest.mark.parametrize("build", [sq.models.sir, sq.models.seir, sq.models.predator_prey])
+def test_defaults_serve_a_panel(build):
+    model, times = build(), pd.Index([0.0, 1.0, 2.0, 4.0], name="time")
+    params = model.compile({"dt": 1.0}).draw_priors(random_seed=1)
+    made = sq.simulate(model, times, params=params, units={"site": ["a", "b"]}, random_seed=1)
+    data = made[["cases"] if "cases" in made else ["prey", "predators"]]
+    options = {"params": params, "method": "bootstrap", "particles": 20_000, "history": "none"}
+    options |= {"random_seed": 1, "progressbar": False}
+    together = sq.sample(model, data, units="site", **options).sample_stats
+    alone = sq.sample(model, data.sel(site="b", drop=True), **options).sample_stats
+    ours = together["unit_log_marginal_likelihood"].sel(site="b").values.mean()
+    assert ours == pytest.approx(alone["log_marginal_likelihood"].values.mean(), abs=0.2)
