@@ -129,7 +129,7 @@ class Centrings:
         linked = np.stack([_LINKS[k](taken[..., j]) for j, k in enumerate(self._links)], axis=-1)
         slopes = np.moveaxis(linked[:, 1:] - linked[:, :1], 1, -1) / scale[..., None, :]
         start, slopes = _sound(linked[:, 0], slopes)
-        matrix = np.linalg.inv(slopes)
+        matrix = np.asarray(np.linalg.inv(slopes), np.float64)
         return _sound(middle - (matrix @ start[..., None])[..., 0], matrix)
 
     def at(

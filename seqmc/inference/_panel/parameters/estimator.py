@@ -162,7 +162,8 @@ class PanelEvidence(Estimator):
         if (found := self._remembered.get(index)) is None:
             rng = np.random.default_rng([self.seed, _REPLICATES, index])
             cloud, log_weights = anneal(self.target, self.stages, self.size, rng)
-            logs = cloud.keys["logs"]
+            records: NDArray[Any] = cloud.keys
+            logs = records["logs"]
             with np.errstate(invalid="ignore"):
                 if self.stages:
                     without = log_weights[:, None] - logs
@@ -171,7 +172,7 @@ class PanelEvidence(Estimator):
                     ratios = self.target.space.values(cloud.points)[1] - cloud.log_proposal
                     without = (ratios - math.log(self.size))[:, None] + _without_each(logs)
             without = np.where(np.isnan(without), -np.inf, without)
-            found = Weighted(cloud.points, cloud.keys, log_weights, without)
+            found = Weighted(cloud.points, records, log_weights, without)
             if len(self._remembered) * sum(each.nbytes for each in found) < _REMEMBERED:
                 self._remembered[index] = found
         return found

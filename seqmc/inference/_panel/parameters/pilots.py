@@ -133,7 +133,7 @@ class PanelPilots:
             if not len(dead := np.flatnonzero(~alive.any(axis=(0, 1)))):
                 break
             target.draws *= 2
-            for unit in dead if self.adapts else ():
+            for unit in dead.tolist() if self.adapts else ():
                 self._resize(unit, 4 * target.particles[unit])
         else:
             raise CollapseError(
@@ -222,7 +222,7 @@ class PanelPilots:
         for axis in range(size):
             stretched = scales.copy()
             stretched[:, axis, axis] *= 9
-            roots = np.linalg.cholesky(stretched)
+            roots = np.asarray(np.linalg.cholesky(stretched), np.float64)
             parts.append((0.12 / size, dataclasses.replace(fitted, roots=roots)))
         stages = [self.earlier[-back] for back in (1, 2, 4, 8) if back <= len(self.earlier)]
         return Mixture.of(parts + [(0.08 / len(stages), each) for each in stages])

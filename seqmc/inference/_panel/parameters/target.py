@@ -123,7 +123,7 @@ class PanelTarget(Posterior):
         if self.mixture is None or self.space.above.all() or not self.space.above.any():
             return None
         rows = self.mixture.roots[:, self.space.above]
-        roots = np.linalg.cholesky(rows @ rows.swapaxes(1, 2))
+        roots = np.asarray(np.linalg.cholesky(rows @ rows.swapaxes(1, 2)), np.float64)
         return Mixture(self.mixture.shares, self.mixture.centres[:, self.space.above], roots)
 
     def propose(self, count: int, rng: np.random.Generator) -> Points:

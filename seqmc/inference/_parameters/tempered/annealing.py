@@ -37,6 +37,7 @@ class Cloud(NamedTuple):
     """Points with their filters' keys, and the logs of prior times likelihood and of ``q``."""
 
     points: Points
+    #: Or any record for each point that lets its estimate be replayed.
     keys: Keys
     log_joint: Floats
     log_proposal: Floats

@@ -7,10 +7,10 @@ on the parameters of all the others.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache, partial, reduce
+from functools import cache
 from typing import Any
 
-from seqmc.models._compiler.scalars import graph, traversal
+from seqmc.models._compiler.scalars import graph, stable, traversal
 from seqmc.models._compiler.scalars.graph import Node, Scalar
 
 
@@ -50,8 +50,7 @@ def with_own_checks(terms: list[Scalar], groups: Mapping[Node, Any]) -> list[Sca
             kept.update(ours)
             if len(ours) < len(parts(condition)):
                 dropped.update(parts(condition))
-                holds = reduce(partial(graph.apply, "and"), ours, 1.0)
-                swaps[node] = graph.check(value, holds, node.attr)
+                swaps[node] = graph.check(value, stable.all_of(ours), node.attr)
         if not swaps or not dropped <= kept:
             return terms
         # The values that were put in may hold further checks.
