@@ -17,7 +17,7 @@ from seqmc.cli._fit_covariates import Covariates
 if TYPE_CHECKING:
     from seqmc.io._tables.series import SeriesFile
     from seqmc.models._model import StateSpaceModel
-    from seqmc.models._program.trace import Program
+    from seqmc.models._program.program import Program
 
 
 class Data(NamedTuple):

@@ -22,11 +22,9 @@ from seqmc.models._inputs.by_unit import fits_one_unit
 from seqmc.models._inputs.clock import check_max_step
 from seqmc.models._program import feedback, summary
 from seqmc.models._program.compiled import CompiledModel
+from seqmc.models._program.program import Lagged, Program, Spec
 from seqmc.models._program.snapshot import Snapshot
 from seqmc.models._program.trace import (
-    Lagged,
-    Program,
-    Spec,
     UnknownArgumentError,
     UnknownDimError,
     arguments_of,

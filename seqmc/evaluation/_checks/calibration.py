@@ -31,7 +31,7 @@ from seqmc.inference._jobs.tasks import run_tasks
 from seqmc.inference._method.method import Method
 from seqmc.inference._method.particles import ParticleMethod
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 #: The share of fits that may fail in a calibration that passes.
 _MOST_FAILED = 0.05
@@ -116,6 +116,7 @@ class _Repeats:
     method: str | Method
     params: Mapping[str, ArrayLike] | None
     inputs: Any
+    start: Any
     particles: int | None
     draws: int | None
     chains: int | None
@@ -139,7 +140,9 @@ def _fit_and_rank(job: _Repeats, repeat: int) -> _Ranked | Exception:
         with BUILDING:
             # The simulation has settled the steps, by a calendar that its times do not show.
             model = adapted(job.model, job.method)
-            problem = make_problem(model, truth, job.inputs, job.params, as_is=True)
+            problem = make_problem(
+                model, truth, job.inputs, job.params, start=job.start, as_is=True
+            )
             method = choose_method(job.method, problem)
         if chains is None:
             filters = isinstance(method, ParticleMethod)
@@ -161,6 +164,7 @@ def calibrate(
     method: str | Method = "auto",
     params: Mapping[str, ArrayLike] | None = None,
     inputs: Any = None,
+    start: Any = None,
     repeats: int = 200,
     particles: int | None = None,
     draws: int | None = None,
@@ -181,7 +185,7 @@ def calibrate(
         The model. Free parameters are drawn from their priors.
     steps : int or pandas.Index
         The length of each series, or its time index.
-    method, params, inputs, particles, draws, cores
+    method, params, inputs, start, particles, draws, cores
         As for `sample`.
     repeats : int, default 200
         Series to simulate and fit.
@@ -217,10 +221,12 @@ def calibrate(
     compared, seed = check_count("compared", compared), resolve_seed(random_seed)
     check_between("level", level, 1e-6, 0.5)
     rng = np.random.default_rng([seed, 4])
-    truths = simulate(model, steps, params=params, inputs=inputs, draws=repeats, random_seed=rng)
+    truths = simulate(
+        model, steps, params=params, inputs=inputs, start=start, draws=repeats, random_seed=rng
+    )
     ranked = _steps_to_rank(at, truths.sizes["time"])
     sizing = particles, draws, chains, 1 if client is not None and cores is None else cores
-    job = _Repeats(model, truths, method, params, inputs, *sizing, ranked, compared, seed)
+    job = _Repeats(model, truths, method, params, inputs, start, *sizing, ranked, compared, seed)
     errors: dict[int, Exception] = {}
 
     def watch(repeat: int, outcome: _Ranked | Exception) -> None:

@@ -17,7 +17,7 @@ from seqmc.inference._base.options import check_count, suggests_keywords
 from seqmc.inference._base.result import Labels
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls.fit_constraints import constraints_of
-from seqmc.inference._calls.predictive import problem_of
+from seqmc.inference._calls.recovered import problem_of
 from seqmc.inference._choice import adapted
 from seqmc.inference._method.method import Method
 from seqmc.inference._panel.fitted import join_with_attrs, over_units

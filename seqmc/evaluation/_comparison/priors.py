@@ -14,7 +14,7 @@ import numpy as np
 from seqmc._compat import Result
 from seqmc._errors import ModelError, quoted
 from seqmc.evaluation._base.evidence import Array, group
-from seqmc.inference._calls.predictive import problem_of
+from seqmc.inference._calls.recovered import problem_of
 from seqmc.inference._panel.fitted import fitted_priors
 from seqmc.inference._panel.results import is_panel
 from seqmc.models._compiler.scalars import graph, queries

@@ -183,8 +183,8 @@ def plot_ess(
     ess = statistic(fit, "ess")
     if np.isnan(ess).all():
         raise DataError(
-            f"Method {fit.attrs.get('method')!r} has no weights, and so no effective sample "
-            "size. Run sample with a particle method, such as method='bootstrap'."
+            f"Method {fit.attrs.get('method')!r} has no particles with weights, and so no "
+            "effective sample size. Run sample with a particle method, such as method='bootstrap'."
         )
     resampled = statistic(fit, "resampled") > 0
     ax = new_axes(ax)

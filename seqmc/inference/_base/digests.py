@@ -26,8 +26,9 @@ from seqmc.inference._base.problem import Binding, Problem, bind
 from seqmc.models._compiler.scalars import queries, traversal
 from seqmc.models._compiler.scalars.outline import outline, portable_outline, rounded
 from seqmc.models._program.block import Block
+from seqmc.models._program.guards import BUILDING
 from seqmc.models._program.layout import Layout, Values
-from seqmc.models._program.trace import BUILDING, Program
+from seqmc.models._program.program import Program
 
 #: No operation on square matrices of this width becomes a ``matrix`` node.
 _NARROW = 21

@@ -22,7 +22,7 @@ from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import missing
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.layout import Layout, Store, Values
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 
 class Binding:

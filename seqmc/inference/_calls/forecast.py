@@ -21,13 +21,8 @@ from seqmc.inference._base.result import Labels
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls import panel_draws
 from seqmc.inference._calls.fit_constraints import constraints_of, run_constrained
-from seqmc.inference._calls.predictive import (
-    known_states,
-    posterior_of,
-    problem_of,
-    steps_alone,
-    without_data,
-)
+from seqmc.inference._calls.predictive import steps_alone, without_data
+from seqmc.inference._calls.recovered import known_states, posterior_of, problem_of
 from seqmc.inference._calls.simulation import run_forward
 from seqmc.inference._choice import adapted
 from seqmc.inference._method.method import Method

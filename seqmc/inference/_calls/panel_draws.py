@@ -28,7 +28,7 @@ from seqmc.models._inputs.units import Units, label_key, listed, make_units
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Values
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 #: Poses one series without data: ``pose(model, steps, inputs, params, start)``.
 Pose = Callable[..., Problem]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,15 +10,22 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from seqmc._compat import WHOLE_DATA, Result, groups_of, make_result, set_groups
-from seqmc._errors import DataError, ModelError, check_choice, quoted, warn
-from seqmc.inference._base.digests import changed_parts
+from seqmc._compat import Result, groups_of, make_result, set_groups
+from seqmc._errors import ModelError, check_choice, warn
 from seqmc.inference._base.options import check_count, suggests_keywords
 from seqmc.inference._base.problem import Problem, bind, make_problem, on_clock
 from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
 from seqmc.inference._base.seeds import Seed, resolve_seed
 from seqmc.inference._calls import panel_draws
 from seqmc.inference._calls.fit_constraints import is_constrained
+from seqmc.inference._calls.recovered import (
+    PATHS,
+    declared,
+    is_fit,
+    known_states,
+    posterior_of,
+    problem_of,
+)
 from seqmc.inference._calls.scored import (
     check_coverage,
     check_terms,
@@ -27,7 +33,6 @@ from seqmc.inference._calls.scored import (
     set_predictive,
 )
 from seqmc.inference._calls.simulation import run_forward
-from seqmc.inference._choice import integrated_states
 from seqmc.inference._method.method import derived_parameters
 from seqmc.inference._panel.fitted import fitted_priors, over_units
 from seqmc.inference._panel.results import is_panel, join_datasets, units_of
@@ -37,85 +42,6 @@ from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import missing
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Values
-
-_PATHS = ("chain", "draw", "time")
-
-
-def is_fit(value: Any) -> bool:
-    """Tell whether something is a result of `sample`."""
-    return hasattr(value, "sample_stats") and "fixed_params" in getattr(value, "attrs", {})
-
-
-def posterior_of(problem: Problem, fit: Result) -> xr.Dataset:
-    """Return a fit's posterior, with the states that follow from it and that it does not hold."""
-    posterior, drawn = groups_of(fit)["posterior"], integrated_states(problem, fit)
-    held = {k: posterior[k].to_numpy() for k in problem.program.states if k in posterior}
-    if 0 < len(held) < len(problem.program.states):
-        steps = problem.series.time.get_indexer(posterior.indexes["time"])
-        drawn |= problem.model._implied_states(held, steps)
-    return posterior.assign({k: ((*_PATHS, *problem.program.dims(k)), v) for k, v in drawn.items()})
-
-
-def known_states(problem: Problem, posterior: xr.Dataset) -> Arrays:
-    """Return the paths of the states, unless the fit's history is too thin to tell them."""
-    paths = {name: posterior[name].to_numpy() for name in problem.program.states}
-    if unknown := [name for name, path in paths.items() if np.isnan(path[0, 0]).any()]:
-        raise DataError(
-            f"The states {quoted(unknown)} come from earlier steps, which the fit's history lacks. "
-            "Fit with history='full'."
-        )
-    return paths
-
-
-def _declared(model: StateSpaceModel) -> StateSpaceModel:
-    # Anything but a model is refused where its inputs are read.
-    return model._as_declared() if isinstance(model, StateSpaceModel) else model
-
-
-def _without_lagged(
-    model: StateSpaceModel, data: xr.Dataset, inputs: xr.Dataset | None
-) -> xr.Dataset | None:
-    """Drop a fit's inputs that are only its earlier data, so that the model supplies them."""
-    for name, lagged in getattr(model, "_lagged", {}).items():
-        if inputs is not None and name in inputs and lagged.observed in data:
-            values = data[lagged.observed].to_numpy()
-            fits = values.shape[1:] == lagged.shape[1:]
-            if fits and np.array_equal(inputs[name], lagged.along(values)[:-1]):
-                inputs = inputs.drop_vars(name)
-    return inputs
-
-
-def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
-    """Recover the problem that a result answers. Warn if the model is not the one fitted."""
-    if not is_fit(fit):
-        raise DataError(f"fit must be a result of sq.sample; got {type(fit).__name__}.")
-    if is_panel(fit):
-        raise DataError("This needs the fit of one series, and got a panel's. Fit one unit alone.")
-    groups, fixed = groups_of(fit), json.loads(fit.attrs["fixed_params"])
-    data, inputs = groups.get(WHOLE_DATA, groups["observed_data"]), groups.get("constant_data")
-    model = _declared(model)
-    inputs, start = _without_lagged(model, data, inputs), fit.attrs.get("start")
-    problem = make_problem(model, data, inputs, fixed, start=start, as_is=True)
-    posterior, latent = posterior_of(problem, fit), problem.binding.latent.shapes
-    for name, shape in latent.items():
-        axes = 3 if name in problem.program.states else 2
-        if name not in posterior and name in json.loads(fit.attrs.get("states", "[]")):
-            raise ModelError(
-                f"This needs the paths of every state, but the fit, by {fit.attrs.get('method')!r}"
-                f", has none of {name!r}. Its posterior has {quoted(posterior.data_vars)}."
-            )
-        if name not in posterior or posterior[name].shape[axes:] != shape:
-            raise ModelError(
-                f"The fit does not come from this model: it lacks {name!r} with shape {shape}. Its "
-                f"posterior has {quoted(posterior.data_vars)}."
-            )
-    if changed := changed_parts(problem, fit.attrs):
-        warn(
-            f"The fit comes from a different model: this one differs in its {' and '.join(changed)}"
-            ". The answer mixes this model with the other's posterior. Pass the model that was "
-            "fitted, or fit this one with sq.sample."
-        )
-    return problem
 
 
 def without_data(
@@ -131,7 +57,7 @@ def steps_alone(
     model: StateSpaceModel, steps: Any, inputs: Any, params: Any, *, as_is: bool = False
 ) -> Problem:
     """Do as `without_data`, but leave the series off its clock, since its times may yet change."""
-    model = _declared(model)
+    model = declared(model)
     program, columns = _series.read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
     length = check_count("steps", steps if index is None else len(index))
@@ -273,15 +199,15 @@ def sample_prior_predictive(
     elif isinstance(data, int | np.integer | pd.Index):
         problem = without_data(model, data, inputs, params, start)
     else:
-        problem = make_problem(_declared(model), data, inputs, params, start=start)
+        problem = make_problem(declared(model), data, inputs, params, start=start)
     seed, labels = resolve_seed(random_seed), Labels(problem.program, problem.series.time)
     parameters, states, observed = (
         labels.typed({name: values[None] for name, values in part.items()})
         for part in _prior_draws(problem, check_count("draws", draws), seed)
     )
     groups = {
-        "prior": labels.dataset((_PATHS[:2], parameters), (_PATHS, states)),
-        "prior_predictive": labels.dataset((_PATHS, observed)),
+        "prior": labels.dataset((PATHS[:2], parameters), (PATHS, states)),
+        "prior_predictive": labels.dataset((PATHS, observed)),
     }
     if not is_fit(data):
         return make_result(groups | data_groups(problem, labels), describe(problem, seed))
@@ -329,9 +255,9 @@ def _over_posterior(
 
 
 def _labelled(problem: Problem, fit: Result, arrays: Arrays, steps: Any) -> xr.Dataset:
-    dataset = Labels(problem.program, problem.series.time).dataset((_PATHS, arrays), steps=steps)
+    dataset = Labels(problem.program, problem.series.time).dataset((PATHS, arrays), steps=steps)
     posterior = groups_of(fit)["posterior"]
-    return dataset.assign_coords({dim: posterior.indexes[dim] for dim in _PATHS})
+    return dataset.assign_coords({dim: posterior.indexes[dim] for dim in PATHS})
 
 
 @suggests_keywords

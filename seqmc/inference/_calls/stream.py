@@ -50,8 +50,9 @@ from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import feedback
+from seqmc.models._program.program import Spec, Stepping
 from seqmc.models._program.stepping import stepped
-from seqmc.models._program.trace import Spec, Stepping, UnknownArgumentError
+from seqmc.models._program.trace import UnknownArgumentError
 from seqmc.models._time import grids
 
 _FIRST_CAPACITY = 64

@@ -28,7 +28,7 @@ from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import feedback, missing
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 from seqmc.models._time.calendar import Calendar
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import Timeline

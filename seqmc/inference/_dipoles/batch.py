@@ -22,7 +22,7 @@ from seqmc.inference._smoothing.fixed_lag import FixedLag
 from seqmc.models._dipoles.base import SCALES
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Values
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 Indices = NDArray[np.int64]
 

@@ -19,7 +19,7 @@ from seqmc.inference._loop.run import Run
 from seqmc.inference._method.fitting import Floats, Keys
 from seqmc.inference._method.request import Request
 from seqmc.models._dipoles.base import SCALES, DipoleModel
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 
 @dataclass(frozen=True, kw_only=True)

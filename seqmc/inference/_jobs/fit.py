@@ -11,7 +11,7 @@ from seqmc.inference._method.method import Method
 from seqmc.inference._method.request import Request
 from seqmc.io._storage.files import PathLike
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 
 @dataclass(frozen=True)

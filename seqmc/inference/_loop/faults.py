@@ -18,8 +18,8 @@ from seqmc.models._program import jacobians, missing
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values
 from seqmc.models._program.moments import ensemble_obstacle
+from seqmc.models._program.program import Program
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import Program
 
 if TYPE_CHECKING:
     from seqmc.inference._base.problem import Binding, Problem

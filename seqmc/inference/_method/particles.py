@@ -31,7 +31,7 @@ from seqmc.inference._smoothing.choice import check_possible, check_smoother, sm
 from seqmc.inference._smoothing.density import NOT_BACKWARD
 from seqmc.inference._smoothing.fixed_lag import NOT_LAGGED, FixedLag, LagRecorder
 from seqmc.io._storage.checkpoints import Tree
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 
 def smoothing_refusals(genealogy: Genealogy) -> dict[Feature, str]:

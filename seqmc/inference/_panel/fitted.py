@@ -18,7 +18,7 @@ from seqmc.inference._panel.priors import fix, joint_program, priors_digest, uni
 from seqmc.inference._panel.results import Cutter, join_datasets, split_attrs, units_of
 from seqmc.models._inputs.units import Units
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 
 def fitted_priors(model: StateSpaceModel, fit: Result) -> tuple[Program, Arrays]:

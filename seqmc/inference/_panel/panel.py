@@ -26,7 +26,7 @@ from seqmc.models._inputs.units import Units, read_units
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 from seqmc.models._time.times import check_order
 
 

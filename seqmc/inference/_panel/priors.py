@@ -25,9 +25,11 @@ from seqmc.models._inputs.units import Units
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.block import Block
+from seqmc.models._program.guards import BUILDING
 from seqmc.models._program.layout import Values
+from seqmc.models._program.program import Program
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import BUILDING, RESERVED, Program, trace_block
+from seqmc.models._program.trace import RESERVED, trace_block
 
 _LARGEST_COUNT = 2**52
 

@@ -23,7 +23,7 @@ from seqmc.inference._method.fitting import Floats
 from seqmc.inference._panel.panel import Panel, make_panel
 from seqmc.inference._panel.parameters.fit import make_estimator
 from seqmc.io._storage.checkpoints import Tree
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 #: The last panel of each of a worker's threads, so that a job's later rounds trace nothing.
 _last = threading.local()

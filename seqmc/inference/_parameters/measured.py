@@ -35,7 +35,7 @@ from seqmc.inference._parameters.likelihood import (
     best_filter,
     new_keys,
 )
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 #: A pilot's filters, their particles, and the most steps that they take.
 _FILTERS, _PARTICLES, _STEPS = 16, 256, 2000

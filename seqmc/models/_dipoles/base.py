@@ -18,15 +18,9 @@ from seqmc._errors import ModelError
 from seqmc.models._dipoles.medians import prior_medians
 from seqmc.models._dipoles.recording import Recording
 from seqmc.models._model import StateSpaceModel
+from seqmc.models._program.program import Lagged, Program, Spec
 from seqmc.models._program.snapshot import SharedValues, shared_above
-from seqmc.models._program.trace import (
-    Lagged,
-    Program,
-    Spec,
-    UnknownArgumentError,
-    trace,
-    trace_block,
-)
+from seqmc.models._program.trace import UnknownArgumentError, trace, trace_block
 
 #: Standard deviations of the log of each scale.
 MOMENT_SPREAD, NOISE_SPREAD = 0.5, 0.1

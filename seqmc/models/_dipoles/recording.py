@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from seqmc.models._program.trace import Lagged
+from seqmc.models._program.program import Lagged
 
 
 @dataclass(frozen=True, eq=False)

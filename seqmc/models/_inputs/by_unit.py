@@ -18,7 +18,8 @@ from seqmc.models._inputs.interpolated import Interpolated, recorded
 from seqmc.models._inputs.labels import in_model_order
 from seqmc.models._inputs.units import Units, has_units, label_key, parts_of
 from seqmc.models._program.block import Variable
-from seqmc.models._program.trace import Declared, Spec, UnknownArgumentError, trace, trace_block
+from seqmc.models._program.program import Spec
+from seqmc.models._program.trace import Declared, UnknownArgumentError, trace, trace_block
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.timeline import own_timeline, table_timeline
 from seqmc.models._time.times import is_clock, shown

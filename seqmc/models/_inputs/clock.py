@@ -16,8 +16,8 @@ from seqmc import _memory
 from seqmc._errors import DataError, ModelError
 from seqmc.models._inputs.series import Curve, Series, label, with_lagged
 from seqmc.models._program import feedback
+from seqmc.models._program.program import Program, Stepping
 from seqmc.models._program.stepping import BEGINNING, COUNT, LENGTH, along, stepped
-from seqmc.models._program.trace import Program, Stepping
 from seqmc.models._time.times import elapsed, is_clock, plain_index, shown
 
 Floats = NDArray[np.float64]

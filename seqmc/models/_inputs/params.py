@@ -13,8 +13,8 @@ from seqmc.models._compiler.scalars import queries
 from seqmc.models._inputs.labels import in_model_order
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.layout import Values
+from seqmc.models._program.program import Program
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import Program
 
 #: Prior draws of free parameters against which a fixed one that depends on them is checked.
 _SUPPORT_DRAWS = 1000

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from seqmc._errors import DataError, ModelError, quoted, suggest
 from seqmc.models._inputs.interpolated import Interpolated, recorded
 from seqmc.models._inputs.labels import Axes, axes_of, by_coords, input_by_coords, time_first
-from seqmc.models._program.trace import Program, Spec
+from seqmc.models._program.program import Program, Spec
 from seqmc.models._time.calendar import NO_CALENDAR, Calendar
 from seqmc.models._time.columns import always_means_time
 from seqmc.models._time.grids import Grid, find_grid, unevenness

@@ -15,7 +15,7 @@ from seqmc.models._compiler.scalars import queries
 from seqmc.models._compiler.scalars.graph import Buffer
 from seqmc.models._program import flat
 from seqmc.models._program.layout import Layout, Store, Values
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 _SHARED, _VARYING, _OUTPUT = Buffer(0, shared=True), Buffer(1), Buffer(2)
 

@@ -14,7 +14,7 @@ from seqmc.models._program import missing
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Values
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 
 Arrays = Mapping[str, ArrayLike]
 Draws = dict[str, NDArray[Any]]

@@ -24,8 +24,8 @@ from pytensor.graph.traversal import ancestors
 from seqmc._errors import DataError
 from seqmc.models._program import missing
 from seqmc.models._program.block import Block, Variable
+from seqmc.models._program.program import Lagged, Program, Spec
 from seqmc.models._program.rewriting import argument_types, cloned, copy_variables, take
-from seqmc.models._program.trace import Lagged, Program, Spec
 
 
 def _sources(block: Block, names: Any) -> list[str]:

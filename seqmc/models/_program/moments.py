@@ -15,8 +15,8 @@ from seqmc.models._compiler.scalars.graph import Scalar, Tensor
 from seqmc.models._program import missing
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Values
+from seqmc.models._program.program import Program
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import Program
 
 
 def _not_negative(x: Any, name: str) -> Any:

@@ -9,7 +9,8 @@ from typing import Any
 from pytensor.graph.basic import clone_get_equiv
 
 from seqmc.models._program.block import Block
-from seqmc.models._program.trace import Program, Spec, placeholder
+from seqmc.models._program.program import Program, Spec
+from seqmc.models._program.trace import placeholder
 
 
 def cloned(tensors: list[Any], swaps: Mapping[Any, Any]) -> list[Any]:

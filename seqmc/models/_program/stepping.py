@@ -24,8 +24,8 @@ from seqmc.models._compiler.scalars.graph import Node, Scalar, Tensor
 from seqmc.models._program import feedback
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout
+from seqmc.models._program.program import Program, Spec, Stepping
 from seqmc.models._program.rewriting import argument_types, copy_variables, take
-from seqmc.models._program.trace import Program, Spec, Stepping
 
 #: The inputs that describe a step. No argument can have such a name.
 COUNT, LENGTH, BEGINNING = "sub-steps", "length of a sub-step", "beginning of the step"

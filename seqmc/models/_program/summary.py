@@ -11,7 +11,8 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.elemwise import DimShuffle
 
 from seqmc.models._program.block import Block, Variable
-from seqmc.models._program.trace import Program, arguments_of
+from seqmc.models._program.program import Program
+from seqmc.models._program.trace import arguments_of
 
 #: The function, the variable with its dimensions, and its definition.
 Row = tuple[str, str, str]

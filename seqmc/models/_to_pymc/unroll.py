@@ -24,7 +24,7 @@ from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Declaration, Series, make_series, read_inputs, read_observed
 from seqmc.models._program import missing, transforms
 from seqmc.models._program.block import Block
-from seqmc.models._program.trace import Program
+from seqmc.models._program.program import Program
 from seqmc.models._to_pymc import graphs as g
 from seqmc.models._to_pymc.graphs import Named, Swaps
 

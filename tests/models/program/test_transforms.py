@@ -6,7 +6,8 @@ import pytest
 
 from seqmc.models._compiler.scalars import traversal
 from seqmc.models._program.layout import Layout
-from seqmc.models._program.trace import Spec, trace_block
+from seqmc.models._program.program import Spec
+from seqmc.models._program.trace import trace_block
 from seqmc.models._program.transforms import (
     from_unconstrained,
     to_unconstrained,

@@ -46,7 +46,8 @@ from seqmc.inference._method.request import Request
 from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._constraint import Constraint, read_limits
 from seqmc.models._model import StateSpaceModel
-from seqmc.models._program.trace import BUILDING, arguments_of
+from seqmc.models._program.guards import BUILDING
+from seqmc.models._program.trace import arguments_of
 
 _STRATEGIES = ("reject", "pdt", "mdt", "imdt")
 #: A result records a limit of up to this many numbers.

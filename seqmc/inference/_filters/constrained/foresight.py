@@ -42,8 +42,8 @@ from seqmc.inference._method.request import Request
 from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import Buffer, Scalar, apply, select
+from seqmc.models._program.guards import BUILDING
 from seqmc.models._program.layout import Layout, Store
-from seqmc.models._program.trace import BUILDING
 
 #: Further inputs: the numeric limits, the next step's row of data, and whether there is none. No
 #: variable can have these names.

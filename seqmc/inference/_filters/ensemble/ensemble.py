@@ -31,8 +31,8 @@ from seqmc.inference._method.particles import ParticleFitting, ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._smoothing.fixed_lag import FixedLag, LagRecorder
 from seqmc.models._compiler.backends.kernel import padded
+from seqmc.models._program.guards import BUILDING
 from seqmc.models._program.moments import ensemble_obstacle
-from seqmc.models._program.trace import BUILDING
 
 #: Up to so many states, members are as cheap as particles, and an inner filter may have few.
 _FEW_STATES, _FEWEST_INNER = 4, 64

@@ -14,8 +14,9 @@ from seqmc.models._compiler.scalars import graph, stable
 from seqmc.models._compiler.scalars.graph import Scalar, Tensor, apply, select
 from seqmc.models._program.block import Block, Variable
 from seqmc.models._program.layout import Values
+from seqmc.models._program.program import Spec
 from seqmc.models._program.summary import describe
-from seqmc.models._program.trace import Spec, trace_block
+from seqmc.models._program.trace import trace_block
 
 #: What became of a particle's proposal. One OUTSIDE the model's support only has weight zero.
 SOUND, OUTSIDE, INVALID, NARROW = range(4)

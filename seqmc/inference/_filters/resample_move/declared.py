@@ -13,7 +13,8 @@ from seqmc.inference._filters.resample_move import moves
 from seqmc.models._compiler.scalars.graph import Scalar
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Store, Values
-from seqmc.models._program.trace import Spec, trace_block
+from seqmc.models._program.program import Spec
+from seqmc.models._program.trace import trace_block
 
 
 @dataclass(frozen=True)

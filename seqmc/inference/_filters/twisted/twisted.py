@@ -43,7 +43,7 @@ from seqmc.inference._method.request import Request
 from seqmc.inference._smoothing.choice import smooth
 from seqmc.inference._smoothing.fixed_lag import FixedLag
 from seqmc.io._storage.checkpoints import Tree
-from seqmc.models._program.trace import BUILDING
+from seqmc.models._program.guards import BUILDING
 
 #: Particles from which a policy is learnt: one that all chains share, and one for a single filter.
 _FOR_ALL, _FOR_ONE = 128, 32
