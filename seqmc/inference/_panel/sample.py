@@ -69,7 +69,13 @@ def _within_memory(panel: Panel, request: Request) -> tuple[Request, bool, list[
         f"The paths of all units would take {in_units(paths)}, so {' and '.join(changes)}. Pass "
         "history='full' to keep all."
     )
-    return request, keeps, [notice] if changes else []
+    notices = [notice] if changes else []
+    if not keeps and not panel.free.width:
+        notices.append(
+            f"The particles of all units would take over {in_units(budget)}, so the result has "
+            "none. Pass history='full' to keep them."
+        )
+    return request, keeps, notices
 
 
 def _identity(panel: Panel) -> Tree:
