@@ -154,3 +154,14 @@ def with_potential(x):
 def test_a_faulty_declaration_names_its_cause(model, change, message):
     with pytest.raises(sq.ModelError, match=message):
         model.replace(**change)
+
+
+@pytest.mark.parametrize("family", [pm.Normal, pm.ZeroSumNormal])
+def test_a_dimension_without_labels_waits_for_the_units(family):
+    model = sq.models.local_level().replace(
+        priors=lambda: family("level_of", dims="site"),
+        transition=lambda level: pm.Normal("level", level),
+        observation=lambda level, level_of: pm.Normal("y", level + level_of),
+    )
+    with pytest.raises(sq.ModelError, match="fit a panel with units='site'"):
+        sq.sample(model, [1.0, 2.0])

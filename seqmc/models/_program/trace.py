@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -149,13 +150,23 @@ def trace_block(
     return block
 
 
+def _unknown_dim(error: ModelError) -> str | None:
+    """Name the dimension that PyMC could not find, if that is what went wrong."""
+    if found := _UNKNOWN_DIM.search(str(error)):
+        return found[1] or found[2]
+    # A multivariate distribution looks its length up, and says no more than the name.
+    if isinstance(cause := error.__cause__, KeyError):
+        frames = (frame.f_code.co_name for frame, _ in traceback.walk_tb(cause.__traceback__))
+        return str(cause.args[0]) if "get_support_shape" in frames else None
+    return None
+
+
 def trace_priors(function: Declared, coords: dict[str, Any]) -> Block:
     """Trace the parameters, telling a dimension that has no labels from other faults."""
     try:
         return trace_block("priors", function, {}, coords)
     except ModelError as error:
-        if found := _UNKNOWN_DIM.search(str(error)):
-            dim = found[1] or found[2]
+        if dim := _unknown_dim(error):
             raise UnknownDimError(
                 f"priors() uses the dimension {dim!r}, which has no labels. Give them in coords=, "
                 f"or fit a panel with units={dim!r}.",
