@@ -77,6 +77,9 @@ def _remedy(problem: Problem, found: Findings, collapsed: NDArray[np.intp]) -> s
     gaps = np.median(scores) - scores
     # At the first step it is the width of the start that makes data unlikely.
     outliers = (gaps[collapsed] > 5 * (1 + np.median(np.abs(gaps)))) & (collapsed > 0)
+    # A few states that collapse at a few steps are not too many.
+    if problem.binding.states.width < 2 * _LARGE and 10 * len(collapsed) < len(scores):
+        return ""
     return without_weights(problem) if not outliers.all() and _weighs_all_states(found) else ""
 
 
@@ -236,7 +239,7 @@ def _drew(program: Program, block: Block, name: str, value: str) -> str:
     """Say which variable got a value, in the words of the model as it was declared."""
     stepping = program.stepping
     if stepping and name in program.states and (block is program.transition or stepping.started):
-        among = "a sub-step of " if stepping.room > 1 else ""
+        among = "a sub-step of " if program.has_sub_steps else ""
         before = "initial() or " if block is program.initial else ""
         declared = describe(program.sub_step or program.transition, name)
         return f"{before}{among}transition() drew {value} for {declared}"

@@ -136,7 +136,7 @@ class Likelihood:
     def attrs(self) -> dict[str, str]:
         """What a result records of the filter."""
         # A marginalized filter with no particles left to draw is the Kalman filter.
-        is_kalman = self.evidence == "exact" and not self.method._is_exact(self.problem)
+        is_kalman = self.evidence == "exact" and not self.method._deterministic
         name = "kalman" if is_kalman else self.method._name
         return {"inner": name, **self.method._attrs}
 

@@ -54,6 +54,10 @@ _SUSPICIOUS = 0.25
 _SCOUTING = 30_000
 #: What the loop adds to a particle's step, and what sorting adds to that, in additions.
 _LOOP, _SORTING = 40, 150
+#: The additions in the step of an ordinary model, for which limits on the work are set.
+_ORDINARY = 600
+#: The ordinary steps that a series of sub-steps is worth, beyond which no policy is learnt.
+_DEAR = 2000
 #: What a step costs whatever its particles, and what learning a policy costs, in particles.
 _OVERHEAD, _LEARNING = 30, 300
 #: Quasi-random points gain little in more dimensions.
@@ -129,6 +133,13 @@ def _operations(method: FilterMethod, problem: Problem) -> float:
     pieces = [piece for hook, piece in plan.pieces.items() if hook != frame.INITIAL]
     counted: float = sum(getattr(piece, "operations", _LOOP) for piece in (*pieces, *plan.helpers))
     return counted + _LOOP + (_SORTING * width if method._name == "sqmc" else 0)
+
+
+def dearness(problem: Problem) -> float:
+    """Return how many ordinary steps a particle's sub-steps cost, or 1 if it has none."""
+    if not problem.program.has_sub_steps:
+        return 1.0
+    return max(_operations(Bootstrap(), problem) / _ORDINARY, 1.0)
 
 
 def _points(problem: Problem, values: Arrays) -> Arrays:
@@ -209,8 +220,12 @@ def challengers(
     binding = problem.binding
     if has_regimes(binding):
         return  # One that has lost a regime would be the steadiest of all.
-    if not stepwise and first._name != "twisted":
+    # Learning to look ahead takes many runs of the sub-steps, and gains little.
+    is_dear = binding.program.has_sub_steps and dearness(problem) * len(problem.series) > _DEAR
+    if not stepwise and first._name != "twisted" and not is_dear:
         yield FILTERS["twisted"]()
+    if binding.program.has_sub_steps:
+        return  # The others steer draws, and cannot see those within a loop.
     names = ["sqmc"] if binding.states.width <= _QUASI_DIMENSIONS else []
     # What a Kalman filter integrates out, a proposal could only draw.
     if first._name != "marginalized" and derive(binding, False).kind != "model":

@@ -23,7 +23,7 @@ from seqmc.inference._method.particles import ParticleMethod
 from seqmc.inference._method.request import Request
 from seqmc.inference._parameters.coverage import misses_a_mode
 from seqmc.inference._parameters.likelihood import FILTERS, Likelihood, best_filter
-from seqmc.inference._parameters.measured import SIZES, choose_filter
+from seqmc.inference._parameters.measured import SIZES, choose_filter, dearness
 from seqmc.inference._precision.stopping import variance_of
 from seqmc.io._storage.checkpoints import Tree
 
@@ -61,7 +61,7 @@ class Filters(Estimator):
 
     def _use(self, method: FilterMethod, particles: int, reason: str) -> None:
         self._method, self._particles, self._reason = method, particles, reason
-        self.work = float(particles * len(self._problem.series))
+        self.work = particles * len(self._problem.series) * dearness(self._problem)
         self.attrs = {
             "evidence_method": method._name,
             "evidence_particles": particles,
@@ -80,7 +80,8 @@ class Filters(Estimator):
             )
             # The smallest sizes save little, and their errors are further from normal.
             least, *larger = SIZES[2:]
-            sizes = [least, *(n for n in larger if choice.work(n) <= min(_USUAL_WORK, most))]
+            allowed = min(_USUAL_WORK, most) / dearness(self._problem)
+            sizes = [least, *(n for n in larger if choice.work(n) <= allowed)]
             steady = [n for n in sizes if choice.variance(n) <= _STEADY / 2] or sizes[-1:]
             best = min(steady, key=lambda n: choice.cost(n, wanted, fewest=FEWEST))
             self._use(choice.method, settled or best, choice.reason)

@@ -152,6 +152,6 @@ class Replicating(Fitting):
             Doubt(
                 f"The budget of {self._request.budget:g} s ran out at {reached}. The rest would "
                 f"take about {_duration(more / self._speed)} more, or {more / len(logs):.2g} times "
-                f"the work so far. Raise budget, or ask for less precision{resumes}."
+                f"the replicates so far. Raise budget, or ask for less precision{resumes}."
             )
         ]

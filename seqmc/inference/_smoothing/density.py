@@ -35,7 +35,7 @@ NOT_BACKWARD = {
 def _stores(binding: Binding) -> list[Store]:
     """Store ``log p(child | parent)`` and the log of a uniform draw, or say why there is none."""
     block, states = binding.program.transition, binding.states
-    if (stepping := binding.program.stepping) and stepping.room > 1:
+    if binding.program.has_sub_steps:
         raise ModelError("a transition made of several sub-steps has no density")
     if local := [name for name in block.random if name not in states.shapes]:
         raise ModelError(

@@ -94,9 +94,14 @@ class Program:
         """Whether the model has sub-steps or counters."""
         return self.max_step is not None or bool(self.accumulate)
 
+    @property
+    def has_sub_steps(self) -> bool:
+        """Whether its transition is a loop."""
+        return self.stepping is not None and self.stepping.room > 1
+
     def require_density(self, user: str) -> None:
         """Refuse what needs the density of a path, if the clock hides part of that."""
-        if self.stepping and self.stepping.room > 1:
+        if self.has_sub_steps:
             raise ModelError(
                 f"{user} needs the density of a transition, and one made of several sub-steps has "
                 "none. Use method='auto', or add rows without data at the sub-steps' times."
