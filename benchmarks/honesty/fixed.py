@@ -284,13 +284,13 @@ def late_outbreak():
     def initial():
         pm.Deterministic("S", people - pm.Binomial("I", 3, 0.5))
 
-    def transition(S, I):  # noqa: E741 (the compartment's usual name)
+    def transition(S, I):
         infected = pm.Binomial("infected", S, 1 - pm.math.exp(-0.9 * I / people))
         recovered = pm.Binomial("recovered", I, 0.3)
         pm.Deterministic("S", S - infected)
         pm.Deterministic("I", I + infected - recovered)
 
-    def observation(I):  # noqa: E741
+    def observation(I):
         pm.Poisson("y", 0.8 * I + 0.05)
 
     def solve(mesh):
