@@ -212,6 +212,7 @@ def test_a_panel_with_inputs_by_unit(capsys):
     assert fit(*options, "--param", "level=0") == 0
     evidence = pd.read_csv("out/comparison.csv")["log_evidence"].item()
     assert evidence == pytest.approx(stats.norm.logpdf([1.5, 4, 0, 1, 2], [2, 6, 1, 2, 3]).sum())
-    Path("data.csv").write_text("Tank,time,y\nb,1,1.5\na,1,0\nb,1,4\n")
+    Path("data.csv").write_text("Tank,time,y\nb 2,1,1.5\na,1,0\nb\xa02,1,4\n", "utf-8")
+    Path("flow.csv").write_text("time,flow\n0,1\n4,1\n")
     assert fit(*options, out="again") != 0
-    assert "In tank 'b': The time 1 is repeated" in capsys.readouterr().err
+    assert "In tank 'b 2': The time 1 is repeated" in capsys.readouterr().err

@@ -171,7 +171,10 @@ class SeriesFile:
     def _index(self) -> pd.Index:
         if not self.units:
             return self._times()
-        labels = pd.Index(self._values(self.units[0], numeric=False), name=self._dim)
+        # A no-break space must not make another unit.
+        cells = self._values(self.units[0], numeric=False).tolist()
+        cells = [" ".join(cell.split()) if isinstance(cell, str) else cell for cell in cells]
+        labels = pd.Index(cells, name=self._dim)
         return pd.MultiIndex.from_arrays([labels, self._times()]) if self.clock else labels
 
     def _times(self) -> pd.Index:

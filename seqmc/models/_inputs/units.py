@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from seqmc._errors import DataError, Doubt, ModelError, quoted, suggest
+from seqmc._errors import DataError, Doubt, ModelError, quoted, suggest, warn
 from seqmc.models._time.headers import match_columns
 from seqmc.models._time.times import plain_index, shown
 
@@ -120,6 +120,7 @@ def make_units(dim: str, labels: Any, what: str) -> Units:
     if labels.dtype == object and labels.inferred_type.startswith("mixed"):
         labels = labels.map(label_key)  # A result can store labels of only one type.
     units = Units(dim, plain_index(labels).rename(dim))
+    _warn_of_twins(units)
     units.positions(units.labels, what)
     return units
 
@@ -231,6 +232,18 @@ def _no_such(data: Any, dim: str) -> DataError:
     return DataError(
         f"units={dim!r} is no {kind} of the data, which have {quoted(known)}.{suggest(dim, known)}"
     )
+
+
+def _warn_of_twins(units: Units) -> None:
+    """Warn of labels that differ only in case or spacing, as a slip of typing leaves them."""
+    seen: dict[str, Any] = {}
+    for label in units.labels.tolist():
+        if (first := seen.setdefault(" ".join(str(label).casefold().split()), label)) != label:
+            warn(
+                f"The {units.dim} labels {first!r} and {label!r} were taken as two units. If they "
+                "are one, spell them alike."
+            )
+            return
 
 
 def read_units(data: Any, dim: Any, coords: Mapping[str, Any]) -> tuple[Units, list[Any]]:

@@ -163,3 +163,9 @@ def test_a_model_may_list_its_units_in_coords_and_they_set_the_order():
     assert panel.units.tolist() == ["north", "west", "east"]
     assert (panel.problems[0].series.time[0], panel.problems[0].fixed["level"]) == (20, 1)
     assert "level" in repr(listed)
+
+
+def test_labels_that_are_nearly_the_same_are_pointed_out():
+    table = pd.DataFrame({"site": ["Bude", "bude ", "Bude"], "time": [0, 1, 2], "y": 1.0})
+    with pytest.warns(sq.SamplingWarning, match="'Bude' and 'bude ' were taken as two units"):
+        make_panel(gaussian, table, "site", None, None)
