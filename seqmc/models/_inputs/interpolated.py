@@ -28,8 +28,9 @@ class Interpolated:
 
     Examples
     --------
+    >>> import pandas as pd
     >>> census = pd.Series([8.2e6, 8.0e6], index=[1951.0, 1961.0])
-    >>> fit = sq.sample(model, cases, inputs={"population": sq.Interpolated(census)})
+    >>> inputs = {"population": sq.Interpolated(census)}
     """
 
     series: Any

@@ -93,7 +93,7 @@ def test_free_parameters(method, quadrature):
     assert row["mcse"] < 0.1
     assert abs(row["log_evidence"] - quadrature[0]) < 4 * row["mcse"]
     assert result.posterior["sigma_y"].mean() == pytest.approx(quadrature[1], abs=0.04)
-    assert result.attrs["inner"] == "kalman"
+    assert result.attrs["inner"] == getattr(method, "inner", "kalman")
 
 
 def test_free_parameters_do_not_hide_a_state_that_stays_flat():
