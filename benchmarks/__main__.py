@@ -9,7 +9,18 @@ from benchmarks import harness
 # A benchmark is a module bench_NAME.py with a function run(quick).
 NAMES = sorted(p.stem.removeprefix("bench_") for p in Path(__file__).parent.glob("bench_*.py"))
 # These take minutes, and run only when named.
-ON_REQUEST = {"epidemics", "honesty", "limits", "panels", "precision", "release", "sesameeg"}
+ON_REQUEST = {
+    "epidemics",
+    "honesty",
+    "limits",
+    "maximum_cholera",
+    "maximum_particles",
+    "panels",
+    "profiles",
+    "precision",
+    "release",
+    "sesameeg",
+}
 
 
 def main():

@@ -26,6 +26,9 @@ Flags = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
 #: Gives the result of the first so many steps, for an error to carry.
 SoFar = Callable[[int], Result]
+#: Takes the rows (filter, parameter) of `Batch.start`, and gives log-likelihoods, with -inf where
+#: a filter fails, and their gradients (filter, parameter). It serves one thread.
+Score = Callable[[Floats], tuple[Floats, Floats]]
 
 
 class Fitting(ABC):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -20,7 +20,7 @@ from seqmc.inference._base.result import Arrays, Findings, assemble
 from seqmc.inference._loop import faults
 from seqmc.inference._method.driver import complete
 from seqmc.inference._method.features import Feature
-from seqmc.inference._method.fitting import Batch, Fitting
+from seqmc.inference._method.fitting import Batch, Fitting, Score
 from seqmc.inference._method.request import Request
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program.batch import BatchFunction
@@ -122,6 +122,13 @@ class FilterMethod(Method):
     ) -> Batch:
         """Allocate filters for a problem whose parameters are all fixed."""
         raise NotImplementedError
+
+    def _score(self, problem: Problem, names: Collection[str]) -> Score | None:
+        """Return the exact gradient of a deterministic likelihood by the named parameters.
+
+        All parameters of the problem are fixed. None means that differences must do.
+        """
+        return None
 
     def _filter_bytes(self, problem: Problem, particles: int, kept: int, steps: int) -> int:
         """Return about what one filter of a batch takes, with so many of its steps kept."""

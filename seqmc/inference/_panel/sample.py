@@ -78,7 +78,7 @@ def _within_memory(panel: Panel, request: Request) -> tuple[Request, bool, list[
     return request, keeps, notices
 
 
-def _identity(panel: Panel) -> Tree:
+def panel_identity(panel: Panel) -> Tree:
     """Return what tells a panel's checkpoint from that of another."""
     series = [problem.series for problem in panel.problems]
     return {
@@ -103,7 +103,12 @@ def _checked(fit: Fit) -> _Ready:
     request, keeps_particles, notices = _within_memory(panel, fit.request)
     if fit.checkpoint is not None:
         _, request = resuming(
-            method, panel.problems[0], request, fit.checkpoint, fit.seeded, more=_identity(panel)
+            method,
+            panel.problems[0],
+            request,
+            fit.checkpoint,
+            fit.seeded,
+            more=panel_identity(panel),
         )
     job.fit = dataclasses.replace(fit, request=request)
     return _Ready(job, keeps_particles, notices, [x for x, _ in held if isinstance(x, Doubt)])

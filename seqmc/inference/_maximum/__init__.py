@@ -1,0 +1,1 @@
+"""Maximum likelihood, on the likelihood that the samplers of parameters use."""
