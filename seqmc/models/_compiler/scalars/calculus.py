@@ -22,9 +22,35 @@ def _bell(x: Any) -> Any:
     return stable.exp(-x * x) * (2 / math.sqrt(math.pi))
 
 
+def _sign(x: Any) -> Any:
+    return apply("sub", apply("lt", 0.0, x), apply("lt", x, 0.0))
+
+
+def _log_normal(x: Any) -> Any:
+    return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
+
+
+def _log_power(x: Any, exponent: Any) -> Any:
+    return select(apply("eq", exponent, 0.0), 0.0, exponent * apply("log", x))
+
+
+def _gamma_density(a: Any, x: Any) -> Any:
+    return stable.exp(_log_power(x, a - 1) - x - graph.special("gammaln", a))
+
+
+def _beta_density(a: Any, b: Any, x: Any) -> Any:
+    both, first, second = (graph.special("gammaln", each) for each in (a + b, a, b))
+    return stable.exp(_log_power(x, a - 1) + _log_power(1 - x, b - 1) + both - first - second)
+
+
+def _neighbours(name: str, order: Any, x: Any, sign: int) -> Any:
+    """Return half the sum or difference of the Bessel functions of the two nearest orders."""
+    return 0.5 * (graph.special(name, order - 1, x) + sign * graph.special(name, order + 1, x))
+
+
 #: The derivatives of functions of one operand, from that and from their value.
 _SLOPES: dict[str, Callable[[Any, Any], Any]] = {
-    "abs": lambda x, _: apply("sub", apply("lt", 0.0, x), apply("lt", x, 0.0)),
+    "abs": lambda x, _: _sign(x),
     "exp": lambda _, y: y,
     "expm1": lambda _, y: y + 1,
     "log": lambda x, _: 1 / x,
@@ -39,13 +65,77 @@ _SLOPES: dict[str, Callable[[Any, Any], Any]] = {
     "erf": lambda x, _: _bell(x),
     "erfc": lambda x, _: -_bell(x),
     "gammaln": lambda x, _: graph.special("psi", x),
+    "asin": lambda x, _: 1 / apply("sqrt", (1 - x) * (1 + x)),
+    "acos": lambda x, _: -1 / apply("sqrt", (1 - x) * (1 + x)),
+    "asinh": lambda x, _: 1 / apply("sqrt", x * x + 1),
+    "acosh": lambda x, _: 1 / apply("sqrt", (x - 1) * (x + 1)),
+    "atanh": lambda x, _: 1 / ((1 - x) * (1 + x)),
+    "erfcx": lambda x, y: 2 * x * y - 2 / math.sqrt(math.pi),
+    "erfinv": lambda _, y: 1 / _bell(y),
+    "erfcinv": lambda _, y: -1 / _bell(y),
+    "ndtr": lambda x, _: stable.exp(_log_normal(x)),
+    "log_ndtr": lambda x, y: stable.exp(_log_normal(x) - y),
+    "ndtri": lambda _, y: stable.exp(-_log_normal(y)),
+    "ndtri_exp": lambda x, y: stable.exp(x - _log_normal(y)),
+    "gamma": lambda x, y: y * graph.special("psi", x),
+    "psi": lambda x, _: graph.special("zeta", 2.0, x),
+    "i0": lambda x, _: graph.special("i1", x),
+    "i1": lambda x, _: 0.5 * (graph.special("i0", x) + graph.special("iv", 2.0, x)),
+    "i0e": lambda x, y: graph.special("i1e", x) - _sign(x) * y,
+    "i1e": lambda x, y: (
+        0.5 * (graph.special("i0e", x) + graph.special("ive", 2.0, x)) - _sign(x) * y
+    ),
+    "j0": lambda x, _: -graph.special("j1", x),
+    "j1": lambda x, _: 0.5 * (graph.special("j0", x) - graph.special("jv", 2.0, x)),
 }
+#: The derivatives of special functions by their last operand, from all operands and the value.
+_LAST_SLOPES: dict[str, Callable[..., Any]] = {
+    "gammainc": lambda a, x, _: _gamma_density(a, x),
+    "gammaincc": lambda a, x, _: -_gamma_density(a, x),
+    "gammaincinv": lambda a, _, y: 1 / _gamma_density(a, y),
+    "gammainccinv": lambda a, _, y: -1 / _gamma_density(a, y),
+    "betainc": lambda a, b, x, _: _beta_density(a, b, x),
+    "betaincinv": lambda a, b, _, y: 1 / _beta_density(a, b, y),
+    "zeta": lambda s, x, _: -s * graph.special("zeta", s + 1, x),
+    "iv": lambda v, x, _: _neighbours("iv", v, x, 1),
+    "ive": lambda v, x, y: _neighbours("ive", v, x, 1) - _sign(x) * y,
+    "jv": lambda v, x, _: _neighbours("jv", v, x, -1),
+    "kve": lambda v, x, y: y - _neighbours("kve", v, x, 1),
+}
+#: Ops that are constant between jumps.
+STEPS = graph.LOGICAL | {"floor", "ceil", "trunc", "rint", "table"}
+
+
+def partial_derivative(node: Node, side: int) -> Scalar | None:
+    """Differentiate a smooth op by one of its operands. Return None if there is no formula."""
+    op, first, last = node.attr if node.op == "special" else node.op, node.args[0], node.args[-1]
+    if op in _SLOPES:
+        return _SLOPES[op](first, node)  # type: ignore[no-any-return]
+    if op in _LAST_SLOPES and side == len(node.args) - 1 > 0:
+        return _LAST_SLOPES[op](*node.args, node)  # type: ignore[no-any-return]
+    if op in ("add", "sub", "neg"):
+        return -1.0 if op == "neg" or (op == "sub" and side) else 1.0
+    if op == "mul":
+        return first if side else last
+    if op == "div":
+        return apply("div", -node if side else 1.0, last)
+    if op == "sqrt":
+        return apply("div", 0.5, node)
+    if op == "pow" and side:
+        return select(apply("eq", node, 0.0), 0.0, node * apply("log", first))
+    if op == "pow":
+        return select(apply("eq", last, 0.0), 0.0, last * apply("pow", first, last - 1))
+    if op == "atan2":
+        return apply("div", -first if side else last, first * first + last * last)
+    if op == "fmod":
+        return -apply("rint", apply("div", first - node, last)) if side else 1.0
+    return None
 
 
 def _slope(node: Node, d: Sequence[Scalar], unknown: Node) -> Scalar:
     """Differentiate a node, given the derivatives ``d`` of its operands."""
     op, first, last = node.op, node.args[0], node.args[-1]
-    if op in graph.LOGICAL or op in ("floor", "ceil", "trunc", "rint", "table"):
+    if op in STEPS:
         return 0.0
     if op in ("add", "sub", "neg"):
         return apply(op, *d)
@@ -79,7 +169,10 @@ def derivative(value: Scalar, unknown: Node) -> Scalar:
 
 
 def derivatives(values: Sequence[Scalar], unknown: Node) -> list[Scalar]:
-    """Differentiate several graphs by one of their nodes."""
+    """Differentiate several graphs by one of their nodes, if need be by a difference.
+
+    `gradients` is always exact.
+    """
 
     def rule(node: Node, slopes: dict[Any, Scalar]) -> Scalar:
         if graph.has_items(node):
