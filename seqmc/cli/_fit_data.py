@@ -120,7 +120,7 @@ class _Matcher:
 
     def trace(self, label: str, model: StateSpaceModel, inputs: dict[str, Any]) -> Program:
         """Trace a model, adding the inputs that it takes to ``inputs``."""
-        from seqmc.models._inputs.series import read_inputs
+        from seqmc.models._inputs.columns import read_inputs
         from seqmc.models._program.trace import UnknownArgumentError
 
         # A column may also bear the name of a state, as the truth of a simulation does.

@@ -16,6 +16,7 @@ from seqmc.models._compiler.scalars import graph
 from seqmc.models._compiler.scalars.graph import Scalar, Tensor
 from seqmc.models._inputs import clock
 from seqmc.models._inputs import series as _series
+from seqmc.models._inputs.columns import read_inputs, read_observed
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
 from seqmc.models._model import StateSpaceModel
@@ -129,11 +130,9 @@ def make_problem(
     as_is: bool = False,
 ) -> Problem:
     """Check everything that a user passed, and put it together. ``as_is`` fills in no steps."""
-    program, columns = _series.read_inputs(model, inputs)
+    program, columns = read_inputs(model, inputs)
     fixed = read_params(program, params)
-    series = _series.make_series(
-        program, _series.read_observed(program, data), columns, as_is=as_is
-    )
+    series = _series.make_series(program, read_observed(program, data), columns, as_is=as_is)
     if all(np.isnan(values).all() for values in series.observed.values()):
         raise DataError(f"Every value of {quoted(series.observed)} is missing (NaN).")
     gaps = missing.find_gaps(program.observation, series.observed)

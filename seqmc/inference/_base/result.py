@@ -21,7 +21,8 @@ from seqmc._errors import Doubt
 from seqmc.inference._base.problem import Problem
 from seqmc.io._storage.results import FORMAT_VERSION
 from seqmc.models._inputs.clock import write_start
-from seqmc.models._inputs.series import TIME_INPUT, Series
+from seqmc.models._inputs.columns import TIME_INPUT
+from seqmc.models._inputs.series import Series
 from seqmc.models._program.program import Program
 from seqmc.models._time.calendar import NO_CALENDAR
 

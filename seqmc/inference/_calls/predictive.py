@@ -37,6 +37,7 @@ from seqmc.inference._method.method import derived_parameters
 from seqmc.inference._panel.fitted import fitted_priors, over_units
 from seqmc.inference._panel.results import is_panel, join_datasets, units_of
 from seqmc.models._inputs import series as _series
+from seqmc.models._inputs.columns import TIME_INPUT, Column, common_time, read_inputs
 from seqmc.models._inputs.params import read_params
 from seqmc.models._model import StateSpaceModel
 from seqmc.models._program import missing
@@ -58,11 +59,11 @@ def steps_alone(
 ) -> Problem:
     """Do as `without_data`, but leave the series off its clock, since its times may yet change."""
     model = declared(model)
-    program, columns = _series.read_inputs(model, inputs)
+    program, columns = read_inputs(model, inputs)
     index = steps if isinstance(steps, pd.Index) else None
     length = check_count("steps", steps if index is None else len(index))
-    clock = {"steps": _series.Column(np.zeros(length), index, whole=True)}
-    time = _series.common_time(clock | columns)
+    clock = {"steps": Column(np.zeros(length), index, whole=True)}
+    time = common_time(clock | columns)
     fixed = read_params(program, params)
     series = _series.make_series(program, {}, columns, time, as_is=as_is)
     return Problem(model, bind(program, fixed), series, fixed)
@@ -139,7 +140,7 @@ def simulate(
     # A dt that came from the index would be stale in any selection of the steps.
     series = problem.series
     supplied = {k: series.inputs[k] for k in problem.program.supplied if k not in series.curves}
-    supplied = {_series.TIME_INPUT if k == "time" else k: v for k, v in supplied.items()}
+    supplied = {TIME_INPUT if k == "time" else k: v for k, v in supplied.items()}
     dataset = labels.dataset(
         ((*leading, "time"), data | states),
         (("time",), labels.typed(supplied)),

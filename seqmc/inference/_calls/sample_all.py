@@ -23,7 +23,7 @@ from seqmc.inference._panel.priors import joint_program
 from seqmc.inference._panel.sample import run_panels
 from seqmc.io._storage.files import PathLike
 from seqmc.models._inputs.by_unit import named_params
-from seqmc.models._inputs.series import read_inputs
+from seqmc.models._inputs.columns import read_inputs
 from seqmc.models._inputs.units import read_units
 from seqmc.models._model import StateSpaceModel
 

@@ -16,7 +16,7 @@ import xarray as xr
 from seqmc._compat import WHOLE_DATA, Result, groups_of, set_groups
 from seqmc._errors import DataError, ModelError, warn
 from seqmc.inference._base.problem import Problem
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 from seqmc.models._program import missing
 
 #: Where the predictive draws of every step go, those at the gaps included.

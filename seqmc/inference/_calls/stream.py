@@ -45,6 +45,7 @@ from seqmc.io._storage.checkpoints import (
 from seqmc.io._storage.files import PathLike
 from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.clock import write_start
+from seqmc.models._inputs.columns import Column, common_time, read_inputs
 from seqmc.models._inputs.interpolated import Interpolated
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
@@ -140,7 +141,7 @@ class Filter:
             raise DataError("A Filter's own inputs must be sq.Interpolated. Give others to update.")
         self._reader = Reader(model, copy.deepcopy(params), dict(inputs or {}), start)
         try:  # noqa: SIM105
-            read_params(_series.read_inputs(model, self._reader.curves)[0], params)
+            read_params(read_inputs(model, self._reader.curves)[0], params)
         except UnknownArgumentError:
             pass  # The inputs come with the first update.
         self._times: list[Any] = []
@@ -330,8 +331,8 @@ class Filter:
         """Rebuild the first steps of the series from the run's table."""
         problem, latest = self._fitting.problem, self._reader.latest
         columns = problem.binding.data.split(self._table[:steps].copy())
-        clock = _series.Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
-        times, inputs = _series.common_time({"time": clock}), problem.program.inputs
+        clock = Column(columns["t"], pd.Index(self._times[:steps]), whole=True)
+        times, inputs = common_time({"time": clock}), problem.program.inputs
         uneven = None if "dt" in inputs else grids.unevenness(times.index, times.calendar)
         series = Series(
             times.index,

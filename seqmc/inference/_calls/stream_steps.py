@@ -23,6 +23,7 @@ from seqmc.io._storage.checkpoints import (
 from seqmc.models._inputs import labels as _labels
 from seqmc.models._inputs import series as _series
 from seqmc.models._inputs.clock import is_clocked, read_start
+from seqmc.models._inputs.columns import Curve, read_inputs, read_observed, to_column, to_input
 from seqmc.models._inputs.interpolated import Interpolated
 from seqmc.models._inputs.params import read_params
 from seqmc.models._inputs.series import Series
@@ -82,12 +83,12 @@ class Reader:
                 "A pytensor.shared variable of the model has changed since the last update. For a "
                 "value that changes over time, take an argument and give it in update's inputs."
             )
-        program, columns = _series.read_inputs(self.model, self._inputs(inputs, before))
+        program, columns = read_inputs(self.model, self._inputs(inputs, before))
         if before and program.supplied.keys() != before.program.supplied.keys():
             raise DataError("Every update must have the same inputs as the first.")
         values = _one_step(data, program.observation.random, program.observation.random)
         values = _labels.all_as_before(values, labels, "earlier updates")
-        observed = _series.read_observed(program, values)
+        observed = read_observed(program, values)
         series = _series.make_series(program, observed, columns, Timeline(pd.RangeIndex(t, t + 1)))
         # The first labels that a variable comes with fix the order of its components.
         if axes := {k: v.axes for k, v in (observed | columns).items() if v.values.ndim > 1}:
@@ -122,7 +123,7 @@ class Reader:
             if name not in given or (name not in curves and given[name].shape[1:] != spec.shape):
                 raise DataError(f"This update needs the input {name!r}, with shape {spec.shape}.")
             if name not in curves and not spec.discrete:
-                column = _series.to_column(name, given[name])
+                column = to_column(name, given[name])
                 given[name] = given[name].astype(np.float64) if column.axes else column.values
         return given
 
@@ -143,9 +144,7 @@ class Reader:
     def restored(self, saved: Tree, program: Program, first: Any) -> Series:
         """Return what a checkpoint and this reader know of the last update. ``first`` is a time."""
         series = Series(recent([first]), {}, {}, labels=json.loads(saved.get("labels", "{}")))
-        given = {k: _series.to_input(k, v, program.coords) for k, v in self.curves.items()}
-        curves = {
-            k: v for k, v in given.items() if k in program.inputs and isinstance(v, _series.Curve)
-        }
+        given = {k: to_input(k, v, program.coords) for k, v in self.curves.items()}
+        curves = {k: v for k, v in given.items() if k in program.inputs and isinstance(v, Curve)}
         start = None if saved.get("start") is None else read_start(saved["start"], series)
         return dataclasses.replace(series, curves=curves, start=start)

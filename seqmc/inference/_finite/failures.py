@@ -14,7 +14,7 @@ from seqmc.inference._finite.chain import Chain
 from seqmc.inference._method.fitting import Floats, SoFar
 from seqmc.models._compiler.backends import interpreter
 from seqmc.models._compiler.scalars.graph import Scalar
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 from seqmc.models._program.block import Block
 from seqmc.models._program.summary import describe
 

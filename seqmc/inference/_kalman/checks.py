@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from seqmc.inference._base.problem import Problem
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 
 #: The most surprise that a step counts for, what each is allowed, and the excess that is too much.
 #: A filter on track gets there less than once in 1e14 steps, which leaves room for heavier tails.

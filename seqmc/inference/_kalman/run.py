@@ -20,7 +20,7 @@ from seqmc.inference._kalman.forms import Form
 from seqmc.inference._method.fitting import Filtering, Floats, Latest, SoFar
 from seqmc.inference._method.request import Request
 from seqmc.io._storage.checkpoints import Tree
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 from seqmc.models._program import angles as _angles
 
 

@@ -13,7 +13,7 @@ from seqmc._errors import CollapseError, Doubt, ModelError, quoted
 from seqmc.inference._base import frame
 from seqmc.inference._base.result import Findings
 from seqmc.models._compiler.backends import interpreter
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 from seqmc.models._program import jacobians, missing
 from seqmc.models._program.block import Block
 from seqmc.models._program.layout import Layout, Values

@@ -22,7 +22,7 @@ from seqmc.inference._loop.run import Run
 from seqmc.inference._smoothing.backward import sample_backwards
 from seqmc.inference._smoothing.density import backward_obstacle
 from seqmc.inference._smoothing.fixed_lag import NOT_LAGGED, FixedLag, LagRecorder
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 
 _NAMES = ("auto", "backward", "ancestry")
 #: Paths have collapsed below this many particles, or a tenth of those at the last step if fewer.

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from seqmc import _memory
 from seqmc._errors import DataError, ModelError
-from seqmc.models._inputs.series import Curve, Series, label, with_lagged
+from seqmc.models._inputs.columns import Curve, label
+from seqmc.models._inputs.series import Series, with_lagged
 from seqmc.models._program import feedback
 from seqmc.models._program.program import Program, Stepping
 from seqmc.models._program.stepping import BEGINNING, COUNT, LENGTH, along, stepped

@@ -20,8 +20,9 @@ import pytensor.tensor as pt
 from seqmc._errors import DataError, ModelError, warn
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._inputs.clock import complete
+from seqmc.models._inputs.columns import Declaration, read_inputs, read_observed
 from seqmc.models._inputs.params import read_params
-from seqmc.models._inputs.series import Declaration, Series, make_series, read_inputs, read_observed
+from seqmc.models._inputs.series import Series, make_series
 from seqmc.models._program import missing, transforms
 from seqmc.models._program.block import Block
 from seqmc.models._program.program import Program

@@ -14,7 +14,7 @@ from seqmc._errors import Doubt
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._loop.view import Floats
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 
 #: The harmless factor on the variance; a step's most surprise, its allowance, and the alarm.
 _HARMLESS, _CAP, _ALLOWED, _ALARM = 1.25, 20.0, 3.0, 35.0

@@ -50,7 +50,7 @@ from seqmc.inference._parameters.pgas.conditional import ConditionalPlan
 from seqmc.inference._parameters.pgas.updates import ChainState, ParameterUpdates
 from seqmc.inference._parameters.space import ParameterSpace, Points
 from seqmc.io._storage.checkpoints import Tree
-from seqmc.models._inputs.series import label
+from seqmc.models._inputs.columns import label
 from seqmc.models._program.missing import require_closed_form
 
 _PARTICLES = 32
