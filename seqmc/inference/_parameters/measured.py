@@ -62,6 +62,8 @@ _DEAR = 2000
 _OVERHEAD, _LEARNING = 30, 300
 #: Quasi-random points gain little in more dimensions.
 _QUASI_DIMENSIONS = 4
+#: The factor on a filter's variance beyond which another series is another kind of problem.
+_HARDER = 4
 #: The particles that a filter may be given.
 SIZES = tuple(1 << power for power in range(5, 18))
 
@@ -271,6 +273,17 @@ def _defended(problem: Problem, chosen: Choice, values: Arrays, seed: int, cores
         return chosen
     reason = f"defensive: in pilots, it found {gap:.2g} nats that {chosen.method._name} missed"
     return dataclasses.replace(scout, reason=reason, calm=False)
+
+
+def borrowed_choice(problem: Problem, led: Choice, seed: int, cores: int) -> Choice | None:
+    """Try the filter that was chosen for a like problem. Return None if this is much harder."""
+    if led.method._name == "defensive":
+        return None
+    own = measure(problem, led.method, {}, seed, cores, led.pilot_particles)
+    if own.died or not (own.calm or own.pilot_variance < _HARDER * led.pilot_variance):
+        return None
+    own = dataclasses.replace(own, reason=led.reason, calm=own.calm and led.calm)
+    return _defended(problem, own, {}, seed, cores)
 
 
 def _times(work: float, least: float) -> str:

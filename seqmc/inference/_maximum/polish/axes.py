@@ -1,0 +1,172 @@
+"""Probes along single coordinates: how wide the top is, and whether it lies at the end of a range.
+
+Coordinates that no unit reads together are probed by the same filters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from seqmc.inference._base.replicates import pool
+from seqmc.inference._maximum.polish.filters import Filters
+from seqmc.inference._maximum.polish.region import Indices
+from seqmc.inference._maximum.surface import Surface
+from seqmc.inference._method.fitting import Flags, Floats
+
+#: The widest design on the scale of a logarithm or a logit, over which a polynomial will do.
+WIDEST = 0.7
+#: The most times that a width is tried, and the factor within which it is then right.
+_TRIES, _NEAR = 8, 3.0
+#: The end of a range is taken to lie so many of the widest designs away.
+_FAR = 15.0
+#: Heights within so many nats are level. Beyond this error, none are compared.
+_LEVEL, _UNSURE = 0.03, 0.35
+
+
+class Coordinates(NamedTuple):
+    """How a chart's coordinates reach the filters."""
+
+    #: (unit, coordinate): whether the unit reads it.
+    read: Flags
+    #: Whether it goes through a transform, and so has a natural scale of 1.
+    curved: Flags
+
+    @classmethod
+    def of(cls, surface: Surface, point: Floats, rng: np.random.Generator) -> Coordinates:
+        """Find out from the derivatives at some points."""
+        shifts = np.minimum(surface.chart.scales, 1) * rng.normal(0, 0.1, (3, len(point)))
+        slopes = surface.row_jacobians(np.vstack([point, point + shifts]))
+        valid = np.isfinite(slopes)
+        first, slopes = slopes[:, :1], np.where(valid, slopes, slopes[:, :1])
+        curved = ~np.isclose(slopes, first, rtol=1e-9, atol=0, equal_nan=True)
+        return cls((slopes != 0).any(axis=(1, 2)), curved.any(axis=(0, 1, 2)))
+
+    @property
+    def reads(self) -> list[Indices]:
+        """The coordinates that each unit reads."""
+        return [np.flatnonzero(each) for each in self.read]
+
+    def colours(self, which: Sequence[int]) -> list[list[int]]:
+        """Sort coordinates into groups within which no two have a unit in common."""
+        groups: list[list[int]] = []
+        for j in which:
+            free = (each for each in groups if not self.read[self.read[:, j]][:, each].any())
+            if (group := next(free, None)) is None:
+                groups.append([j])
+            else:
+                group.append(j)
+        return groups
+
+
+def _moved(point: Floats, groups: list[list[int]], targets: Floats) -> Floats:
+    """Return points (group * target, size) at which a group's coordinates are at their targets."""
+    points = np.tile(point, (len(groups), len(targets), 1))
+    for own, group in zip(points, groups, strict=True):
+        own[:, group] = targets[:, group]
+    return points.reshape(-1, len(point))
+
+
+def _fall(centre: Floats, sides: Floats) -> float:
+    """Estimate a unit's curvature times the squared width, from the terms of 2 + 2 filters."""
+    if not np.isfinite(sides).all():
+        return math.inf
+    if not np.isfinite(centre).all():
+        return 0.0
+    # The steps' squared scores show curvature long before the total's second difference does.
+    scores = (((sides[0] - sides[1]) ** 2).sum() - 1.5 * ((centre[0] - centre[1]) ** 2).sum()) / 4
+    noise = math.sqrt(((centre[0] - centre[1]) ** 2).sum())
+    return max(float(scores), abs(float(centre.sum() - sides.sum())) - 2 * noise, 0.0)
+
+
+def widths(
+    filters: Filters, coordinates: Coordinates, point: Floats, depth: float, budget: float
+) -> tuple[Floats, Floats]:
+    """Return for each coordinate the width at which its curvature is ``depth``, and its widest."""
+    scales, curved = filters.work.surface.chart.scales, coordinates.curved
+    widest = np.where(curved, WIDEST, 100 * scales)
+    width = np.minimum(0.1 * np.minimum(scales, np.maximum(np.abs(point), 1)), widest)
+    left, limit = list(range(len(point))), filters.spent + budget
+    shrunk = np.zeros(len(point), bool)
+    for _ in range(_TRIES):
+        groups = coordinates.colours(left)
+        sides = _moved(point, groups, np.array([point - width, point + width]))
+        terms = filters.terms("sizing the top", np.vstack([point, point, sides]), 1)
+        for k, group in enumerate(groups, 1):
+            for j in group:
+                units = (terms[u][:, 0] for u in np.flatnonzero(coordinates.read[:, j]))
+                fall = sum(_fall(own[:2], own[2 * k : 2 * k + 2]) for own in units)
+                factor = float(np.clip(math.sqrt(depth / max(fall, 1e-300)), 0.1, 2 * _NEAR))
+                # Between a width that is level and one that falls off a cliff, keep the first.
+                is_stuck = shrunk[j] and factor > _NEAR
+                width[j] = min(width[j] * (1 if is_stuck else factor), widest[j])
+                shrunk[j] |= factor < 1
+                if is_stuck or 1 / _NEAR <= factor <= _NEAR or width[j] == widest[j]:
+                    left.remove(j)
+        if not left or filters.spent > limit:
+            break
+    return width, np.where(curved, WIDEST, np.maximum(scales, 3 * width))
+
+
+class Scan(NamedTuple):
+    """What lies along the weak coordinates."""
+
+    bounds: Indices
+    #: The point with its bounded coordinates at their ends, where those are no lower.
+    point: Floats
+    #: A place that is clearly higher, if one was seen.
+    higher: Floats | None = None
+
+
+def scan(
+    filters: Filters,
+    coordinates: Coordinates,
+    point: Floats,
+    weak: Flags,
+    widest: Floats,
+    budget: float,
+) -> Scan:
+    """Look far along each weak coordinate: for a level way to its end, or for higher ground."""
+    surface, bounds = filters.work.surface, np.zeros(len(point), np.int64)
+    groups, middle = coordinates.colours(np.flatnonzero(weak).tolist()), surface.chart.centre
+    far = [np.minimum(point, middle) - _FAR * widest, np.maximum(point, middle) + _FAR * widest]
+    near = [point - 2.5 * widest, point + 2.5 * widest, (point + middle) / 2, middle]
+    targets = np.array(far + near)
+    variances = filters.variances @ coordinates.read
+    affordable = int(budget / filters.cost / (len(groups) * len(targets) + 2))
+    count = min(max(math.ceil(variances[weak].max(initial=0) / _LEVEL**2), 4), affordable, 32)
+    if not groups or count < 2 or 1.5 * variances[weak].min() / count > _UNSURE**2:
+        return Scan(bounds, point)
+    points = np.vstack([point, point, _moved(point, groups, targets)])
+    logs = filters.logs("looking at the bounds", points, count)
+    here = pool(logs[:2].reshape(2 * count, -1))[0]
+    with np.errstate(invalid="ignore"):
+        gains = (pool(logs[2:].swapaxes(0, 1))[0] - here).reshape(len(groups), len(targets), -1)
+    ended, higher, best = point.copy(), None, 0.0
+    for own, group in zip(gains, groups, strict=True):
+        for j in group:
+            gain = np.nan_to_num(own[:, coordinates.read[:, j]].sum(axis=1), nan=-np.inf)
+            error = math.sqrt(1.5 * variances[j] / count)
+            if error > _UNSURE:
+                continue
+            if gain.max() > max(3 * _LEVEL + 3 * error, best):
+                best, higher = gain.max(), point.copy()
+                # Of places that are about as high, a near one leaves the way back open.
+                higher[j] = targets[np.flatnonzero(gain >= gain.max() - _LEVEL)[-1], j]
+            level = gain[:2] > -_LEVEL - 2.5 * error
+            if level.sum() == 1:
+                side = int(level[1])
+                bounds[j] = 2 * side - 1
+                ended[j] = targets[side, j] if gain[side] > 0 else point[j]
+    return Scan(bounds, ended, higher)
+
+
+def walls(surface: Surface, point: Floats, margins: Floats) -> Indices:
+    """Return -1 or 1 for each coordinate whose support ends within its margin, with no transform."""
+    steps = np.diag(margins)
+    rows = surface.rows(np.vstack([point - steps, point + steps]))
+    below, above = ~np.isfinite(rows).all(axis=(0, 2)).reshape(2, -1)
+    return np.asarray(above.astype(np.int64) - below)
