@@ -99,6 +99,7 @@ nav:
       - api/declaring.md
       - api/sampling.md
       - api/evaluation.md
+      - api/maximum.md
       - api/plots.md
       - api/files.md
       - api/dipoles.md

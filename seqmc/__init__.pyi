@@ -28,6 +28,10 @@ from .evaluation._dipoles.sensors import SimulatedHead as SimulatedHead
 from .evaluation._dipoles.simulator import SimulatedDipole as SimulatedDipole
 from .evaluation._dipoles.simulator import SimulatedEvoked as SimulatedEvoked
 from .evaluation._dipoles.simulator import simulate_evoked as simulate_evoked
+from .evaluation._maximum.files import load as load
+from .evaluation._maximum.maximize import maximize as maximize
+from .evaluation._maximum.maximum import Maximum as Maximum
+from .evaluation._maximum.start_plots import plot_starts as plot_starts
 from .evaluation._reports.check_plots import plot_calibration as plot_calibration
 from .evaluation._reports.check_plots import plot_checks as plot_checks
 from .evaluation._reports.plots import plot_bayes_factor as plot_bayes_factor
@@ -75,7 +79,6 @@ from .inference._parameters.smc2.smc2 import SMC2 as SMC2
 from .inference._smoothing.fixed_lag import FixedLag as FixedLag
 from .io._bold.events import read_experiment as read_experiment
 from .io._dipoles.evoked import prepare_evoked as prepare_evoked
-from .io._storage.results import load as load
 from .io._storage.results import save as save
 from .io._tables.series import read_series as read_series
 from .models._bold.experiment import Experiment as Experiment

@@ -36,19 +36,25 @@ def check_comparable(fits: Mapping[Any, Result]) -> dict[Any, Result]:
         raise DataError("fits is empty. Give a dict of results by name.")
     fits = {name: result_of(fit) for name, fit in fits.items()}
     data = {name: group(fit, "observed_data", f"Fit {name!r}") for name, fit in fits.items()}
+    check_same_data(data, {k: units_of(fit) for k, fit in fits.items() if is_panel(fit)})
+    return fits
+
+
+def check_same_data(
+    data: Mapping[Any, xr.Dataset], units: Mapping[Any, Units], what: str = "Evidences"
+) -> None:
+    """Refuse observations that differ. ``units`` are those of the fits that are panels."""
     first, *others = data
     for name in others:
-        if is_panel(fits[first]) and is_panel(fits[name]):
-            units = units_of(fits[first]), units_of(fits[name])
-            difference = _difference_by_unit(data[first], data[name], *units)
+        if first in units and name in units:
+            difference = _difference_by_unit(data[first], data[name], units[first], units[name])
         else:
             difference = _difference(data[first], data[name])
         if difference:
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different data: {difference}. "
-                "Evidences can be compared only for the same observations."
+                f"{what} can be compared only for the same observations."
             )
-    return fits
 
 
 def _difference_by_unit(left: xr.Dataset, right: xr.Dataset, ours: Units, theirs: Units) -> str:

@@ -24,7 +24,7 @@ from seqmc.evaluation._base.evidence import (
     group,
     predictive_score,
 )
-from seqmc.evaluation._comparison import flat_starts
+from seqmc.evaluation._comparison import aic, flat_starts
 from seqmc.evaluation._comparison.comparable import check_comparable, check_names
 from seqmc.inference._base.replicates import Z_95
 
@@ -50,12 +50,13 @@ class _Estimate:
 def compare(
     fits: Mapping[str, Result], *, prior: Mapping[str, float] | None = None, learning: Any = None
 ) -> pd.DataFrame:
-    """Rank models of the same data by their evidence.
+    """Rank models of the same data by their evidence, or their maxima by AIC.
 
     Parameters
     ----------
-    fits : dict of str to InferenceData, DataTree or DipoleEstimates
-        Results of `sample` or `fit_dipoles`, by the names to show. Their inputs may differ.
+    fits : dict of str to InferenceData, DataTree, DipoleEstimates or Maximum
+        Results of `sample` or `fit_dipoles`, or else all of `maximize`, by the names to show.
+        Their inputs may differ.
     prior : dict of str to float, optional
         Each model's prior probability, or a weight in proportion to it. By default they are equal.
     learning : int or time label, optional
@@ -86,13 +87,22 @@ def compare(
             Reasons to doubt the row, the gravest first, or an empty string. They include every
             doubt that sampling raised, and for a tie the ``precision`` that would settle it.
 
+        Maxima come lowest AIC first, and take no ``prior`` or ``learning``. Their columns are
+        ``log_likelihood``, ``mcse``, ``n_params``, ``aic``, ``warning`` and
+
+        ``delta_aic``, ``delta_mcse``
+            The AIC less that of the best model, and the Monte Carlo error of that difference.
+        ``weight``
+            Akaike's weight, in proportion to ``exp(-delta_aic / 2)``.
+
     Raises
     ------
     DataError
         If the fits differ in their observed variables, units, lengths, values or gaps, or if
         one has no evidence. Also if they start from ``pm.Flat`` in different states, or only some
         do, unless ``learning`` covers the diffuse steps: the rows are then in order of
-        ``predictive_score``, and have no Bayes factors or probabilities.
+        ``predictive_score``, and have no Bayes factors or probabilities. Also if only some of
+        the fits are maxima.
 
     See Also
     --------
@@ -100,6 +110,13 @@ def compare(
     prior_sensitivity : How much the parameters' priors matter.
     diagnose : Whether one run can be trusted.
     """
+    if aic.are_maxima(fits):
+        if prior is not None or learning is not None:
+            raise DataError(
+                f"{'learning' if prior is None else 'prior'} applies to evidences, and maxima are "
+                "compared by AIC. Leave it out, or fit the models with sq.sample."
+            )
+        return aic.compare_maxima(fits)
     fits = check_comparable(fits)
     estimates = [
         _Estimate(name, fit, evidence_of(fit, f"Fit {name!r}")) for name, fit in fits.items()
@@ -136,7 +153,13 @@ def format_comparison(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Return the numbers of a `compare` table as text, and its warnings as a line per model."""
     formats = {
         "log_evidence": ".2f",
+        "log_likelihood": ".2f",
         "mcse": ".3f",
+        "n_params": "d",
+        "aic": ".2f",
+        "delta_aic": ".2f",
+        "delta_mcse": ".3f",
+        "weight": "#.3g",
         "log_bayes_factor": ".2f",
         "probability": "#.3g",
         "predictive_score": ".2f",

@@ -55,18 +55,24 @@ def check_starts(fits: Mapping[Any, Result], learning: int | None) -> None:
     needed = max(1, *map(_flat_steps, fits.values()))
     if learning is not None and learning >= needed:
         return
+    raise DataError(
+        f"These evidences cannot be compared: {_WHY}, {unlike(fits)} "
+        f"Predictions are comparable in all: sq.compare(fits, learning={needed}) scores the data "
+        "after the diffuse steps. For Bayes factors, give the flat states proper priors."
+    )
+
+
+def unlike(fits: Mapping[Any, Result]) -> str:
+    """End a sentence on the arbitrary constant by saying how the fits' starts differ."""
+    groups = alike(fits)
     starts = [_start(fits[names[0]]) for names in groups]
     units = " Equal states differ here in their units or regressors." * (
         len(set(starts)) < len(starts)
     )
     listed = "; ".join(f"{quoted(x)}: {start}" for x, start in zip(groups, starts, strict=True))
     sets = " and ".join(f"among {quoted(names)}" for names in groups if len(names) > 1)
-    raise DataError(
-        f"These evidences cannot be compared: {_WHY}, which cancels only between models with the "
-        f"same flat states ({listed}).{units} "
-        + (f"They can be compared {sets}. " if sets else "")
-        + f"Predictions are comparable in all: sq.compare(fits, learning={needed}) scores the data "
-        "after the diffuse steps. For Bayes factors, give the flat states proper priors."
+    return f"which cancels only between models with the same flat states ({listed}).{units}" + (
+        f" They can be compared {sets}." if sets else ""
     )
 
 

@@ -60,7 +60,8 @@ def _add_units(report: Report, fits: Mapping[str, Result]) -> None:
         report.table(pd.DataFrame(cells).reset_index(names=" "))
 
 
-def _add_data(report: Report, fit: Result, where: str) -> None:
+def add_data(report: Report, fit: Result, where: str) -> None:
+    """Plot the observations of one series."""
     data = group(fit, "observed_data")
     names = list(map(str, data))[:_PANELS]
     with report.figure(
@@ -78,10 +79,15 @@ def _add_data(report: Report, fit: Result, where: str) -> None:
                 legend(ax, entries)
 
 
-def _add_model(report: Report, name: str, model: StateSpaceModel, fit: Result) -> None:
+def add_declaration(report: Report, name: str, model: StateSpaceModel) -> None:
+    """Start a model's section with the table of its variables."""
     report.heading(f"The model {name}")
     rows = [(role, f"{variable} {law}") for role, variable, law in model._rows()]
     report.table(pd.DataFrame(rows, columns=["function", "variable"]), text_columns=2)
+
+
+def _add_model(report: Report, name: str, model: StateSpaceModel, fit: Result) -> None:
+    add_declaration(report, name, model)
     if fixed := json.loads(fit.attrs["fixed_params"]):
         report.paragraph(f"Fixed: {', '.join(f'{k} = {np.array(v)}' for k, v in fixed.items())}.")
     if (has_steps(fit) or is_panel(fit)) and "filtering" in groups_of(fit):
@@ -118,7 +124,7 @@ def fit_report(
     report.items(notes)
     report.warnings(doubts)
     for where, own in _shown(next(iter(fits.values()))).items():
-        _add_data(report, own, where)
+        add_data(report, own, where)
     for name, fit in fits.items():
         _add_model(report, name, models[name], fit)
     posteriors = [

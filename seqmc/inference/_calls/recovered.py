@@ -15,6 +15,7 @@ from seqmc.inference._base.problem import Problem, make_problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._choice import integrated_states
 from seqmc.inference._panel.results import is_panel
+from seqmc.io._storage.results import result_of
 from seqmc.models._model import StateSpaceModel
 
 PATHS = ("chain", "draw", "time")
@@ -67,6 +68,7 @@ def _without_lagged(
 def problem_of(model: StateSpaceModel, fit: Result) -> Problem:
     """Recover the problem that a result answers. Warn if the model is not the one fitted."""
     if not is_fit(fit):
+        result_of(fit)  # It has better words for a maximum or a profile.
         raise DataError(f"fit must be a result of sq.sample; got {type(fit).__name__}.")
     if is_panel(fit):
         raise DataError("This needs the fit of one series, and got a panel's. Fit one unit alone.")

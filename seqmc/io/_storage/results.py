@@ -28,11 +28,24 @@ _DTYPE = "seqmc_dtype"
 _JSON_ATTRS = "seqmc_json_attrs"
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+#: The kinds of result that hold no sample, and the parameters at which to draw one.
+_UNSAMPLED = {"maximum": "maximum.params", "profile": "sq.maximize(model, data).params"}
+
+
+def _held(fit: Any) -> Result:
+    return fit._as_result() if hasattr(type(fit), "_as_result") else fit
 
 
 def result_of(fit: Any) -> Result:
-    """Return the result that an object such as `DipoleEstimates` holds, or else the object."""
-    return fit._as_result() if hasattr(type(fit), "_as_result") else fit
+    """Return the sample that an object such as `DipoleEstimates` holds, or else the object."""
+    fit = _held(fit)
+    if (kind := getattr(fit, "attrs", {}).get("kind")) in _UNSAMPLED:
+        raise DataError(
+            f"This needs a result of sq.sample, and got a {kind} of the likelihood, which has no "
+            f"draws or states. Filter at the estimates first: sq.sample(model, data, "
+            f"params={_UNSAMPLED[kind]})."
+        )
+    return fit
 
 
 def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
@@ -42,8 +55,8 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
 
     Parameters
     ----------
-    fit : InferenceData, DataTree or DipoleEstimates
-        A result of `sample`, or estimates whose ``fit`` is to be saved.
+    fit : InferenceData, DataTree, Maximum, Profile or DipoleEstimates
+        A result of `sample`, `maximize` or `profile`, or estimates whose ``fit`` is to be saved.
     path : str or path-like
         The file to write, by convention ending in ``.nc``.
     overwrite : bool, default False
@@ -58,7 +71,7 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
     DataError
         If `fit` is not a seqmc result, or holds something that netCDF cannot store.
     """
-    fit = result_of(fit)
+    fit = _held(fit)
     if getattr(fit, "attrs", {}).get("inference_library") != "seqmc" or isinstance(
         fit, xr.Dataset | xr.DataArray
     ):
@@ -78,27 +91,7 @@ def save(fit: Result, path: PathLike, *, overwrite: bool = False) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """Read a result. Nothing in the file is run as code.
-
-    A file is read into memory and not kept open. Of a stored history, the ``particles`` stay on
-    disk until they are used.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A file written by `save`, under either version of ArviZ, or the ``store`` of a `History`.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        The result, in the form that the installed ArviZ uses.
-
-    Raises
-    ------
-    DataError
-        If the file is missing, damaged, not a seqmc result, in a newer format, or too large for
-        the memory.
-    """
+    """Read the groups of a file, or of the ``store`` of a `History`, whatever their kind."""
     folder = Path(path).expanduser()
     is_store = (folder / RESULT).is_file() and (folder / "zarr.json").is_file()
     path = folder / RESULT if is_store else path

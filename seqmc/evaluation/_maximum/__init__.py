@@ -1,0 +1,1 @@
+"""Maximum likelihood and profiles, as users call, read and keep them."""
