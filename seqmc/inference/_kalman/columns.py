@@ -24,6 +24,8 @@ from seqmc._jit import jit
 _CANCELLED, _SURELY = 1e-28, 1e-22
 #: The kinds of column.
 SPENT, NORMAL, FLAT = range(3)
+#: The fate of a column that no row determines, but that is stored in a row of a factor.
+SAVED = 3
 
 
 class Columns(NamedTuple):
@@ -36,13 +38,15 @@ class Columns(NamedTuple):
     centre: Any  # (rows,)
     used: Any  # (1,), how many first rows still matter
     observed: Any  # (1,), the row at which the data begin
+    fates: Any  # (columns, 2), the row that each has ended in or -1, and its kind then or SAVED
 
 
 def allocate(columns: int, rows: int) -> Columns:
     """Make room for a vector."""
     entries, sizes = np.zeros((2, columns, rows))
     kinds, used = np.zeros(columns, np.int64), np.array([rows], np.uint64)
-    return Columns(entries, sizes, np.zeros(columns), kinds, np.zeros(rows), used, np.array([rows]))
+    means, fates = np.zeros(columns), np.zeros((columns, 2), np.int64)
+    return Columns(entries, sizes, means, kinds, np.zeros(rows), used, np.array([rows]), fates)
 
 
 @jit()
@@ -50,7 +54,7 @@ def clear(vector: Columns) -> None:
     """Remove all columns."""
     vector.used[0] = vector.observed[0] = vector.centre.size
     for j in range(len(vector.kinds)):
-        vector.kinds[j], vector.means[j] = SPENT, 0.0
+        vector.kinds[j], vector.means[j], vector.fates[j, 0] = SPENT, 0.0, -1
         for i in range(vector.centre.size):
             vector.entries[j, i] = vector.sizes[j, i] = 0.0
 
@@ -105,6 +109,7 @@ def eliminate(vector: Columns, row: int) -> tuple[int, int]:
     if pivot < 0:
         return pivot, SPENT
     kind, vector.kinds[pivot] = vector.kinds[pivot], SPENT
+    vector.fates[pivot, 0], vector.fates[pivot, 1] = row, kind
     return pivot, kind
 
 

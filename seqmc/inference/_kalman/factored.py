@@ -10,6 +10,9 @@ the ``e_j``, and the centre stays where it was predicted to be.
 
 A step's factor has the flat columns as its first rows, then a normal one for each state,
 each followed by its mean, and last the centre.
+
+A vector may have a further row for each column, before all others. Those start as the identity,
+and so show `factored_adjoint` what a step has done to the columns.
 """
 
 from __future__ import annotations
@@ -25,6 +28,7 @@ from seqmc.inference._kalman import columns
 from seqmc.inference._kalman.columns import (
     FLAT,
     NORMAL,
+    SAVED,
     SPENT,
     Columns,
     clear,
@@ -39,12 +43,12 @@ from seqmc.inference._kalman.recursion import DONE, FACTORED, STEADY, Track, is_
 from seqmc.inference._kalman.stage import HALF_TURN, SINGULAR, Stage, evaluate, linearise, wrap
 
 
-def allocate(stages: tuple[Stage, ...]) -> Columns:
+def allocate(stages: tuple[Stage, ...], traced: bool = False) -> Columns:
     """Make room for a state beside another or its data, with a column for each source of noise."""
     first, later, seen = (len(x.value) if len(x.points) else x.loading.shape[1] for x in stages)
     d, p = len(stages[0].value), len(stages[2].value)
-    count = max(first, stages[0].diffuse + d + later) + seen
-    return columns.allocate(max(count, 2 * d), d + max(d, p))
+    count = max(max(first, stages[0].diffuse + d + later) + seen, 0 if traced else 2 * d)
+    return columns.allocate(count, count * traced + d + max(d, p))
 
 
 @jit()
@@ -153,6 +157,7 @@ def save(vector: Columns, factor: Any, top: int) -> int:
         if vector.kinds[j] == FLAT and flats < len(factor) - 1 - d:
             for i in range(d):
                 factor[flats, i] = entry(vector, j, top + i)
+            vector.fates[j, 0], vector.fates[j, 1] = flats, SAVED
             factor[flats, d], flats = vector.means[j], flats + 1
     for k in range(d):
         pivot, target = gather(vector, widest(vector, top, d), NORMAL), len(factor) - 1 - d + k
@@ -161,6 +166,7 @@ def save(vector: Columns, factor: Any, top: int) -> int:
         factor[target, d], factor[-1, k] = 0.0, vector.centre[top + k]
         if pivot >= 0:
             factor[target, d], vector.kinds[pivot] = vector.means[pivot], SPENT
+            vector.fates[pivot, 0], vector.fates[pivot, 1] = target, SAVED
     return flats
 
 
@@ -177,49 +183,55 @@ def linearise_at(stage: Stage, frame: Any, centre: Any, mean: Any, cov: Any, roo
 
 
 @jit()
-def _step(stages: Any, track: Track, y: Any, frame: Any, work: Any, vector: Columns, t: int) -> int:
-    # The states have the first rows. The previous states have the others, and then the data do.
+def make_step(
+    stages: Any, track: Track, y: Any, frame: Any, work: Any, vector: Columns, t: int
+) -> int:
+    """Make a step. The data take the rows after the states', which the previous states had."""
     stage, observation, d, p = stages[min(t, 1)], stages[2], track.means.shape[1], y.size
     slot, last, room = t % len(track.flats), (t - 1) % len(track.flats), work[0]
     mean, variances, cov = track.means[t], track.variances[t], track.covariances[slot]
+    low = vector.centre.size - max(d, p)
+    top = low - d
     clear(vector)
-    free = load(vector, track.factors[last], track.flats[last], d) if t else 0
+    free = load(vector, track.factors[last], track.flats[last], low) if t else 0
     before, centre = track.means[max(t - 1, 0)], vector.centre
-    status = linearise_at(stage, frame, centre[d:], before, track.covariances[last], room)
+    status = linearise_at(stage, frame, centre[low:], before, track.covariances[last], room)
     if status != f.DONE:
         return int(status)
-    free = apply(vector, stage, d, 0, free, room)
-    _moments(vector, 0, mean, track.peaks)
+    free = apply(vector, stage, low, top, free, room)
+    _moments(vector, top, mean, track.peaks)
     if len(observation.points):
-        _covariance(vector, 0, cov)
-    status = linearise_at(observation, frame, centre, mean, cov, room)
+        _covariance(vector, top, cov)
+    status = linearise_at(observation, frame, centre[top:], mean, cov, room)
     if status != f.DONE:
         return int(status)
-    apply(vector, observation, 0, d, free, room)
-    vector.used[0], vector.observed[0] = d + p, d
+    apply(vector, observation, top, low, free, room)
+    vector.used[0], vector.observed[0] = low + p, low
+    for j in range(top):
+        vector.entries[j, j], centre[j] = 1.0, 0.0
     values, spreads, strained = room[0][:p], room[1][:p], False
-    _moments(vector, d, values, spreads)
+    _moments(vector, low, values, spreads)
     if track.predictions.shape[2]:
         watch(track, t, stage.angles, track.peaks, values, spreads)
     track.log_predictive[t] = track.distances[t] = 0.0
     for i in range(p):
-        pivot = np.inf if np.isnan(y[i]) else variance(vector, d + i, NORMAL)
+        pivot = np.inf if np.isnan(y[i]) else variance(vector, low + i, NORMAL)
         strained |= is_strained(observation, i, track.peaks, stage.noise, t, pivot)
         if not np.isnan(y[i]):
             target = values[i] + wrap(y[i] - values[i]) if observation.angles[i] else y[i]
-            log_density, distance = _observe(vector, d + i, target - centre[d + i], 0, d)
+            log_density, distance = _observe(vector, low + i, target - centre[low + i], top, d)
             if np.isnan(log_density) or (observation.angles[i] and abs(y[i]) > HALF_TURN):
                 return f.COLLAPSED
             track.log_predictive[t] += log_density
             track.distances[t] += distance
-    _moments(vector, 0, mean, variances)
+    _moments(vector, top, mean, variances)
     is_proper = True
     for kind in vector.kinds:
         is_proper &= kind != FLAT
     if is_proper:
-        _covariance(vector, 0, cov)
+        _covariance(vector, top, cov)
     factor = track.factors[slot]
-    track.flats[slot] = save(vector, factor, 0)
+    track.flats[slot] = save(vector, factor, top)
     if strained or track.flats[slot]:
         track.step[FACTORED] = max(track.step[FACTORED], t + 2)
     else:
@@ -238,8 +250,8 @@ def advance(
     track.step[STEADY] = 0
     while track.step[DONE] < min(until, track.step[FACTORED]):
         t = track.step[DONE]
-        frame[f.DATA, 0] = data[t].ctypes.data
-        status = _step(stages, track, data[t][1 : 1 + stages[2].value.size], frame, work, vector, t)
+        frame[f.DATA, 0], y = data[t].ctypes.data, data[t][1 : 1 + stages[2].value.size]
+        status = make_step(stages, track, y, frame, work, vector, t)
         if status != f.DONE:
             return int(status)
         track.step[DONE] = t + 1

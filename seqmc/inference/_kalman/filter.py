@@ -98,7 +98,8 @@ class Filter:
         longer = {k: lengthened(getattr(track, k), n, axis=0) for k, n in lengths.items()}
         self.track = track._replace(**longer)
 
-    def _make_room_for_factors(self) -> None:
+    def make_room_for_factors(self) -> None:
+        """Keep a factor in each slot. Most filters need none."""
         factors = lengthened(self.track.factors, len(self.track.flats), axis=0)
         self.track = self.track._replace(factors=factors)
 
@@ -108,7 +109,7 @@ class Filter:
         shared = (self.fixed[None], status, self.data, self.frame, self.work)
         while self.steps < until and status[0] in (frame.DONE, frame.SKIPPED):
             if with_factors := self.steps < self.track.step[FACTORED]:
-                self._make_room_for_factors()
+                self.make_room_for_factors()
             given = (self.stages, Track._make(x[None] for x in self.track), shared, _ONLY, until)
             if with_factors:
                 entries.advance_factored(*given, self.vector)
@@ -129,7 +130,7 @@ class Filter:
             self.advance(int(state["track"]["step"][DONE]))
             return
         if len(state["track"]["factors"]):
-            self._make_room_for_factors()
+            self.make_room_for_factors()
         fill({"track": self.track._asdict(), "work": self.work}, state)
 
     def _twin(self, factored_steps: int) -> Filter:

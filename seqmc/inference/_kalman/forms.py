@@ -95,11 +95,14 @@ class Linearisation:
         moving = binding.row() | binding.states.load(_POINT)
         sources = [scalar for value in moving.values() for scalar in value.flat]
         varying = traversal.dependents(self.scalars, sources)
-        self._present = others[1] | (self._constants[1] != 0)
+        self.present = others[1] | (self._constants[1] != 0)
+        #: Where each scalar belongs in its part, and the scalars at which the parts begin and end.
+        self.places = np.ascontiguousarray(np.concatenate([np.argwhere(x) for x in others]))
+        self.ends = np.cumsum([0, *map(len, entries)])
         self._fields = {
             "address": self.kernel.address,
-            "places": np.ascontiguousarray(np.concatenate([np.argwhere(x) for x in others])),
-            "ends": np.cumsum([0, *map(len, entries)]),
+            "places": self.places,
+            "ends": self.ends,
             "varies": np.array([not varying.isdisjoint(each) for each in entries]),
             "linear": linear,
             "diffuse": parts.flats,
@@ -111,7 +114,7 @@ class Linearisation:
         """Allocate the parts, with the constant entries filled in."""
         offset, slope, loading = self._constants
         output = np.zeros((len(self.scalars), LANES))
-        stage = new_stage(self._present, loading.shape[1], output=output, **self._fields)
+        stage = new_stage(self.present, loading.shape[1], output=output, **self._fields)
         stage.offset[:], stage.loading[:] = offset[:, 0], loading
         stage.slope[:, : slope.shape[1]], stage.noise[:, : len(offset)] = slope, self._noise
         stage.turned[:, : len(offset)] = loading.T

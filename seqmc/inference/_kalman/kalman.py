@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -20,7 +20,9 @@ from seqmc.inference._kalman.forms import (
     stages_of,
 )
 from seqmc.inference._kalman.run import GaussianRun
+from seqmc.inference._kalman.score import gaussian_score
 from seqmc.inference._method.features import NO_PARTICLES, Feature
+from seqmc.inference._method.fitting import Score
 from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._method.request import Request
 from seqmc.models._program import flat
@@ -80,6 +82,10 @@ class Kalman(GaussianMethod):
 
     def _is_exact(self, problem: Problem) -> bool:
         return is_linear_gaussian(problem.binding)
+
+    def _score(self, problem: Problem, names: Collection[str]) -> Score | None:
+        forms, _ = problem.binding.cached(self, lambda: self._linearise(problem.binding))
+        return gaussian_score(problem, forms, names)
 
     def _linearise(self, binding: Binding) -> tuple[list[Form], list[str]]:
         for reason in filter(None, obstacles(binding)):

@@ -67,6 +67,8 @@ _VECTORS, _FACTOR, _WHITE, _GAIN, _PRODUCT, _TURNED, MATRICES = range(7)
 LASTING = 3
 #: The rows of the first: the innovation, the diagonal of ``S``, and the log of a density's peak.
 _RESIDUAL, _SPREAD, _PEAK = range(3)
+#: The rows of a step's note: a flag, ``L^-1 (y - value)``, then those of ``L`` and ``L^-1 C P``.
+IS_STEADY, INNOVATION, NOTED = range(3)
 
 
 class Track(NamedTuple):
@@ -196,7 +198,19 @@ def watch(track: Track, t: int, angles: Any, predicted: Any, values: Any, spread
 
 
 @jit()
-def _is_settled(cov: Any, before: Any) -> bool:
+def _note(note: Any, work: Any, d: int, p: int, steady: bool) -> None:
+    """Keep what `adjoint` needs of a step. A steady one has the matrices of an earlier one."""
+    note[IS_STEADY, 0] = steady
+    for i in range(p):
+        note[INNOVATION, i] = work[_VECTORS, _RESIDUAL, i]
+    if not steady:
+        copy(note[NOTED:], work[_FACTOR], p, p)
+        copy(note[NOTED + p :], work[_WHITE], p, d)
+
+
+@jit()
+def is_settled(cov: Any, before: Any) -> bool:
+    """Tell whether two covariances differ only by rounding."""
     d = len(cov)
     # The rounding of a product grows with the length of its sums.
     tolerance = _SETTLED * (d if d >= LARGE else 1)
@@ -210,7 +224,14 @@ def _is_settled(cov: Any, before: Any) -> bool:
 
 @jit()
 def _run(
-    stage: Stage, observation: Stage, track: Track, data: Any, frame: Any, work: Any, until: int
+    stage: Stage,
+    observation: Stage,
+    track: Track,
+    data: Any,
+    frame: Any,
+    work: Any,
+    until: int,
+    notes: Any,
 ) -> int:
     d, kept, room = track.means.shape[1], len(track.covariances), work[_PRODUCT]
     constant, slot = not observation.angles.any(), track.step[DONE] % kept
@@ -262,21 +283,26 @@ def _run(
             return f.COLLAPSED
         for i in range(d):
             variances[i] = cov[i, i]
+        if len(notes):
+            _note(notes[t], work, d, y.size, steady)
         track.step[DONE], track.flats[slot] = t + 1, 0
-        if steady or (regular and _is_settled(cov, before)):
+        if steady or (regular and is_settled(cov, before)):
             track.step[STEADY] = t + 1
         slot = slot + 1 if slot + 1 < kept else 0
     return f.DONE
 
 
 @jit()
-def advance(stages: Any, track: Track, data: Any, frame: Any, work: Any, until: int) -> int:
+def advance(
+    stages: Any, track: Track, data: Any, frame: Any, work: Any, until: int, notes: Any
+) -> int:
     """Filter up to ``until`` steps. If one is strained, go back to the start and return SKIPPED.
 
     ``work`` is (MATRICES, n, n), where n is the most of the states and outputs, in whole octets.
+    ``notes`` has a matrix for each step, or for none.
     """
     status = f.DONE
     while status == f.DONE and track.step[DONE] < until:
         stage, stop = (stages[1], until) if track.step[DONE] else (stages[0], 1)
-        status = _run(stage, stages[2], track, data, frame, work, stop)
+        status = _run(stage, stages[2], track, data, frame, work, stop, notes)
     return status
