@@ -142,7 +142,8 @@ class Chain:
         poison = _poison([self.states[row] for row in self.structure.derived])
         return binding.log_likelihood(binding.row() | binding.parameters() | states) + poison
 
-    def _compile(self, scalars: list[Scalar]) -> Kernel | None:
+    def compile(self, scalars: list[Scalar]) -> Kernel | None:
+        """Return the kernel that writes scalars to the rows of its output, if there are any."""
         stores = [(frame.CHILD, row, each) for row, each in enumerate(scalars)]
         return compile_for(self.binding.program, stores) if stores else None
 
@@ -153,7 +154,7 @@ class Chain:
         outputs = [[each, apply("exp", each)] for each in logs]
         outputs += [self.carried(0), self.carried(1)]
         outputs.append([self.states[row] for row in self.structure.derived])
-        return [self._compile(each) for each in outputs]
+        return [self.compile(each) for each in outputs]
 
     @cached_property
     def tables(self) -> recursion.Tables:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,8 +14,10 @@ from seqmc.inference._finite.batch import ForwardBatch
 from seqmc.inference._finite.chain import VARYING, Chain, find_chain
 from seqmc.inference._finite.listing import TooManyError
 from seqmc.inference._finite.run import ForwardRun
+from seqmc.inference._finite.score import forward_score
 from seqmc.inference._finite.structure import NotFiniteError
 from seqmc.inference._method.features import Feature
+from seqmc.inference._method.fitting import Score
 from seqmc.inference._method.method import FilterMethod
 from seqmc.inference._method.request import Request
 
@@ -95,6 +97,9 @@ class Forward(FilterMethod):
         self, problem: Problem, count: int, particles: int, history: History, cores: int
     ) -> ForwardBatch:
         return ForwardBatch(problem, self._chain(problem), count, history, cores)
+
+    def _score(self, problem: Problem, names: Collection[str]) -> Score | None:
+        return forward_score(problem, self._chain(problem), names)
 
     def _filter_bytes(self, problem: Problem, particles: int, kept: int, steps: int) -> int:
         return 16 * self._chain(problem).size + 64 * steps * problem.binding.states.width

@@ -79,7 +79,7 @@ def run_kernel(address: int, frame: Any, lanes: Any, out: Any, count: int) -> in
 
 
 @jit()
-def _log_sum(before: Any, source: Any, logs: Any, start: int, stop: int) -> float:
+def log_sum(before: Any, source: Any, logs: Any, start: int, stop: int) -> float:
     """Return the log of a predicted probability. An impossible source may have a NaN edge."""
     peak, total = -np.inf, 0.0
     for e in range(start, stop):
@@ -96,7 +96,7 @@ def _log_sum(before: Any, source: Any, logs: Any, start: int, stop: int) -> floa
 
 
 @jit()
-def _start(starts: Any, logs: Any, predicted: Any, size: int) -> None:
+def first_step(starts: Any, logs: Any, predicted: Any, size: int) -> None:
     """Write the packed probabilities of the first step, before its data."""
     for j in range(size):
         total = -np.inf
@@ -158,7 +158,7 @@ def _predict(starts: Any, source: Any, edges: Any, before: Any, plain: Any, out:
         if e < stop:
             total += plain[source[e]] * weights[e]
         if not total > _SAFE:
-            total = _log_sum(before, source, edges[0], np.int64(starts[j]), np.int64(stop))
+            total = log_sum(before, source, edges[0], np.int64(starts[j]), np.int64(stop))
             total = math.exp(total) if total > _LOG_TINY else total
         out[j] = total
 
@@ -198,7 +198,7 @@ def advance(
                 before, plain = filters.packed[k, last], scratch.work[1]
                 _predict(tables.starts[1], tables.source, scratch.edges, before, plain, predicted)
             else:
-                _start(tables.starts[0], scratch.edges[0], predicted, size)
+                first_step(tables.starts[0], scratch.edges[0], predicted, size)
             after = filters.packed[k, slot]
             density = _update(predicted, scratch.likelihoods[1], after)
             if density > 0:

@@ -1,0 +1,155 @@
+"""Examine the place where a climber has stopped, to tell whether it is a top, or which way is up."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqmc.inference._maximum.ascent import TOLERANCE
+from seqmc.inference._maximum.curvature import echelon
+from seqmc.inference._maximum.objective import Objective
+from seqmc.inference._maximum.probes import Line, feel, roughness
+from seqmc.inference._method.fitting import Floats
+from seqmc.inference._parameters.space import Points
+
+#: The step of a difference of gradients, in widths: if those are exact, and if not.
+_EXACT_STEP, _ROUGH_STEP = 1e-4, 5e-3
+#: A direction is flat if its curvature is this much less than that of the coordinates in it.
+FLAT = 1e-3
+#: How far such a direction is followed.
+_OBLIQUE_REACH = 81.0
+#: The share of the usual curvature below which a metric does not trust it.
+_LEAST_CURVATURE = 1e-10
+
+
+class Survey(NamedTuple):
+    """The surface about a point."""
+
+    point: Points
+    height: float
+    gradient: Floats
+    #: Minus the Hessian.
+    information: Floats
+    widths: Floats
+    #: For each coordinate, the side on which the surface stays level, or on which it ends at once.
+    level: NDArray[np.int64]
+    walls: NDArray[np.int64]
+    #: (coordinate that is level, size): a step the other way, to where the height has fallen.
+    inward: Floats
+    #: Whether each coordinate has no effect.
+    idle: NDArray[np.bool_]
+    #: How much higher the point is than the one that was asked about.
+    gain: float = 0.0
+
+    @property
+    def held(self) -> NDArray[np.bool_]:
+        """The coordinates that a climber should leave alone."""
+        return np.asarray((self.level != 0) | (self.walls != 0) | self.idle)
+
+    def spectrum(self) -> tuple[Floats, Floats]:
+        """Return the curvatures of the other coordinates, in widths, and their directions."""
+        free = np.flatnonzero(~self.held)
+        widths = self.widths[free]
+        values, vectors = np.linalg.eigh(self.information[free][:, free] * np.outer(widths, widths))
+        directions = np.zeros((len(free), len(self.point)))
+        directions[:, free] = vectors.T * widths
+        return values, directions
+
+    def metric(self, least: float = _LEAST_CURVATURE) -> Floats:
+        """Return the inverse of the information, made positive so that its steps lead up."""
+        values, directions = self.spectrum()
+        return np.asarray(directions.T / np.maximum(np.abs(values), least) @ directions)
+
+
+def measure(objective: Objective, around: Survey, point: Points) -> Survey:
+    """Take the gradient and the information at a point near an earlier survey."""
+    size, widths = len(point), around.widths
+    step = _EXACT_STEP if objective.is_exact else _ROUGH_STEP
+    steps = (point + np.maximum(step * widths, 1e-15 * np.abs(point))) - point
+    points = np.concatenate([point[None], point - np.diag(steps), point + np.diag(steps)])
+    heights, gradients = objective(points, widths)
+    valid = (heights[1:] > -np.inf).reshape(2, size)
+    sides = np.where(valid[..., None], gradients[1:].reshape(2, size, size), gradients[0])
+    with np.errstate(all="ignore"):
+        bends = (sides[0] - sides[1]) / (np.maximum(valid.sum(axis=0), 1) * steps)[:, None]
+    bends[~np.isfinite(bends) | around.idle | around.idle[:, None]] = 0.0
+    uphill = np.where(gradients[0] > 0, 1, -1)
+    walls = np.where(np.where(uphill > 0, valid[1], valid[0]) | around.idle, 0, uphill)
+    return around._replace(
+        point=point,
+        height=float(heights[0]),
+        gradient=gradients[0],
+        information=(bends + bends.T) / 2,
+        walls=np.where(around.level != 0, 0, walls),
+    )
+
+
+def _higher(
+    objective: Objective, point: Points, directions: Floats, lines: list[Line]
+) -> tuple[Points, float]:
+    """Return the highest point that the lines have found and its gain, if that is no rounding."""
+    rises, distances = np.array([line.rise for line in lines]).reshape(-1, 2).T
+    order = [k for k in np.argsort(-rises, kind="stable") if rises[k] > 10 * TOLERANCE]
+    steps = [(distances[k] * directions[k], rises[k]) for k in order]
+    if len(steps) > 1:
+        # The units of a panel can all move at once.
+        every = np.sum([step for step, _ in steps], axis=0)
+        rise = np.diff(objective.heights(np.array([point, point + every]))).item()
+        steps = [(every, rise), *steps] if rise > steps[0][1] else steps
+    for step, rise in steps:
+        if roughness(objective, point + step, step) < 0.01 * rise:
+            return point + step, float(rise)
+    return point, 0.0
+
+
+def _oblique(objective: Objective, found: Survey) -> Survey:
+    """Follow the directions that are flat or bend up, though no coordinate by itself does.
+
+    A probability in a simplex goes to zero along such a one, and another leads off a saddle.
+    """
+    values, directions = found.spectrum()
+    if not (values < FLAT).any():
+        return found
+    flat, pivots = echelon(directions[np.abs(values) < FLAT], found.widths)
+    directions = np.vstack([flat, directions[values <= -FLAT]])
+    directions /= np.abs(directions).max(axis=1, keepdims=True)
+    guesses = (found.widths / np.maximum(np.abs(directions), 1e-100)).min(axis=1)
+    lines = feel(objective, found.point, directions, guesses, _OBLIQUE_REACH)
+    point, gain = _higher(objective, found.point, directions, lines)
+    if gain:
+        return measure(objective, found, point)._replace(gain=found.gain + gain)
+    return _with_levels(objective, found, directions, lines, pivots)
+
+
+def _with_levels(
+    objective: Objective, found: Survey, directions: Floats, lines: list[Line], owners: list[int]
+) -> Survey:
+    """Note the lines that stay level on one side, each under the coordinate that owns it."""
+    level, inward = found.level.copy(), found.inward.copy()
+    for owner, direction, line in zip(owners, directions, lines, strict=False):
+        if not line.level:
+            continue
+        # A likelihood that is a staircase is level too, but not for long.
+        step = line.level * direction * 2 * max(line.distance, 1.0)
+        here, beyond = objective.heights(np.array([found.point, found.point + step]))
+        fall = here - beyond
+        if not 0.01 < fall < np.inf or roughness(objective, found.point + step, step) > 1e-3 * fall:
+            level[owner], inward[owner] = line.level, -line.level * line.distance * direction
+    return found._replace(level=level, inward=inward)
+
+
+def survey(objective: Objective, point: Points, guesses: Floats) -> Survey:
+    """Survey a point, or a higher one if the probes find that. ``guesses`` are of the widths."""
+    size = len(point)
+    axes, zeros = np.eye(size), np.zeros(size, dtype=np.int64)
+    lines = feel(objective, point, axes, guesses)
+    widths, idle = np.array([x.width for x in lines]), np.array([x.is_idle for x in lines], bool)
+    point, gain = _higher(objective, point, axes, lines)
+    found = Survey(point, np.nan, point, axes, widths, zeros, zeros, 0 * axes, idle, gain)
+    found = _with_levels(objective, found, axes, lines, list(range(size)))
+    # Beside a plateau the width is far more than the distance within which the slope changes.
+    found = found._replace(widths=np.where(found.level != 0, np.minimum(widths, 1.0), widths))
+    found = measure(objective, found, point)
+    return found if gain else _oblique(objective, found)
