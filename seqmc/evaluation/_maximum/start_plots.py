@@ -121,7 +121,7 @@ def _lines(ax: Axes, paths: Paths, values: Array, final: float, label: str) -> N
 def _heights(ax: Axes, paths: Paths, top: float) -> None:
     """Draw the distance from the maximum. A start may be millions of nats below it."""
     gaps = paths.height - top
-    _lines(ax, paths, gaps, 0.0, f"log-likelihood less {top:.1f}")
+    _lines(ax, paths, gaps, 0.0, "log-likelihood \N{MINUS SIGN} maximum")
     known = gaps[np.isfinite(gaps)]
     if known.min(initial=0) < -_NEAR:
         ax.set_yscale("symlog", linthresh=1)
