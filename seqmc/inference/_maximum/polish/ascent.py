@@ -20,10 +20,14 @@ from seqmc.inference._method.fitting import Flags, Floats
 
 #: The most rounds, and the most points in one.
 _ROUNDS, _POINTS = 30, 128
-#: How many radii of the design a step may go: at first, at most, and for the top to count as inside.
+#: The radii of the design that a step may go: at first, at most, and with the top still inside.
 _REACH, _FARTHEST, _INSIDE = 1.5, 4.0, 0.8
 #: The variance of a filter that is wanted at first, and the most that saving work may lead to.
 _STEADY, _TOLERABLE = 0.25, 4.0
+#: Until this share of the work is spent, the aims are so many times as strict.
+_CHEAP, _EAGER = 0.12, 4.0
+#: Beyond this share, no more is spent for the curvature alone: a surface with steps has none.
+_FOR_CURVATURE = 0.3
 #: The narrowest that roughness can make a region, relative to what its noise asks for.
 _NARROWEST = 0.2
 
@@ -94,7 +98,8 @@ class Ascent:
 
     def run(self, point: Floats) -> Top:
         """Climb from a point, and again from any higher ground that is seen from the top."""
-        filters, start = self.filters, self.filters.spent
+        filters = self.filters
+        self._start = start = filters.spent
         least = 2 * self.aim.fewest_rounds * self._count * filters.cost
         budget = max(self.aim.budget, least)
         for _ in range(3):
@@ -143,7 +148,7 @@ class Ascent:
         for turn in range(3):
             point, free = fit.step(origin, self._reach)
             point = self._within_support(fit.region.centre, point)
-            if turn == 2 or not free or fit.region.distance(point) < 0.15:
+            if turn == 2 or not free or fit.region.distance(point) < 0.05:
                 break
             if (again := fit_region(origin.at(point), self._heights, self._rng)) is None:
                 break
@@ -180,8 +185,8 @@ class Ascent:
                 fit, point, free = self._step(fit)
                 inside = free and region.distance(point) <= _INSIDE
                 top = Top(point, zeros, fit, fit.shortfall(point), inside, self._rounds)
-                need = max(top.shortfall / self.aim.shortfall, (fit.blur / self.aim.blur) ** 2)
-                if inside and turn and need <= 1:
+                need = self._need(top.shortfall, fit.blur)
+                if inside and turn + 1 >= self.aim.fewest_rounds and need <= 1:
                     break
                 if inside and turn:
                     self._grow(need)
@@ -190,7 +195,7 @@ class Ascent:
                 self._adapt(fit)
                 last, level = region, median
                 region = fit.reshaped(self._widest * self._narrowing, self._depth).at(point)
-            affordable = int(self._left / self.filters.cost / 2)
+            affordable = round(self._left / self.filters.cost / 2)
             if affordable < round_points(self.coordinates):
                 break
             self._count = min(self._count, affordable)
@@ -200,6 +205,12 @@ class Ascent:
             point = last.centre + share * (top.point - last.centre)
             top = top._replace(point=point, shortfall=top.fit.shortfall(point))
         return top._replace(rounds=self._rounds)
+
+    def _need(self, shortfall: float, blur: float) -> float:
+        """Return the factor by which the aims ask for more heights than there are."""
+        spent = (self.filters.spent - self._start) / self.aim.budget
+        sharper = (blur / self.aim.blur) ** 2 if spent < _FOR_CURVATURE else 0.0
+        return max(shortfall / self.aim.shortfall, sharper) * (_EAGER if spent < _CHEAP else 1)
 
     def _adapt(self, fit: Fit) -> None:
         """Narrow the region while it is rougher than it is noisy, and widen it again after."""

@@ -21,8 +21,8 @@ from seqmc.inference._method.fitting import Flags, Floats
 WIDEST = 0.7
 #: The most times that a width is tried, and the factor within which it is then right.
 _TRIES, _NEAR = 8, 3.0
-#: The end of a range is taken to lie so many of the widest designs away.
-_FAR = 15.0
+#: A scan looks so many of the widest designs away. The last is counted from the prior's centre too.
+_RUNGS = (2.5, 6.0, 12.0)
 #: Heights within so many nats are level. Beyond this error, none are compared.
 _LEVEL, _UNSURE = 0.03, 0.35
 
@@ -121,6 +121,22 @@ class Scan(NamedTuple):
     higher: Floats | None = None
 
 
+def _level_side(places: Floats, level: Flags, alive: Flags, here: float, widest: float) -> int:
+    """Return the one side, -1 or 1, on which a coordinate's scan is level to its end; or else 0.
+
+    Far out, a density may overflow. So places without a height are passed over if they lie beyond
+    a long level stretch, which may also be on the way there.
+    """
+    found = 0
+    for side in (-1, 1):
+        ahead = side * (places - here) / widest
+        end = ahead[alive & (ahead > 0)].max(initial=0)
+        stretch = end - ahead[level].min(initial=0)
+        if level[(ahead > 0) & (ahead <= end)].all() and stretch >= 0.99 * _RUNGS[1]:
+            found += side
+    return found
+
+
 def scan(
     filters: Filters,
     coordinates: Coordinates,
@@ -132,9 +148,9 @@ def scan(
     """Look far along each weak coordinate: for a level way to its end, or for higher ground."""
     surface, bounds = filters.work.surface, np.zeros(len(point), np.int64)
     groups, middle = coordinates.colours(np.flatnonzero(weak).tolist()), surface.chart.centre
-    far = [np.minimum(point, middle) - _FAR * widest, np.maximum(point, middle) + _FAR * widest]
-    near = [point - 2.5 * widest, point + 2.5 * widest, (point + middle) / 2, middle]
-    targets = np.array(far + near)
+    near, far, farthest = (np.outer([-1, 1], rung * widest) for rung in _RUNGS)
+    farthest += [np.minimum(point, middle), np.maximum(point, middle)]
+    targets = np.vstack([farthest, point + far, point + near, (point + middle) / 2, middle])
     variances = filters.variances @ coordinates.read
     affordable = int(budget / filters.cost / (len(groups) * len(targets) + 2))
     count = min(max(math.ceil(variances[weak].max(initial=0) / _LEVEL**2), 4), affordable, 32)
@@ -155,17 +171,18 @@ def scan(
             if gain.max() > max(3 * _LEVEL + 3 * error, best):
                 best, higher = gain.max(), point.copy()
                 # Of places that are about as high, a near one leaves the way back open.
-                higher[j] = targets[np.flatnonzero(gain >= gain.max() - _LEVEL)[-1], j]
-            level = gain[:2] > -_LEVEL - 2.5 * error
-            if level.sum() == 1:
-                side = int(level[1])
-                bounds[j] = 2 * side - 1
-                ended[j] = targets[side, j] if gain[side] > 0 else point[j]
+                high = targets[gain >= gain.max() - _LEVEL, j]
+                higher[j] = high[np.argmin(np.abs(high - point[j]))]
+            level = gain > -_LEVEL - 3 * error
+            bounds[j] = _level_side(targets[:, j], level, np.isfinite(gain), point[j], widest[j])
+            end = 2 + int(bounds[j] > 0)
+            if bounds[j] and gain[end] > 0 and abs(point[j] - middle[j]) < _RUNGS[2] * widest[j]:
+                ended[j] = targets[end, j]
     return Scan(bounds, ended, higher)
 
 
 def walls(surface: Surface, point: Floats, margins: Floats) -> Indices:
-    """Return -1 or 1 for each coordinate whose support ends within its margin, with no transform."""
+    """Return -1 or 1 for each untransformed coordinate whose support ends within its margin."""
     steps = np.diag(margins)
     rows = surface.rows(np.vstack([point - steps, point + steps]))
     below, above = ~np.isfinite(rows).all(axis=(0, 2)).reshape(2, -1)

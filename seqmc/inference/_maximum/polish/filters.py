@@ -189,8 +189,10 @@ class Filters:
             keys, name = new_keys(count, rng), self.choices[unit].method._name
             most = min(_TASK_WORK / self._cost(unit, particles), _TASK_PARTICLES / particles)
             tasks = math.ceil(count / int(np.clip(most, 1, _TASK_FILTERS)))
-            for part in np.array_split(np.arange(count), tasks):
-                items.append((unit, name, particles, rows[unit, part], keys[part], stretches))
+            items += [
+                (unit, name, particles, rows[unit, part], keys[part], stretches)
+                for part in np.array_split(np.arange(count), tasks)
+            ]
         found = self.work.map(stage, _filter, items)
         self.spent += count * self.cost
         self.warnings = list(dict.fromkeys(text for each in found for text in each["warnings"]))

@@ -82,8 +82,8 @@ def _doubts(logs: Floats, invalid: int, particles: int) -> list[str]:
     if dead.mean(axis=0).max() > 0.5:
         doubts.append(
             Doubt(
-                f"{dead.sum(axis=0).max()} of {len(logs)} filters collapsed at the estimate, so its "
-                f"log-likelihood is unreliable. {remedy}"
+                f"{dead.sum(axis=0).max()} of {len(logs)} filters collapsed at the estimate, so "
+                f"its log-likelihood is unreliable. {remedy}"
             )
         )
     elif spread > _ROUGH:

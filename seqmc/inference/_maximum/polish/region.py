@@ -64,7 +64,7 @@ class Region:
         return np.asarray(self.centre + z / z.std(axis=0) @ self.axes.T)
 
     def distance(self, point: Floats) -> float:
-        """Return how far a point is, in radii of the design, for the unit that it is farthest for."""
+        """Return how far a point is, in radii of the design, for the unit that it moves most."""
         return max(
             math.sqrt(np.mean((whitener @ (point - self.centre)[read]) ** 2))
             for whitener, read in zip(self.whiteners, self.reads, strict=True)

@@ -5,8 +5,8 @@ In coordinates ``z`` in which the design has unit variance, the heights are mode
     y = level + g'z - z'Hz / 2 + (terms of degree 3 and 4) + (the rest) + noise
 
 All coefficients are Gaussian. The higher terms are integrated out, and their size is chosen by the
-marginal likelihood. So skewness does not bias ``g`` where the points are enough to fit it, counts as
-error where they are not, and makes distant points count for little.
+marginal likelihood. So skewness does not bias ``g`` where the points are enough to fit it, counts
+as error where they are not, and makes distant points count for little.
 
 ``H`` has far more entries than ``g``. Its prior mean is the outer product of the steps' scores
 (Berndt, Hall, Hall and Hausman, 1974), which takes only as many points as ``g`` does.
@@ -80,8 +80,8 @@ def paired(points: Floats, terms: Floats, group: int) -> Heights:
     """Combine the two filters at each point. Points at which both died are left out.
 
     The log of an unbiased estimate is too low by half its variance, which changes with the
-    parameters and so would move the maximum. The log of a pair's mean has half of that bias, and the
-    jackknife removes the rest. For noisy filters that would add more error than it takes away.
+    parameters and so would move the maximum. The log of a pair's mean has half of that bias, and
+    the jackknife removes the rest. For noisy filters that would add more error than it takes away.
     """
     logs = terms.sum(axis=2)
     alive = np.isfinite(logs).any(axis=1)

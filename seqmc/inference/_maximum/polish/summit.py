@@ -9,10 +9,11 @@ import numpy as np
 from seqmc._errors import CollapseError
 from seqmc.inference._base.blas import one_blas_thread
 from seqmc.inference._maximum.found import Climb, Summit
-from seqmc.inference._maximum.polish.ascent import Aim, Ascent, Top, size_for_rounds
+from seqmc.inference._maximum.polish.ascent import Aim, Ascent, Top, round_points, size_for_rounds
 from seqmc.inference._maximum.polish.axes import Coordinates
 from seqmc.inference._maximum.polish.filters import Filters
 from seqmc.inference._maximum.polish.height import final_height, rough_heights
+from seqmc.inference._maximum.polish.region import Fit, Indices
 from seqmc.inference._maximum.work import Work
 from seqmc.inference._method.fitting import Floats
 
@@ -24,6 +25,11 @@ _PRECISIONS, _HEIGHT_SHARE = {True: 0.02, False: 0.05}, 0.3
 _AT_ENDS = 4
 #: A filter is chosen again if the best end is so many nats above the one that it was chosen at.
 _ELSEWHERE = 5.0
+#: An end may be on a higher hill if it is within so many nats of the best, and half a nat for each
+#: coordinate. At most so many are climbed.
+_RIVAL, _RIVALS = 3.0, 2
+#: A curvature within so many errors of zero is none.
+_ERRORS = 2.5
 #: The expected shortfall, in nats, that is warned of.
 _SHORT = 0.5
 
@@ -33,12 +39,51 @@ def _last_height(climb: Climb) -> float:
     return float(last.mean()) if len(last) and np.isfinite(last).all() else -math.inf
 
 
-def _information_error(information: Floats, errors: Floats) -> float:
-    """Return the typical error of an eigenvalue, once the diagonal is scaled to 1."""
-    scales = np.sqrt(np.maximum(information.diagonal(), np.abs(errors).max(axis=0).diagonal()))
-    scaled, errors = (each / np.outer(scales, scales) for each in (information, errors))
-    weakest = np.linalg.eigh(scaled)[1][:, 0]
-    return float((weakest @ errors @ weakest).std())
+def _information(fit: Fit, bounds: Indices) -> tuple[Floats, float]:
+    """Return the information, and the error of its least eigenvalues once its diagonal is 1."""
+    information, errors = fit.information()
+    # Scaled to 1, a diagonal that is only noise would pass for a curvature.
+    noise = np.abs(information.diagonal()) < _ERRORS * errors.std(axis=0).diagonal()
+    information = np.where(noise | noise[:, None], 0.0, information)
+    kept = np.flatnonzero(~noise & (bounds == 0))
+    if not len(kept):
+        return information, fit.blur
+    scales = 1 / np.sqrt(np.abs(information.diagonal()[kept]))
+    values, vectors = np.linalg.eigh(information[kept[:, None], kept] * np.outer(scales, scales))
+    vectors *= scales[:, None]
+    each = ((errors[:, kept[:, None], kept] @ vectors) * vectors).sum(axis=1).std(axis=0)
+    return information, float(each[values < _ERRORS * each].max(initial=each[0]))
+
+
+def _over_the_valley(filters: Filters, top: Top, places: Floats, heights: Floats) -> list[Floats]:
+    """Return the high ends that seem to be on other hills than the top, the highest first."""
+    order = np.argsort(-heights, kind="stable")[1:]
+    order = order[heights[order] > heights.max() - _RIVAL - len(top.point) / 2]
+    if not len(order) or top.fit is None:
+        return []
+    halfway = (places[order] + top.fit.region.centre) / 2
+    between, errors = rough_heights(filters, "looking between the ends", halfway, _AT_ENDS)
+    return list(places[order[between + 2 * np.nan_to_num(errors) < heights[order]]])
+
+
+def _highest(
+    filters: Filters, coordinates: Coordinates, aim: Aim, places: Floats, heights: Floats
+) -> Top:
+    """Climb from the best end. An end is below its own top, so other hills may yet be higher."""
+    top = Ascent(filters, coordinates, aim).run(places[np.argmax(heights)])
+    quick = _AIMS[False]._replace(budget=aim.budget / 6)
+    size_for_rounds(filters, coordinates, quick)
+    if filters.spent + 8 * round_points(coordinates) * filters.cost > 1.5 * aim.budget:
+        return top
+    for place in _over_the_valley(filters, top, places, heights)[:_RIVALS]:
+        size_for_rounds(filters, coordinates, quick)
+        rival = Ascent(filters, coordinates, quick).run(place)
+        both = np.array([top.point, rival.point])
+        (ours, theirs), errors = rough_heights(filters, "comparing tops", both, 4 * _AT_ENDS)
+        if theirs - ours > max(math.hypot(*errors), aim.shortfall):
+            size_for_rounds(filters, coordinates, aim)
+            top = Ascent(filters, coordinates, aim).run(rival.point)
+    return top
 
 
 def _doubts(top: Top, particles: int) -> list[str]:
@@ -50,10 +95,10 @@ def _doubts(top: Top, particles: int) -> list[str]:
         ]
     if top.shortfall <= _SHORT:
         return []
-    how = "about" if top.arrived else "at least"
+    more = "" if top.arrived else " or more"
     return [
-        f"The last stage ran out of work while the estimate was expected to lie {how} "
-        f"{top.shortfall:.2g} nats below the maximum. {remedy}"
+        f"The last stage ran out of work while the estimate was expected to lie about "
+        f"{top.shortfall:.2g} nats{more} below the maximum. {remedy}"
     ]
 
 
@@ -83,7 +128,7 @@ def _finish(work: Work, climbs: list[Climb], curvature: bool) -> Summit:
 
     top = Top(places[best], np.zeros(size, np.int64), None, 0.0, True, 0)
     if coordinates.read.any():
-        top = Ascent(filters, coordinates, aim).run(top.point)
+        top = _highest(filters, coordinates, aim, places, heights)
     doubts = _doubts(top, max(filters.particles)) if top.rounds else []
     height = final_height(filters, top.point, _PRECISIONS[curvature], _HEIGHT_SHARE * aim.budget)
     if not np.isfinite(height.by_unit).all():
@@ -91,7 +136,7 @@ def _finish(work: Work, climbs: list[Climb], curvature: bool) -> Summit:
         where = "" if surface.panel is None else f" of {surface.panel.named.name(unit)}"
         raise CollapseError(
             f"Every filter collapsed at the best parameters that were found, one of them at step "
-            f"{step}{where}. Check that observation, or try particles={4 * max(filters.particles)}.",
+            f"{step}{where}. Check that observation, or try more particles.",
             step,
         )
     attrs = {"replicates": height.replicates, "shortfall": top.shortfall, "rounds": top.rounds}
@@ -107,8 +152,7 @@ def _finish(work: Work, climbs: list[Climb], curvature: bool) -> Summit:
         attrs=filters.attrs | attrs,
     )
     if curvature and top.fit is not None:
-        summit.information, noise = top.fit.information()
-        summit.information_error = _information_error(summit.information, noise)
+        summit.information, summit.information_error = _information(top.fit, top.bounds)
     elif curvature and not top.rounds:
         summit.information = np.zeros((size, size))
     return summit
