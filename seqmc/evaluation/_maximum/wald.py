@@ -21,12 +21,15 @@ from scipy.special import expit
 from seqmc.evaluation._maximum.parts import LEVELS, Array, Estimates, deviations
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._maximum.chart import Chart, element_names
+from seqmc.inference._maximum.curvature import spread_of
 from seqmc.inference._maximum.found import Found, Summit
 
 #: The most numbers that one call of a chart returns, and the halvings that find an edge.
 _BLOCK, _HALVINGS = 2**22, 40
 #: How far the ends of a range are sought, in the coordinates' spreads, and in how many directions.
 _RADII, _DIRECTIONS = 2.0 ** np.arange(-8, 8), 32
+#: A slope towards a boundary is none if its square is below this share of the variance.
+_VANISHED = 1e-4
 _STEPS = np.outer([-1, 1], deviations(LEVELS))
 Rows = NDArray[np.intp]
 
@@ -115,48 +118,43 @@ def _linked(value: Array, se: Array, room: Array) -> Array:
     return np.asarray(value[:, None, None] + ends)
 
 
-def _notes(summit: Summit, moves: Array, unknown: Array, se: Array) -> list[str]:
-    """Say why rows have no standard error. ``moves`` tells which coordinates move each."""
-    notes, bound = [], summit.bounds != 0
-    for own, error in zip(moves, se, strict=True):
-        if not np.isnan(error):
-            notes.append("")
-        elif summit.information is None:
-            notes.append("no curvature")
-        elif own[bound].any():
-            notes.append("depends on a bound" if own[~bound].any() else "at a bound")
-        else:
-            notes.append("not identified" if own[unknown].any() else "no slope")
-    return notes
+def _judged(summit: Summit, slopes: Array) -> tuple[Array, NDArray[np.str_]]:
+    """Return each row's covariance with the coordinates, and why it has no standard error."""
+    if summit.information is None or not slopes.size:
+        return np.zeros_like(slopes), np.full(len(slopes), "no curvature")
+    spread = spread_of(summit)
+    slopes = np.where(np.isfinite(slopes).all(axis=1, keepdims=True), slopes, 0.0)
+    lines = slopes @ spread.inverse
+    variance = np.einsum("ij,ij->i", lines, slopes)
+    # A sum is not on a boundary because one of its terms has vanished.
+    slopes = np.where(spread.edges & (slopes**2 < _VANISHED * variance[:, None]), 0.0, slopes)
+    causes = {
+        "on a boundary": spread.is_on_edge(slopes),
+        "not identified": spread.is_unidentified(slopes),
+        "no slope": ~(variance > 0),
+    }
+    return lines, np.select(list(causes.values()), list(causes), "")
 
 
 def estimates_of(found: Found) -> Estimates:
     """Return rows for the parameters, continuous and then discrete, and then the Deterministics."""
-    from seqmc.inference._maximum.curvature import covariance
-
     chart, summit = found.surface.chart, found.summit
     names = [k for k in chart.priors.random if k in chart.layout.shapes]
     count = len(labels_of(chart, names))
     names += [*found.discrete, *(k for k in chart.estimated if k not in names)]
     labels = labels_of(chart, names)
     value = side_by_side(chart.values(summit.point), names, 1)[0]
-    slopes, spread = np.zeros((len(labels), chart.size)), np.full((chart.size,) * 2, np.nan)
+    slopes = np.zeros((len(labels), chart.size))
     if chart.size:
-        known = chart.jacobians(summit.point)
-        zeros = {k: np.zeros((v.size, chart.size)) for k, v in found.discrete.items()}
-        slopes = np.concatenate([(zeros | known)[k].reshape(-1, chart.size) for k in names])
-        spread = spread if summit.information is None else covariance(summit)
-    unknown = ~np.isfinite(np.diag(spread)) | (summit.bounds != 0)
-    moves = slopes != 0
-    usable = ~moves[:, unknown].any(axis=1) & np.isfinite(slopes).all(axis=1)
-    slopes = np.where(usable[:, None], slopes, 0)
-    lines = slopes @ np.where(unknown | unknown[:, None], 0, spread)
-    variance = np.einsum("ij,ij->i", lines, slopes)
-    se = np.sqrt(np.where(variance > 0, variance, np.nan))
+        known = {k: np.zeros((v.size, chart.size)) for k, v in found.discrete.items()}
+        known |= chart.jacobians(summit.point)
+        slopes = np.concatenate([known[name].reshape(-1, chart.size) for name in names])
+    lines, causes = _judged(summit, slopes)
+    se = np.sqrt(np.where(causes == "", np.einsum("ij,ij->i", lines, slopes), np.nan))
 
     ends, rows = np.full((len(labels), 2, len(LEVELS)), np.nan), np.flatnonzero(se > 0)
     around = _Around(chart, names, summit.point)
-    if len(mixed := rows[moves[rows].sum(axis=1) > 1]):
+    if len(mixed := rows[np.count_nonzero(slopes[rows], axis=1) > 1]):
         scales = np.fmax(np.maximum(chart.scales, 1), np.abs(summit.point))
         room = around.room(mixed, slopes[mixed], value[mixed], scales)
         ends[mixed] = _linked(value[mixed], se[mixed], room)
@@ -166,8 +164,7 @@ def estimates_of(found: Found) -> Estimates:
     lower = np.minimum.accumulate(np.minimum(ends.min(axis=1), value[:, None]), axis=1)
     upper = np.maximum.accumulate(np.maximum(ends.max(axis=1), value[:, None]), axis=1)
 
-    notes = _notes(summit, moves, unknown, se)
-    held = len(labels_of(chart, list(found.discrete)))
+    notes, held = causes.tolist(), len(labels_of(chart, list(found.discrete)))
     notes[count : count + held] = ["discrete"] * held
     blank = np.isnan(se[:count])
     joint = np.where(blank | blank[:, None], np.nan, lines[:count] @ slopes[:count].T)
