@@ -1,0 +1,1 @@
+"""Profile likelihoods: the maximum over the other parameters, with one quantity held."""
