@@ -190,7 +190,7 @@ def profile(
     Examples
     --------
     >>> level = sq.models.local_level(initial_mean=1000, initial_sd=300)
-    >>> low, high = sq.profile(level, sq.models.nile(), "sigma_level", random_seed=1).interval
+    >>> low, high = sq.profile(level, sq.models.nile(), "sigma_y", random_seed=1).interval
     """
     if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
         raise ModelError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")

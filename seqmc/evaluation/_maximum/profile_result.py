@@ -89,7 +89,7 @@ class Profile:
 
     @property
     def curve(self) -> pd.Series:
-        """The profile on a fine grid: drawn through exact points, or smoothed through noisy ones."""
+        """The profile on a fine grid: through exact points, or smoothed among noisy ones."""
         group = self._groups["curve"]
         index = pd.Index(group["value"].to_numpy(), name=self.name)
         return pd.Series(

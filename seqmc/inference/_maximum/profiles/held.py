@@ -22,7 +22,7 @@ _VALUE, _ANCHOR, _DIRECTION = "/held value", "/anchor", "/direction"
 class Held(Chart):
     """A chart with one coordinate, the *pivot*, eliminated.
 
-    A point of the whole chart is one of this, with the ``anchor`` as its pivot, moved in a direction
+    A point of the whole chart is one of this, with the ``anchor`` as its pivot, moved along a line
     until the target has the value. All three are among ``fixed``, so new values compile nothing.
 
     Parameters
@@ -42,8 +42,8 @@ class Held(Chart):
         self._moving = list(moving)
         self._pivot = max(moving, key=lambda column: abs(direction[column]) / whole.scales[column])
         self._anchor = float(anchor[self._pivot])
-        # The scale's bounds are constants of the graph.
-        self.key = (whole.key, route.target, route.scale, self._pivot, tuple(moving))
+        constants = route.scale, route.spread, route.direction is None
+        self.key = (whole.key, route.target, constants, self._pivot, tuple(moving))
         self.size = whole.size - 1
         self.names = [name for column, name in enumerate(whole.names) if column != self._pivot]
         own = {_VALUE: value, _ANCHOR: self._anchor, _DIRECTION: direction[self._moving]}
@@ -71,7 +71,9 @@ class Held(Chart):
         else:
             # Newton's method is slow on an exponential, and fast on its logarithm.
             miss = apply("sub", self._place(target), self._place(wanted))
-        distance = roots.root(lambda at: traversal.substitute([miss], {unknown: at})[0])
+        logarithmic = route.direction is not None and route.scale.bounds
+        small = 1e-3 if logarithmic else 1e-6 * apply("max", apply("abs", wanted), route.spread)
+        distance = roots.root(lambda at: traversal.substitute([miss], {unknown: at})[0], small)
         return self._along(given, distance)
 
     def _place(self, value: Scalar) -> Scalar:

@@ -97,10 +97,7 @@ def crossing(places: Floats, depths: Floats, at: int, cut: float) -> float:
     sign = np.sign(depths[at + 1] - depths[at])
     used = [at, at + 1]
     for outer, inner, side in ((at - 1, at, -1), (at + 2, at + 1, 1)):
-        if (
-            0 <= outer < len(places)
-            and 0 < side * sign * (depths[outer] - depths[inner]) < math.inf
-        ):
+        if 0 <= outer < len(places) and 0 < side * sign * (depths[outer] - depths[inner]) < np.inf:
             used.append(outer)
     used.sort(key=lambda each: depths[each])
     return float(PchipInterpolator(depths[used], places[used])(cut))

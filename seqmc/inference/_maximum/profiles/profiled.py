@@ -122,7 +122,8 @@ def _doubts_of_points(tracing: Tracing, reading: Reading, earlier: Earlier | Non
         where = "best=" if earlier else "the one that the starts had found"
         doubts.append(
             f"The profile found a maximum {gain:.3g} nats higher than {where}, at {label} = "
-            f"{top.value:.4g}, and is measured from there. Give its params to sq.maximize as starts=."
+            f"{top.value:.4g}, and is measured from there. Give its params to sq.maximize as "
+            "starts=."
         )
     if earlier and before[0] - first.height > 10 * SAME + margin(first.mcse, before[1]):
         doubts.append(

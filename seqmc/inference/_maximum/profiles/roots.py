@@ -32,10 +32,11 @@ def inverted(output: Scalar, unknown: Node, wanted: Scalar) -> Scalar | None:
     return wanted
 
 
-def root(function: Callable[[Node], Scalar]) -> Scalar:
+def root(function: Callable[[Node], Scalar], small: Scalar) -> Scalar:
     """Find where a function rises through 0, starting from 0. It is NaN if no such place is found.
 
     Newton's steps are kept within the bracket so far, and within a reach that doubles at each turn.
+    They also shrink towards a pole, so the function must be no more than ``small`` before the last.
     """
 
     def turn(_: Node, carried: list[Node]) -> loops.Turn:
@@ -45,8 +46,8 @@ def root(function: Callable[[Node], Scalar]) -> Scalar:
         below = apply("lt", height, 0.0)
         low, high = select(below, at, low), select(below, high, at)
         step = select(apply("eq", height, 0.0), 0.0, apply("div", height, slope))
-        steady = apply("lt", apply("abs", slope), math.inf)
-        found = apply("and", steady, apply("le", apply("abs", step), _LAST_STEP))
+        near = apply("le", apply("abs", height), small)
+        found = apply("and", near, apply("le", apply("abs", step), _LAST_STEP))
         least, most = apply("max", low, at - reach), apply("min", high, at + reach)
         inside = apply("and", apply("lt", least, at - step), apply("lt", at - step, most))
         bracketed = apply("lt", apply("sub", high, low), math.inf)

@@ -3,7 +3,7 @@
 Best is one direction along which the target rises through its whole range from every point. Then
 each choice of the other coordinates meets each value exactly once, and the search has no walls. One
 coordinate does for a parameter or a ratio; a sum of positive parameters needs all of them at once.
-A target without such a direction, such as a square, is followed along its gradient, near each start.
+A target without such a direction, such as a square, is followed along its gradient from each start.
 """
 
 from __future__ import annotations
@@ -148,7 +148,9 @@ def find_route(chart: Chart, target: Target, top: Points) -> Route:
             f"Cannot profile {target.label!r}: it does not change smoothly with the parameters. "
             "Profile a quantity that it is computed from."
         )
-    points, quantiles = points[usable], np.quantile(values[usable], _QUANTILES)
+    # Without the maximum, these are the same for all data, and so is the code that is compiled.
+    drawn = values[1:][usable[1:]] if usable[1:].any() else values[:1]
+    points, quantiles = points[usable], np.quantile(drawn, _QUANTILES)
     spread = float(quantiles[4] - quantiles[2]) or float(np.ptp(values[usable])) or 1.0
     seen = [points]
     for direction in _directions(chart, gradients[usable], columns):

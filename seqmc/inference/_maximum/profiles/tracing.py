@@ -102,7 +102,7 @@ class Tracing:
         return self.top.height - (self.cut + placing.DEEP) ** 2 / 2
 
     def _starts(self, value: float) -> Points:
-        """Return starts from the neighbours: on the line through two, and at each if that may err."""
+        """Return starts from the neighbours. Only exact ones are sure enough to extrapolate."""
         alive = [each for each in self.points if each.height > -math.inf]
         offsets = self.place([each.value for each in alive]) - self.place(value)
         at = int(np.searchsorted(offsets, 0))
@@ -135,7 +135,7 @@ class Tracing:
         return True
 
     def _hand_on(self, leapt: list[Point]) -> None:
-        """Search again beside each of these points, from it, and so on for as long as that helps."""
+        """Search again beside each of these points, from it, and so on while that helps."""
         for _ in range(_ROUNDS):
             orders = [
                 self._order(self.points[other].value, each.point[None], 0)
