@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from seqmc.inference._loop.view import Floats
+from seqmc.inference._maximum.iterated.limits import widen
 from seqmc.inference._maximum.iterated.plan import Reader, readers
 from seqmc.inference._maximum.iterated.swarm import Iteration, Swarm
 from seqmc.inference._maximum.surface import Surface
@@ -20,6 +21,7 @@ _TRIES = (1.0, 1), (10.0, 2), (1e-3, 4), (30.0, 8), (1e-6, 8), (3.0, 32)
 _REPEATS = 1, 2, 4, 16
 #: No repeat raises the particles beyond this.
 _MOST_PARTICLES = 32_768
+_PROBING_PARTICLES = 256
 
 
 def _more(particles: int, factor: int) -> int:
@@ -105,13 +107,17 @@ def run_round(work: Work, order: Tree) -> Tree:
     points, heights = np.array([x.point for x in made]), np.array([x.height for x in made])
     rising = is_rising(heights, max(heat / 2, 0.5))
     point = points[-1] if rising else points[len(made) // 4 :].mean(axis=0)
+    # Perturbations that are far too small for a coordinate have not moved it yet.
+    widening = bool((variances[-1] > 30 * variances[len(made) // 2]).any())
+    if heat > 1:
+        particles = surface.likelihoods[0].suitable(min(order["particles"], _PROBING_PARTICLES))
+        widening |= widen(swarm, surface, point, particles, rng)
     return result | {
         "state": swarm.state(),
         "points": points,
         "heights": heights,
         "rising": rising,
-        # Perturbations that are far too small for a coordinate have not moved it yet.
-        "widening": bool((variances[-1] > 30 * variances[len(made) // 2]).any()),
+        "widening": widening,
         "point": point,
         "height": fresh_height(surface, point, order["particles"], rng),
         "particles": swarm.points.shape[1],

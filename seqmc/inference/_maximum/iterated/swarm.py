@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from seqmc.inference._loop.view import Floats
+from seqmc.inference._loop.view import Floats, Indices
 from seqmc.inference._maximum.iterated.plan import MOST_CORRELATED, Reader
 from seqmc.inference._maximum.iterated.sweep import Sweep, sweep
 from seqmc.inference._parameters.space import Points
@@ -26,14 +26,12 @@ from seqmc.io._storage.checkpoints import Tree
 
 #: How often the swarm is measured in an iteration, and at least in each unit.
 _STRETCHES, _STRETCHES_OF_A_UNIT = 12, 4
-#: The factors by which an iteration may shrink or widen a perturbation's variance.
-_SHRINK, _WIDEN = 1 / 30, 10.0
+#: The factors by which an iteration may shrink or widen a variance, and how fast that follows.
+_SHRINK, _WIDEN, _PACE = 0.03, 10.0, 0.6
 #: An initial value is perturbed only once an iteration, so a swarm of them cannot follow more heat.
 _INITIAL_HEAT = 2.0
 #: The share of an iteration's move that is added to the next one's perturbations.
 _MOMENTUM = 0.25
-#: Few lineages give spurious correlations, which would feed on themselves.
-_RIDGE = 0.002
 #: The share of what resampling takes that the walk gives back. The rest is the walk's own doing.
 _MAKE_UP = 0.7
 
@@ -59,6 +57,8 @@ class Swarm:
     limits : ndarray
         The largest sd by which an iteration perturbs each coordinate. Without one, those that the
         data say nothing of would be spread ever faster.
+    limited : ndarray
+        Whether that has held each coordinate back, since the swarm was made or restored.
     """
 
     def __init__(self, units: list[Reader], state: Tree) -> None:
@@ -66,6 +66,7 @@ class Swarm:
         self.points, self.spreads = np.array(state["swarm"]), np.array(state["spreads"])
         self.limits, self.drifts = np.array(state["limits"]), np.array(state["drifts"])
         self.moves = np.array(state["moves"])
+        self.limited = np.zeros(len(self.points), dtype=np.bool_)
         self._steps = np.zeros(len(self.points))
         for unit in units:
             self._steps[unit.coordinates] += len(unit.problem.series)
@@ -93,6 +94,14 @@ class Swarm:
         """Copy or drop points until there are so many."""
         if particles != self.points.shape[1]:
             self.points = self.points[:, rng.permutation(particles) % self.points.shape[1]]
+
+    def stretch(self, coordinates: Indices, factor: float) -> None:
+        """Raise some coordinates' limits by a factor, and their perturbations by part of it."""
+        self.limits[coordinates] *= factor
+        for unit, spread in zip(self.units, self.spreads, strict=True):
+            size = len(unit.coordinates)
+            factors = np.where(np.isin(unit.coordinates, coordinates), max(factor / 6, 1), 1.0)
+            spread[:size, :size] *= np.outer(factors, factors)
 
     def _share(self, unit: Reader) -> Floats:
         """Return a unit's share of the steps that read each of its coordinates."""
@@ -145,10 +154,12 @@ class Swarm:
         rates = np.minimum(
             heat * np.sqrt(share) + _MAKE_UP * self.drifts[index], max(steps / 4, 1.0)
         )
-        rates[walking:] = min(heat, _INITIAL_HEAT) * share[walking:]
+        rates[walking:] = min(heat, _INITIAL_HEAT) * share[walking:] + min(self.drifts[index], 1)
         # A swarm that is on its way may go as far again.
         limits = np.maximum(self.limits[own], np.abs(self.moves[own]) / 4)
-        _rescale(spread, np.minimum(np.diag(spread), limits**2 * share / rates))
+        most = limits**2 * np.sqrt(share) / rates
+        self.limited[own] |= np.diag(spread) > most
+        _rescale(spread, np.minimum(np.diag(spread), most))
         noise = spread * np.sqrt(np.outer(rates, rates))
         root = _root(noise[:walking, :walking] / steps)
         swarm = self.points[own]
@@ -189,12 +200,21 @@ def _adapt(spread: Floats, found: Sweep, move: Floats, rates: Floats, walking: i
     last = slice(walking, None)
     seen[last], seen[:, last] = 0.0, 0.0
     seen[last, last] = found.covariances[-1, last, last] + np.outer(move[last], move[last])
-    seen[last, last] = (seen[last, last] + spread[last, last]) / 2
-    variances = np.clip(np.diag(seen), _SHRINK * np.diag(spread), _WIDEN * np.diag(spread))
-    seen += np.diag(_RIDGE * np.diag(seen) + 1e-9 * variances)
-    for each in (seen, spread):
-        _rescale(each, variances)
-    spread += 0.3 * (seen - spread)
+    seen[last, last] += 0.2 * (spread[last, last] - seen[last, last])
+    if len(seen) > MOST_CORRELATED:
+        _rescale(spread, np.diag(spread) * _factors(np.diag(seen) / np.diag(spread)))
+        return
+    # Along the axes on which the old is a sphere, so that narrow ridges are no special case.
+    root = _root(spread)
+    inverse = np.linalg.inv(root)
+    ratios, axes = np.linalg.eigh(inverse @ seen @ inverse.T)
+    axes = root @ axes
+    spread[:] = (axes * _factors(ratios)) @ axes.T
+
+
+def _factors(ratios: Floats) -> Floats:
+    """Go part of the way to the variances seen, which are noisy, unless those are far smaller."""
+    return np.asarray(np.clip(np.minimum(1 + _PACE * (ratios - 1), 5 * ratios), _SHRINK, _WIDEN))
 
 
 def _rescale(covariance: Floats, variances: Floats) -> None:
