@@ -28,8 +28,14 @@ def depths_of(falls: Floats) -> Floats:
     return np.sqrt(2 * np.maximum(falls, 0))
 
 
-def _extent(places: Floats, depths: Floats, far: float) -> float:
-    return float(np.ptp(places[depths < far]))
+def relative_gaps(places: Floats, depths: Floats) -> Floats:
+    """Return each gap as a share of its distance from the top, or of the top's own width."""
+    distances = np.abs(places - places[np.argmin(depths)])
+    # One side may be a cliff, and the other endless.
+    width = distances[(depths > 0.5) & np.isfinite(depths)].min(initial=distances.max())
+    width = min(width, distances[np.isfinite(depths)].max())
+    sizes = np.maximum(np.maximum(distances[:-1], distances[1:]), width)
+    return np.asarray(np.diff(places) / np.maximum(sizes, 1e-300))
 
 
 def _ahead(
@@ -61,7 +67,7 @@ def outward(
     should have grown by a stride, or with ``halve`` in the middle.
     """
     found: dict[int, list[float]] = {}
-    narrow = 0.01 * _extent(places, depths, far)
+    shares = relative_gaps(places, depths)
     for at in np.flatnonzero(depths < far)[np.argsort(depths[depths < far], kind="stable")]:
         for side in (-1, 1):
             length, sure = _ahead(places, depths, at, side, stride, step)
@@ -74,7 +80,7 @@ def outward(
                 ]
                 continue
             width, gain = abs(places[other] - here), depths[other] - depths[at]
-            if gap in found or width <= max(narrow, 1e-9 * step):
+            if gap in found or shares[gap - 1] < 0.01 or width < 1e-8 * step:
                 continue
             if width > 2 * length and (sure or depths[other] >= far):
                 found[gap] = [here + side * length]
@@ -105,10 +111,10 @@ def crossing(places: Floats, depths: Floats, at: int, cut: float) -> float:
 
 def closer(places: Floats, depths: Floats, cut: float, halve: bool) -> list[float]:
     """Return a better place for each crossing that is not yet precise."""
-    found, narrow = [], 1e-6 * _extent(places, depths, cut + BEYOND)
+    found, shares = [], relative_gaps(places, depths)
     for at in brackets(depths, cut):
         left, right = places[at : at + 2]
-        if np.abs(depths[at : at + 2] - cut).min() > CLOSE and right - left > narrow:
+        if np.abs(depths[at : at + 2] - cut).min() > CLOSE and shares[at] > 1e-6:
             place = (left + right) / 2 if halve else crossing(places, depths, at, cut)
             found += [float(place)] * bool(left < place < right)
     return found

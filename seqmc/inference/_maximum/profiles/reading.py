@@ -50,7 +50,7 @@ def _pieces(
 ) -> tuple[list[tuple[float, float]], list[tuple[str, str]]]:
     places = np.clip(scale.place(values), *limits)
     unattained = {each.value for each in points if not each.attained}
-    extent, found = np.ptp(places[depths < cut + placing.DEEP]), []
+    shares, found = placing.relative_gaps(places, depths), []
 
     def outermost(side: int, bound: float) -> list[tuple[float, str]]:
         reached = math.isclose(places[side], limits[side], rel_tol=1e-4) and math.isfinite(bound)
@@ -58,7 +58,7 @@ def _pieces(
 
     for at in placing.brackets(depths, cut):
         inner, outer = (at, at + 1) if depths[at] <= cut else (at + 1, at)
-        narrow = places[at + 1] - places[at] < 1e-5 * extent
+        narrow = shares[at] <= 1e-6
         if values[outer] in unattained:
             found.append((float(values[inner]), BOUND))
         elif math.isinf(depths[outer]) or (narrow and depths[outer] - depths[inner] > 0.1):
