@@ -31,6 +31,9 @@ from .evaluation._dipoles.simulator import simulate_evoked as simulate_evoked
 from .evaluation._maximum.files import load as load
 from .evaluation._maximum.maximize import maximize as maximize
 from .evaluation._maximum.maximum import Maximum as Maximum
+from .evaluation._maximum.profile import profile as profile
+from .evaluation._maximum.profile_plot import plot_profile as plot_profile
+from .evaluation._maximum.profile_result import Profile as Profile
 from .evaluation._maximum.start_plots import plot_starts as plot_starts
 from .evaluation._reports.check_plots import plot_calibration as plot_calibration
 from .evaluation._reports.check_plots import plot_checks as plot_checks

@@ -40,7 +40,7 @@ def load(path: PathLike) -> Any:
 
                 return Maximum._from_result(result)
             case "profile":
-                from seqmc.evaluation._maximum.profile import Profile
+                from seqmc.evaluation._maximum.profile_result import Profile
 
                 return Profile._from_result(result)
     except KeyError as error:

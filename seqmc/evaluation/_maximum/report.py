@@ -11,6 +11,7 @@ from seqmc._compat import make_result
 from seqmc.evaluation._base.units import SHOWN
 from seqmc.evaluation._comparison.compare import compare, format_comparison
 from seqmc.evaluation._maximum.maximum import Maximum, figure
+from seqmc.evaluation._maximum.profile_plot import plot_profile
 from seqmc.evaluation._maximum.start_plots import (
     chosen_columns,
     figure_size,
@@ -23,7 +24,7 @@ from seqmc.inference._panel.results import cut_dataset
 from seqmc.models._inputs.units import Units
 
 if TYPE_CHECKING:
-    from seqmc.evaluation._maximum.profile import Profile
+    from seqmc.evaluation._maximum.profile_result import Profile
     from seqmc.models._model import StateSpaceModel
 
     #: By the names of the model and of the parameter.
@@ -33,19 +34,31 @@ if TYPE_CHECKING:
 def interval_table(profiles: Profiles) -> pd.DataFrame:
     """Return a row for each profile."""
     rows = [
-        [*key, each.estimate, *each.interval, " ".join(each.warnings)]
+        [*key, each.estimate, *each.interval, *each.ends, " ".join(each.warnings)]
         for key, each in profiles.items()
     ]
-    columns = ["model", "parameter", "estimate", "lower", "upper", "warning"]
+    columns = [
+        "model",
+        "parameter",
+        "estimate",
+        "lower",
+        "upper",
+        "lower_end",
+        "upper_end",
+        "warning",
+    ]
     return pd.DataFrame(rows, columns=columns)
 
 
 def interval_cells(profiles: Profiles) -> pd.DataFrame:
     """Return the same as text."""
     rows = []
-    for model, name, value, lower, upper, warning in interval_table(profiles).to_numpy():
-        figures = (figure(x, (upper - lower) / 4) for x in (value, lower, upper))
-        rows.append([model, name, *figures, "see its warning" * bool(warning)])
+    for key, each in profiles.items():
+        low, high = each.interval
+        figures = (figure(x, (high - low) / 4) for x in (each.estimate, low, high))
+        ends = zip(each.ends, ("below", "above"), strict=True)
+        notes = [f"{kind} {side}" for kind, side in ends if kind != "closed"]
+        rows.append([*key, *figures, ", ".join(notes) or "see its warning" * bool(each.warnings)])
     cells = pd.DataFrame(rows, columns=["model", "parameter", "estimate", "2.5%", "97.5%", "note"])
     return cells if cells["note"].any() else cells.drop(columns="note")
 
@@ -85,8 +98,6 @@ def add_maximum(report: Report, name: str, maximum: Maximum) -> None:
 
 
 def _add_profiles(report: Report, profiles: Profiles) -> None:
-    from seqmc.evaluation._maximum.profile_plot import plot_profile
-
     report.heading("Profiles")
     report.table(interval_cells(profiles), text_columns=2)
     for (model, name), profile in profiles.items():

@@ -126,6 +126,7 @@ def _heights(ax: Axes, paths: Paths, top: float) -> None:
     if known.min(initial=0) < -_NEAR:
         ax.set_yscale("symlog", linthresh=1)
         ax.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        ax.yaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "\N{MINUS SIGN}"))
         ax.set_ylim(2 * known.min(), max(0.5, 2 * known.max()))
     if lost := np.count_nonzero(paths.collapsed):
         (cross,) = ax.plot([], [], "x", color="0.2")

@@ -29,7 +29,7 @@ _JSON_ATTRS = "seqmc_json_attrs"
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 #: The kinds of result that hold no sample, and the parameters at which to draw one.
-_UNSAMPLED = {"maximum": "maximum.params", "profile": "sq.maximize(model, data).params"}
+_UNSAMPLED = {"maximum": "maximum.params", "profile": "profile.params"}
 
 
 def _held(fit: Any) -> Result:
