@@ -18,12 +18,12 @@ import numpy as np
 
 from benchmarks import harness
 
-TRUTH, STEPS, SERIES = {"rho": 0.6, "sigma": 0.8, "tau": 0.7}, 100, 100
+TRUTH, STEPS, SERIES = {"rho": 0.7, "sigma": 0.8, "tau": 0.7}, 100, 100
 SD = TRUTH["sigma"] / np.sqrt(1 - TRUTH["rho"] ** 2)
 CASES = {
     "exact, 3 free": {},
     "exact, 2 free": {"params": {"tau": TRUTH["tau"]}},
-    "particles, 2 free": {"params": {"tau": TRUTH["tau"]}, "inner": "bootstrap"},
+    "particles, 2 free": {"params": {"tau": TRUTH["tau"]}, "inner": "bootstrap", "starts": 1},
 }
 
 
@@ -59,13 +59,19 @@ def intervals(seed):
     """Return (case, 4): the ends, the cut-off and the processor's seconds."""
     import seqmc as sq
 
-    rows = []
+    rows, common = [], {"cores": 1, "random_seed": seed, "progressbar": False}
     for options in CASES.values():
         began = time.process_time()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sq.SamplingWarning)
             found = sq.profile(
-                declare(), simulate(seed), "sd", **options, cores=1, random_seed=seed, progressbar=False
+                declare(),
+                simulate(seed),
+                "sd",
+                **options,
+                cores=1,
+                random_seed=seed,
+                progressbar=False,
             )
         rows.append([*found.interval, found.cutoff, time.process_time() - began])
     return rows
@@ -77,7 +83,15 @@ def run(quick):
         low, high, cutoff, seconds = np.array(list(pool.map(intervals, range(count)))).T
     harness.print_table(
         f"95% profile intervals over {count} series",
-        ["likelihood", "covered", "too low", "too high", "median length", "cut-off", "seconds each"],
+        [
+            "likelihood",
+            "covered",
+            "too low",
+            "too high",
+            "median length",
+            "cut-off",
+            "seconds",
+        ],
         [
             [
                 name,

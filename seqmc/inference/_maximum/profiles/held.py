@@ -14,7 +14,7 @@ from seqmc.inference._maximum.profiles.target import TARGET
 from seqmc.inference._parameters.space import Points
 from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import Scalar, Tensor, apply
-from seqmc.models._program.layout import Values
+from seqmc.models._program.layout import Layout, Values
 
 _VALUE, _ANCHOR, _DIRECTION = "/held value", "/anchor", "/direction"
 
@@ -84,7 +84,17 @@ class Held(Chart):
 
     def graph(self, given: Values) -> Values:
         """Return all variables of the priors, from ``fixed`` and the `POINT`."""
-        return self.whole.graph(self._lifted(given))
+
+        def build() -> tuple[Values, Values]:
+            symbols = Layout(self.shapes).symbols()
+            return symbols, self.whole.graph(self._lifted(symbols))
+
+        # Every point's search asks for this, and lowering the priors takes longer than a filter.
+        symbols, values = self.program.cached((self.key, "graph"), build)
+        inputs, outputs = Layout(self.shapes), Layout({k: v.shape for k, v in values.items()})
+        placed = dict(zip(inputs.scalars(symbols), inputs.scalars(given), strict=True))
+        scalars = traversal.substitute(outputs.scalars(values), placed)  # type: ignore[arg-type]
+        return outputs.split(graph.tensor(scalars))
 
     def slopes(self, given: Values, outputs: Callable[[Values], Values]) -> Values:
         """Differentiate by the implicit function theorem, and so not through the iterations."""

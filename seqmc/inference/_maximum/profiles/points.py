@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from seqmc._errors import CollapseError
 from seqmc.inference._base.result import Arrays
+from seqmc.inference._maximum import polish
 from seqmc.inference._maximum.found import Climb, Summit
 from seqmc.inference._maximum.profiles.held import Held
 from seqmc.inference._maximum.profiles.route import Route
@@ -23,6 +25,8 @@ from seqmc.io._storage.checkpoints import Tree
 SAME = 1e-3
 #: How often a chart that holds only near its anchor is laid afresh.
 _ANCHORS = 6
+#: The nats by which a search with particles may expect to fall short.
+_SHORT = 0.5
 
 
 @dataclass(frozen=True)
@@ -71,33 +75,66 @@ class Order(NamedTuple):
     settings: dict[int, Setting]
 
 
+def _is_short(summit: Summit) -> bool:
+    """Tell whether the last stage of a search with particles expects to have missed the top."""
+    return not summit.attrs.get("shortfall", 0.0) <= _SHORT
+
+
 def search_near(work: Work, starts: Points) -> tuple[list[Climb], Summit]:
-    """Search from starts that are near the top."""
+    """Search from starts near the top.
+
+    Iterated filtering would shake off what such a start knows, so the last stage is tried alone.
+    """
+    if not work.surface.deterministic:
+        climbs = [Climb(each[None], np.zeros(1)) for each in starts]
+        with contextlib.suppress(CollapseError):
+            summit = polish.finish(work, climbs, curvature=False)
+            if not _is_short(summit):
+                return climbs, summit
+            starts = summit.point[None]
+            others, again = search(work, starts, curvature=False)
+            lower = again.log_likelihood < summit.log_likelihood - margin(again.mcse, summit.mcse)
+            return (climbs, summit) if lower else (others, again)
     return search(work, starts, curvature=False)
 
 
-def _searched(work: Work, starts: Points) -> Tree | None:
+def _searched(work: Work, starts: Points, near: bool) -> Tree | None:
     try:
-        climbs, summit = search(work, starts, curvature=False)
+        climbs, summit = search_near(work, starts) if near else search(work, starts, False)
     except CollapseError:
         return None
-    ends, errors = summit.ends, np.nan_to_num(summit.ends_mcse)
-    best = int(np.argmax(ends))
+    best, exact = int(np.argmax(summit.ends)), work.surface.deterministic
     return {
         "height": float(summit.log_likelihood),
         "mcse": float(summit.mcse),
         "point": summit.point,
-        "converged": bool(climbs[best].converged or not work.surface.deterministic),
-        "leapt": bool(ends[best] > ends[0] + 10 * SAME + margin(errors[best], errors[0])),
+        "converged": bool(climbs[best].converged if exact else not _is_short(summit)),
+        "leapt": bool(exact and summit.ends[best] > summit.ends[0] + 10 * SAME),
     }
 
 
+def _highest(ends: list[Tree | None]) -> Tree | None:
+    """Return the first end, unless another is higher beyond doubt. The luckiest would be biased."""
+    best = ends[0]
+    for each in filter(None, ends[1:]):
+        if best is None or each["height"] > best["height"] + margin(each["mcse"], best["mcse"]):
+            best = each | {"leapt": True}
+    return best
+
+
+def _from(work: Work, starts: Points, fresh: int) -> Tree | None:
+    """Search from starts near the top, and from so many fresh ones."""
+    if not (fresh and work.surface.chart.size):
+        return _searched(work, starts, near=True)
+    work.starts = fresh
+    if work.surface.deterministic:
+        return _searched(work, np.vstack([starts, starting_points(work)]), near=True)
+    return _highest([_searched(work, starts, True), _searched(work, starting_points(work), False)])
+
+
 def _on_chart(work: Work, chart: Held, starts: Points, fresh: int) -> Tree | None:
-    own = work.on(work.surface.on(chart))
-    own.starts, starts = fresh, chart.lowered(starts)
-    if fresh and chart.size:
-        starts = np.vstack([starts, starting_points(own)])
-    found = _searched(own, starts if chart.size else starts[:1])
+    starts = chart.lowered(starts if chart.size else starts[:1])
+    found = _from(work.on(work.surface.on(chart)), starts, fresh)
     return found and found | {"point": chart.lifted(found["point"])}
 
 
@@ -125,20 +162,11 @@ def _held(work: Work, order: Order, value: float) -> Tree | None:
     anchors = [x for x in (route.moved(whole, each, value) for each in starts) if x is not None]
     if not anchors:
         return {"attained": False}
-    ends = [each for each in (_near(work, route, value, x) for x in anchors) if each]
-    if not ends:
-        return None
-    best = max(ends, key=lambda each: each["height"])
-    gap = 10 * SAME + margin(best["mcse"], ends[0]["mcse"])
-    return best | {"leapt": best["height"] > ends[0]["height"] + gap}
+    return _highest([_near(work, route, value, anchor) for anchor in anchors])
 
 
 def _free(work: Work, order: Order) -> Tree | None:
-    starts = order.starts
-    if order.fresh:
-        work.starts = order.fresh
-        starts = np.vstack([starts, starting_points(work)])
-    found = _searched(work, starts)
+    found = _from(work, order.starts, order.fresh)
     target, chart = order.route.target, work.surface.chart
     return found and found | {"value": float(target.at(chart, found["point"]))}
 

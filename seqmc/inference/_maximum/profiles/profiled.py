@@ -133,9 +133,10 @@ def _doubts_of_points(tracing: Tracing, reading: Reading, earlier: Earlier | Non
         )
     near = [x for x in tracing.points if x.height > tracing.floor]
     if stopped := [x for x in near if not x.converged]:
+        more = "iterations" if tracing.exact else "particles"
         doubts.append(
             f"At {len(stopped)} of {len(near)} points the search did not converge, so the profile "
-            "may be too low there, and the interval too short. Raise iterations=."
+            f"may be too low there, and the interval too short. Raise {more}=."
         )
     plain = plain_cutoff(tracing.level)
     if reading.cutoff > _WIDENED * plain:

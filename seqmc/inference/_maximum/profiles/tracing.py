@@ -25,8 +25,8 @@ from seqmc.inference._parameters.space import Points
 
 #: The growth in depth from one point to the next, for exact heights and for noisy ones.
 _EXACT_STRIDE, _NOISY_STRIDE = 0.7, 1.0
-#: The points of a noisy profile's stretch, and one in how many of them also starts afresh.
-_SMOOTHED, _FRESH_EVERY = 18, 4
+#: The points of a noisy profile's stretch, and one in how many outward ones also starts afresh.
+_SMOOTHED, _FRESH_EVERY = 18, 3
 #: The most rounds of one stage, and the most times that all stages are gone through.
 _ROUNDS, _PASSES = 40, 4
 
@@ -241,14 +241,11 @@ class Tracing:
     def fill(self) -> None:
         """Give each stretch of a noisy profile enough points to smooth."""
         values, depths = np.array([each.value for each in self.points]), self.depths
-        self.add(
-            "points",
-            [
-                value
-                for run in placing.stretches(depths, self.cut)
-                for value in placing.filling(values[run], depths[run], self.route.scale, _SMOOTHED)
-            ],
-        )
+        runs, scale = placing.stretches(depths, self.cut), self.route.scale
+        new = [
+            x for at in runs for x in placing.filling(values[at], depths[at], scale, _SMOOTHED)
+        ]
+        self.add("points", new, fresh=False)
 
     def read(self) -> Reading:
         """Return the interval that the points give."""
