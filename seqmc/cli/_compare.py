@@ -14,8 +14,8 @@ _TABLE, _REPORT = "comparison.csv", "report.html"
 
 def register(commands: Any) -> None:
     """Add the command's parser."""
-    summary = "rank saved fits of the same data by their evidence"
-    parser = commands.add_parser("compare", help=summary, description=summary.capitalize() + ".")
+    summary = "rank saved fits of the same data by their evidence, or maxima by AIC"
+    parser = commands.add_parser("compare", help=summary, description=f"R{summary[1:]}.")
     parser.add_argument("fits", metavar="FIT.nc", type=Path, nargs="+", help="two or more results")
     parser.add_argument(
         "--learning", metavar="STEPS", type=int, help="also score the data after this many steps"
@@ -27,9 +27,11 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the table, and write it and a report if asked."""
     from seqmc.evaluation._comparison.compare import compare
+    from seqmc.evaluation._maximum.files import load
+    from seqmc.evaluation._maximum.report import add_maximum, add_ranking
     from seqmc.evaluation._reports.report import Report, add_comparison, add_diagnostics, add_runs
     from seqmc.io._storage.files import write_csv
-    from seqmc.io._storage.results import load, read_attrs
+    from seqmc.io._storage.results import read_attrs
 
     for path in arguments.fits:
         read_attrs(path)
@@ -42,11 +44,17 @@ def run(arguments: argparse.Namespace) -> None:
     print_comparison(table)
     if out:
         report = Report("Model comparison", "seqmc compare")
-        add_comparison(report, fits, arguments.learning)
-        report.heading("Runs")
-        add_runs(report, fits)
-        report.heading("Diagnostics")
-        add_diagnostics(report, fits)
+        if "aic" in table:
+            add_ranking(report, fits)
+            for name, maximum in fits.items():
+                report.heading(f"The model {name}")
+                add_maximum(report, name, maximum)
+        else:
+            add_comparison(report, fits, arguments.learning)
+            report.heading("Runs")
+            add_runs(report, fits)
+            report.heading("Diagnostics")
+            add_diagnostics(report, fits)
         write_csv(out / _TABLE, table.reset_index(), overwrite=overwrite)
         report.write(out / _REPORT, overwrite=overwrite)
         print(f"\nReport: {out / _REPORT}")

@@ -15,9 +15,11 @@ from typing import Any
 
 from seqmc._errors import ModelError, quoted, suggest
 from seqmc._progress import announce
+from seqmc.cli import _fit_maximum
 from seqmc.cli._arguments import add_seed_option, assignment, at_least, positive
 from seqmc.cli._cluster import add_scheduler_option, connect
-from seqmc.cli._fit_data import add_reading_options, read_data
+from seqmc.cli._fit_data import Data, add_reading_options, read_data
+from seqmc.cli._fit_maximum import Target
 from seqmc.cli._fit_models import declared_models
 from seqmc.cli._output import (
     add_output_options,
@@ -51,7 +53,12 @@ def register(commands: Any) -> None:
         default=[],
         help="fix a parameter, at a number or a list such as [1,2]; may repeat",
     )
-    add("--method", metavar="NAME", default="auto", help="the sampler (default: %(default)s)")
+    add(
+        "--method",
+        metavar="NAME",
+        default="auto",
+        help="the sampler, or with --maximize the filter (default: %(default)s)",
+    )
     add(
         "--precision",
         metavar="NATS",
@@ -66,16 +73,16 @@ def register(commands: Any) -> None:
     )
     add("--particles", metavar="N", type=at_least(1), help="particles in each chain")
     add("--draws", metavar="N", type=at_least(1), help="posterior draws in each chain")
-    add("--chains", metavar="N", type=at_least(1), default=4, help="independent runs (default: 4)")
+    add("--chains", metavar="N", type=at_least(1), help="independent runs (default: 4)")
     add(
         "--history",
         choices=["auto", "full", "none"],
-        default="auto",
-        help="whether to keep the particles and paths of every step (default: %(default)s)",
+        help="whether to keep the particles and paths of every step (default: auto)",
     )
     add_seed_option(parser)
     add_scheduler_option(parser)
     add_output_options(parser, f"where to write the results, {_TABLE} and {_REPORT}", required=True)
+    _fit_maximum.add_maximum_options(parser.add_argument_group("maximum likelihood"))
     add_reading_options(parser.add_argument_group("reading the table"))
     parser.set_defaults(run=run)
 
@@ -143,61 +150,103 @@ def _keeping_work(folder: Path) -> Iterator[None]:
         _remove_if_empty(folder)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """Fit the models, write their results, the table and the report, and print the table."""
-    from seqmc.evaluation._comparison.compare import compare
-    from seqmc.evaluation._reports.fit_report import fit_report
+def _profile_files(targets: list[Target], files: Mapping[str, str]) -> dict[Target, str]:
+    """Name each profile's file after its model's. The dot keeps it apart from any of those."""
+    own = _file_names(dict.fromkeys(f"profile-{name}" for _, name in targets))
+    return {
+        (model, name): files[model].removesuffix("nc") + own[f"profile-{name}"]
+        for model, name in targets
+    }
+
+
+def _sample_all(
+    arguments: argparse.Namespace,
+    models: Mapping[str, Any],
+    data: Data,
+    params: Mapping[str, Any],
+    client: Any,
+    resume: Path,
+) -> dict[str, Any]:
     from seqmc.inference._calls.sample_all import sample_all
-    from seqmc.inference._choice import check_method
     from seqmc.inference._jobs.resuming import OwnPath
+
+    announce(f"Fitting {one_line(quoted(models))}")
+    return sample_all(
+        models,
+        data.observed,
+        inputs=data.inputs,
+        params=params,
+        start=arguments.start,
+        units=arguments.units,
+        method=arguments.method,
+        precision=arguments.precision,
+        budget=arguments.budget,
+        particles=arguments.particles,
+        draws=arguments.draws,
+        chains=arguments.chains or 4,
+        history=arguments.history or "auto",
+        client=client,
+        checkpoint=OwnPath(resume),
+        random_seed=arguments.seed,
+        progressbar=sys.stderr.isatty(),
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Fit the models, write their results, the tables and the report, and print the tables."""
+    from seqmc.evaluation._comparison.compare import compare
+    from seqmc.evaluation._maximum.report import maximum_report
+    from seqmc.evaluation._reports.fit_report import fit_report
+    from seqmc.inference._choice import check_method
     from seqmc.io._storage.files import write_csv
     from seqmc.io._storage.results import save
 
-    out, overwrite = arguments.out, arguments.overwrite
-    check_method(arguments.method)
+    out, overwrite, maximize = arguments.out, arguments.overwrite, arguments.maximize
+    _fit_maximum.check_options(arguments)
+    if not maximize:
+        check_method(arguments.method)
     if arguments.budget and not arguments.precision:
         raise ModelError("--budget limits the time spent on a precision. Give --precision too.")
     with declared_models(arguments.models, arguments.model) as models, noting_warnings() as noted:
         data = read_data(arguments, models)
         params = _fixed(arguments.param, data.parameters)
+        targets = _fit_maximum.profile_targets(arguments.profile, data.parameters, params)
         files = _file_names(models)
-        written = [*_FILES, *files.values()]
+        profile_files = _profile_files(targets, files)
+        written = [*_FILES, *files.values(), *profile_files.values()]
+        written += _fit_maximum.TABLES * maximize
         prepare_output(out, written, overwrite=overwrite)
         resume, doubts = resume_folder(out), list(noted)
         for note in data.notes:
             print(one_line(note), file=sys.stderr)
-        announce(f"Fitting {one_line(quoted(models))}")
         with _keeping_work(resume), connect(arguments.scheduler) as client:
-            fits = sample_all(
-                models,
-                data.observed,
-                inputs=data.inputs,
-                params=params,
-                start=arguments.start,
-                units=arguments.units,
-                method=arguments.method,
-                precision=arguments.precision,
-                budget=arguments.budget,
-                particles=arguments.particles,
-                draws=arguments.draws,
-                chains=arguments.chains,
-                history=arguments.history,
-                client=client,
-                checkpoint=OwnPath(resume),
-                random_seed=arguments.seed,
-                progressbar=sys.stderr.isatty(),
-            )
+            if maximize:
+                fits, profiles = _fit_maximum.maximize_all(
+                    arguments, models, data, params, targets, client, resume
+                )
+            else:
+                fits, profiles = _sample_all(arguments, models, data, params, client, resume), {}
         table = compare(fits)
+        tables = {_TABLE: table.assign(file=table.index.map(files)).reset_index()}
         title = f"{arguments.models.name} fitted to {arguments.data.name}"
-        report = fit_report(title, models, fits, data.notes, doubts)
+        if maximize:
+            tables |= _fit_maximum.tables_of(fits, profiles, profile_files)
+            report = maximum_report(title, models, fits, profiles, data.notes, doubts)
+        else:
+            report = fit_report(title, models, fits, data.notes, doubts)
     with publish(out, written, overwrite=overwrite) as staged:
         for name, fit in fits.items():
             save(fit, staged / files[name])
+        for target, profile in profiles.items():
+            save(profile, staged / profile_files[target])
         shutil.copyfile(staged / files[table.index[0]], staged / _RESULT)
-        write_csv(staged / _TABLE, table.assign(file=table.index.map(files)).reset_index())
+        for file, each in tables.items():
+            write_csv(staged / file, each)
         report.write(staged / _REPORT)
     for checkpoint in resume.glob(_CHECKPOINTS):
         checkpoint.unlink()
     _remove_if_empty(resume)
     print_comparison(table)
+    if maximize:
+        _fit_maximum.print_estimates(fits, profiles)
     print(f"\nReport: {out / _REPORT}")

@@ -37,17 +37,8 @@ def interval_table(profiles: Profiles) -> pd.DataFrame:
         [*key, each.estimate, *each.interval, *each.ends, " ".join(each.warnings)]
         for key, each in profiles.items()
     ]
-    columns = [
-        "model",
-        "parameter",
-        "estimate",
-        "lower",
-        "upper",
-        "lower_end",
-        "upper_end",
-        "warning",
-    ]
-    return pd.DataFrame(rows, columns=columns)
+    columns = ["estimate", "lower", "upper", "lower_end", "upper_end", "warning"]
+    return pd.DataFrame(rows, columns=["model", "parameter", *columns])
 
 
 def interval_cells(profiles: Profiles) -> pd.DataFrame:
