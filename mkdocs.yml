@@ -69,6 +69,8 @@ nav:
   - Comparing and checking:
       - evaluation/comparison.md
       - evaluation/precision.md
+      - evaluation/maximum.md
+      - evaluation/profiles.md
       - evaluation/diagnostics.md
       - evaluation/checking.md
   - MEG and EEG:
