@@ -1,9 +1,9 @@
 """What the information at a summit says: which parameters the data determine, and how well.
 
 The information is first scaled to a unit diagonal, so that no judgement depends on units. A
-direction whose curvature is then within the information's own error is *flat*. A quantity that moves
-along a flat direction is not identified. Any other has the right variance under the pseudo-inverse
-(Rao, 1973, section 4a.4). Coordinates on a boundary are held where they are.
+direction whose curvature is then within the information's own error is *flat*. A quantity that
+moves along a flat direction is not identified. Any other has the right variance under the
+pseudo-inverse. Coordinates on a boundary are held where they are.
 """
 
 from __future__ import annotations

@@ -117,9 +117,9 @@ class _Climbing:
         for length in sorted({way.next["iterations"] for way in ways}):
             group = [way for way in ways if way.next["iterations"] == length]
             for way, leg in zip(group, self._each("climbing", _legs, group), strict=True):
-                way.gain = leg["heights"][-1] - way.height if way.heights else math.inf
                 # Unless the survey has moved it, a leg begins where the last one ended.
                 first = int(bool(way.points) and (way.points[-1][-1] == leg["points"][0]).all())
+                way.gain = leg["heights"][-1] - way.height if first else math.inf
                 if first < len(leg["heights"]):
                     way.points.append(leg["points"][first:])
                     way.heights.append(leg["heights"][first:])
@@ -128,9 +128,11 @@ class _Climbing:
 
     def _take(self, way: _Way, found: Survey) -> None:
         metric = found.metric()
-        promised = found.gain + found.gradient @ metric @ found.gradient / 2
+        with np.errstate(all="ignore"):
+            promised = found.gradient @ metric @ found.gradient / 2
+        stayed = (found.point == way.next["point"]).all()
         # At a kink, the promise is never kept.
-        way.converged = bool(promised < _SAME or (way.gain < TOLERANCE and not found.gain))
+        way.converged = bool(stayed and (promised < _SAME or way.gain < TOLERANCE))
         way.hints = {"survey": found} if way.converged else {}
         way.next = {"point": found.point, "widths": found.widths, "metric": metric}
         way.next["reaches"] = np.maximum(self.scales, found.widths * (found.widths > 100))

@@ -9,7 +9,7 @@ top at the edge of a support, and the line's own scale.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,9 @@ from seqmc.inference._parameters.space import Points
 NOTICED, _LARGE = 1e-3, 4.0
 #: A side that falls by less than this is level.
 _LEVEL = 2e-5
-_MOST_PROBES = 80
+_MOST_PROBES = 100
+#: How far out a coordinate must be for rounding to be suspected, and the error that confirms it.
+_FAR_OUT, _ROUNDING = 10.0, 1e-7
 
 
 class Line(NamedTuple):
@@ -33,6 +35,8 @@ class Line(NamedTuple):
     changes: tuple[float, float]
     #: The side, -1 or 1, that stays level although the other falls; or 0.
     level: int = 0
+    #: How far the height was seen to stay as it is.
+    plateau: float = 0.0
 
     @property
     def change(self) -> float:
@@ -51,55 +55,95 @@ class Line(NamedTuple):
         return self.change < NOTICED
 
     @property
+    def is_even(self) -> bool:
+        """Whether both sides fall about alike, as they do about a smooth top."""
+        return abs(self.changes[0] - self.changes[1]) < 0.5 * self.change
+
+    @property
     def width(self) -> float:
         """About the distance in which the height changes by half a nat."""
-        return 1.0 if self.is_idle else self.distance / math.sqrt(2 * min(self.change, 1e6))
+        return 1.0 if self.is_idle else self._run / math.sqrt(2 * min(self.change, 1e6))
+
+    @property
+    def span(self) -> float:
+        """The distance within which it is a parabola, which is shorter beside a plateau."""
+        return self.width if self.is_even else min(self.width, self._run / 4)
+
+    @property
+    def _run(self) -> float:
+        return (
+            self.distance
+            if self.is_even
+            else min(self.distance, max(self.distance - self.plateau, 1.0))
+        )
 
 
-def _follow(distance: float, least: float, most: float) -> Generator[float, list[float], Line]:
+def _valid(distance: float, changes: list[float]) -> Line:
+    back, ahead = (each if each > -math.inf else math.nan for each in changes)
+    return Line(distance, (back, ahead))
+
+
+def _next_distance(near: float, far: float, change: float) -> float:
+    """Choose a distance between one that was too short to notice, and one that was not."""
+    if far == math.inf:
+        return near * (3 if near < 100 else 30)
+    if near == 0:
+        return far * max(math.sqrt(min(0.3 / change, 0.25)), 1e-3)
+    return math.sqrt(near * far) if far > 4 * near else (near + far) / 2
+
+
+def _follow(
+    distance: float, least: float, most: float, closed: int
+) -> Generator[float, list[float], Line]:
     """Yield distances, and take the changes there, until one is noticed but not large."""
-    near, far, ended = 0.0, math.inf, [math.inf, math.inf]
+    near, far, change = 0.0, math.inf, math.inf
+    ended = [0.0 if closed == side else math.inf for side in (-1, 1)]
     for _ in range(_MOST_PROBES):
         changes = yield distance
         changes = [x if distance < end else math.nan for x, end in zip(changes, ended, strict=True)]
         line = Line(distance, (changes[0], changes[1]))
         # The logarithm of a variance has no features finer than this.
-        is_close = distance - near <= max(1.0, 1e-3 * near)
-        if is_close and changes.count(-math.inf) == 1 and math.isfinite(max(changes)):
+        is_close = distance - near <= max(1.0, 1e-9 * near)
+        if is_close and -math.inf in changes and any(map(math.isfinite, changes)):
             ended[changes.index(-math.inf)], far = distance, math.inf
-            line = Line(distance, tuple(x if x > -math.inf else math.nan for x in changes))  # type: ignore[arg-type]
+            line = _valid(distance, changes)
         if line.is_idle:
             near = distance
-            if near >= most:
-                break
         else:
-            far = distance
+            far, change = distance, line.change
             # A fall on one side alone may lie beyond a rise that was stepped over.
-            is_even = abs(changes[0] - changes[1]) < 0.5 * line.change
-            is_clear = is_close or is_even or line.rise[0] > NOTICED
-            if (line.change < _LARGE and is_clear) or far <= max(least, 1.001 * near):
+            if change < _LARGE and (is_close or line.is_even or line.rise[0] > NOTICED):
                 break
-        if far == math.inf:
-            distance = min(distance * (3 if distance < 100 else 30), most)
-        elif near == 0:
-            distance = max(least, distance * max(min(0.3 / line.change, 0.25) ** 0.5, 1e-3))
-        else:
-            distance = math.sqrt(near * far) if far > 4 * near else (near + far) / 2
-    if line.change == math.inf:
-        return Line(distance, tuple(x if x > -math.inf else math.nan for x in line.changes))  # type: ignore[arg-type]
+            if far - near <= max(least, 1e-10 * near):
+                break
+        if near >= most:
+            break
+        distance = min(max(_next_distance(near, far, change), least), most)
+    line = _valid(line.distance, changes)._replace(plateau=near)
     for side, (own, other) in enumerate((line.changes, line.changes[::-1])):
-        if other <= -NOTICED and (abs(own + _LEVEL - NOTICED) < NOTICED or ended[side] < distance):
+        if other <= -NOTICED and (-_LEVEL < own < NOTICED or ended[side] < line.distance):
             return line._replace(level=2 * side - 1)
     return line
 
 
 def feel(
-    objective: Objective, point: Points, directions: Floats, guesses: Floats, most: float = 1e18
+    objective: Objective,
+    point: Points,
+    directions: Floats,
+    guesses: Floats,
+    most: float = 1e18,
+    closed: Mapping[int, int] | None = None,
 ) -> list[Line]:
-    """Follow the ``directions`` (line, size), first by about the distances in ``guesses``."""
+    """Follow the ``directions`` (line, size), first by about the distances in ``guesses``.
+
+    ``closed`` gives some lines a side, -1 or 1, whose heights are not to be trusted.
+    """
     least = np.maximum(1e-15 * np.abs(directions * point).max(axis=1), 1e-150)
     first = np.maximum(np.minimum(guesses, 1.0), least)
-    followers = [_follow(*each, most) for each in zip(first.tolist(), least.tolist(), strict=True)]
+    followers = [
+        _follow(*each, most, (closed or {}).get(k, 0))
+        for k, each in enumerate(zip(first.tolist(), least.tolist(), strict=True))
+    ]
     asked, lines = dict(enumerate(map(next, followers))), {}
     while asked:
         steps = directions[list(asked)] * np.array(list(asked.values()))[:, None]
@@ -119,5 +163,31 @@ def roughness(objective: Objective, point: Points, step: Points) -> float:
 
     Far out, as at 1e14 degrees of freedom, it can be many nats, and would pass for a rise.
     """
-    heights = objective.heights(point + 1e-4 * np.arange(-4, 5)[:, None] * step)
+    heights = objective.heights(point + 1e-5 * np.arange(-4, 5)[:, None] * np.clip(step, -1, 1))
     return float(np.abs(np.diff(heights, 3)).max()) if np.isfinite(heights).all() else math.inf
+
+
+def retreat(objective: Objective, point: Points) -> tuple[Points, dict[int, int]]:
+    """Bring back the coordinates that have climbed rounding errors on their way to infinity.
+
+    Return the point that is surest to be high, and for each such coordinate its untrusted side.
+    """
+    closed: dict[int, int] = {}
+    far = np.abs(point) > _FAR_OUT
+    if not far.any() or roughness(objective, point, far * point) < _ROUNDING:
+        return point, closed
+    for k in np.flatnonzero(far).tolist():
+        outward = np.sign(point) * (np.arange(len(point)) == k)
+        if not _ROUNDING < roughness(objective, point, outward) < math.inf:
+            continue
+        places = point - np.arange(min(int(abs(point[k])) - 3, 40))[:, None] * outward
+        errors = np.array([roughness(objective, place, outward) for place in places])
+        # Rounding grows steadily on the way out, where a kink or a peak is in one place.
+        if not errors.min() < errors[0] / 100 < errors[1:3].max():
+            continue
+        sure = objective.heights(places) - 2 * errors
+        best = int(np.argmax(sure)) if sure.max() > sure[0] + 0.1 * NOTICED else 0
+        point = places[best]
+        if errors[best] > _ROUNDING:
+            closed[k] = int(outward[k])
+    return point, closed

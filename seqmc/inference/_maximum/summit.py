@@ -8,14 +8,12 @@ from seqmc._errors import quoted
 from seqmc.inference._maximum.ascent import TOLERANCE, ascend
 from seqmc.inference._maximum.found import Climb, Summit
 from seqmc.inference._maximum.objective import Objective
-from seqmc.inference._maximum.survey import FLAT, Survey, measure, survey
+from seqmc.inference._maximum.survey import FLAT, Survey, measure, step_of, survey
 from seqmc.inference._parameters.space import Points
 
 #: A density has become a spike when it is this many nats above that of the data's own size: for a
 #: single number, and more for each further one. Only rounding stops it from growing further.
 _SPIKE, _SPIKE_EACH = 27.0, 5.0
-#: The relative error of an information that comes from differences of differences.
-_ROUGH = 1e-6
 _NEWTON_STEPS = 6
 
 
@@ -57,21 +55,44 @@ def _off_false_edges(objective: Objective, found: Survey) -> Survey:
     return found
 
 
-def _polished(objective: Objective, found: Survey) -> tuple[Survey, float]:
-    """Take Newton's steps. Also return the gain that is still promised."""
-    for turn in range(_NEWTON_STEPS + 1):
+def _polished(objective: Objective, found: Survey) -> Survey:
+    """Take Newton's steps. They need no heights, so they go on where those are equal."""
+    for _ in range(_NEWTON_STEPS):
         values, directions = found.spectrum()
         slopes = directions @ found.gradient
         lengths = slopes / np.maximum(np.abs(values), 1e-7)
         promised = float(slopes @ lengths / 2)
         # Beside a curved ridge, the curvature along it is only as near zero as the gradient is.
-        if promised < (1e-20 if (values < FLAT).any() else 1e-10) or turn == _NEWTON_STEPS:
+        if promised < (1e-20 if (values < FLAT).any() else 1e-10):
             break
         nearer = measure(objective, found, found.point + lengths @ directions)
         if not nearer.height > found.height - 1e-13 * (100 + abs(found.height)):
             break
         found = nearer
-    return found, promised
+    return found
+
+
+def _record_information(objective: Objective, found: Survey, summit: Summit) -> None:
+    """Give the summit its information, and the error of that where it could matter."""
+    summit.information, free = found.information, ~found.held
+    bends = found.information.diagonal() * found.widths**2
+    # At a kink the curvature is nothing like the fall that the probes have seen.
+    kinked = free & ((bends > 10) | (found.even & (bends < 0.05)))
+    if kinked.any():
+        summit.information = measure(objective, found, found.point, 1.0).information
+        names = dict.fromkeys(objective.surface.chart.names[k] for k in np.flatnonzero(kinked))
+        summit.warnings.append(
+            f"The log-likelihood is not smooth in {quoted(names)} at its maximum. So the standard "
+            "errors are rough: they come from its curvature over about their own length. Use "
+            "sq.profile for intervals."
+        )
+        return
+    values, directions = found.spectrum()
+    if (values < FLAT).any():
+        weak = directions[values < FLAT]
+        change = measure(objective, found, found.point, 2 * step_of(objective)).information
+        errors = np.abs((weak @ (change - found.information) * weak).sum(axis=1))
+        summit.information_error = float(np.max(errors / (weak**2 @ np.abs(change.diagonal()))))
 
 
 def _place(objective: Objective, spike: tuple[int, int]) -> str:
@@ -105,7 +126,7 @@ def _choose(objective: Objective, climbs: list[Climb], summit: Summit) -> tuple[
     return climbs[order[len(spikes) if is_proper else 0]], is_proper
 
 
-def _doubts(names: list[str], best: Climb, found: Survey, promised: float) -> list[str]:
+def _doubts(names: list[str], best: Climb, found: Survey) -> list[str]:
     if not best.converged:
         return [
             f"The best climb had not converged after {len(best.heights) - 1} iterations, so the "
@@ -117,11 +138,6 @@ def _doubts(names: list[str], best: Climb, found: Survey, promised: float) -> li
             f"The climb ended where the likelihood ceases to be valid, at a limit on {walled} "
             "that the priors do not declare. It may be higher elsewhere along that limit. Choose "
             "parameters whose priors have only valid values."
-        ]
-    if promised > 100 * TOLERANCE:
-        return [
-            "The log-likelihood is not smooth at its maximum: its slope is not zero there, yet no "
-            "step gains. Standard errors do not hold at such a kink. Use sq.profile for intervals."
         ]
     return []
 
@@ -136,13 +152,12 @@ def summit_of(objective: Objective, climbs: list[Climb], curvature: bool) -> Sum
         summit.point = best.points[-1]
         if is_proper:
             found = best.hints.get("survey") or survey(objective, summit.point, chart.scales)
-            promised = 0.0
             if curvature and best.converged:
-                found, promised = _polished(objective, _off_false_edges(objective, found))
+                found = _polished(objective, _off_false_edges(objective, found))
             summit.point, summit.bounds = found.point, found.level + found.walls
-            summit.information = found.information if curvature else None
-            summit.information_error = 0.0 if objective.is_exact else _ROUGH
-            summit.warnings += _doubts(chart.names, best, found, promised)
+            if curvature:
+                _record_information(objective, found, summit)
+            summit.warnings += _doubts(chart.names, best, found)
         summit.attrs["converged"] = int(best.converged and is_proper)
         summit.attrs["gradient"] = "exact" if objective.is_exact else "differences"
     elif curvature:

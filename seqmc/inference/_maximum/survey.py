@@ -1,4 +1,4 @@
-"""Examine the place where a climber has stopped, to tell whether it is a top, or which way is up."""
+"""Examine the place where a climber has stopped: whether it is a top, or which way is up."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from seqmc.inference._maximum.ascent import TOLERANCE
 from seqmc.inference._maximum.curvature import echelon
 from seqmc.inference._maximum.objective import Objective
-from seqmc.inference._maximum.probes import Line, feel, roughness
+from seqmc.inference._maximum.probes import Line, feel, retreat, roughness
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._parameters.space import Points
 
-#: The step of a difference of gradients, in widths: if those are exact, and if not.
-_EXACT_STEP, _ROUGH_STEP = 1e-4, 5e-3
 #: A direction is flat if its curvature is this much less than that of the coordinates in it.
 FLAT = 1e-3
 #: How far such a direction is followed.
@@ -32,7 +30,11 @@ class Survey(NamedTuple):
     gradient: Floats
     #: Minus the Hessian.
     information: Floats
+    #: The distances in which the height falls by half a nat, and within which it is a parabola.
     widths: Floats
+    spans: Floats
+    #: Whether it falls alike on both sides of each coordinate.
+    even: NDArray[np.bool_]
     #: For each coordinate, the side on which the surface stays level, or on which it ends at once.
     level: NDArray[np.int64]
     walls: NDArray[np.int64]
@@ -40,8 +42,6 @@ class Survey(NamedTuple):
     inward: Floats
     #: Whether each coordinate has no effect.
     idle: NDArray[np.bool_]
-    #: How much higher the point is than the one that was asked about.
-    gain: float = 0.0
 
     @property
     def held(self) -> NDArray[np.bool_]:
@@ -63,11 +63,20 @@ class Survey(NamedTuple):
         return np.asarray(directions.T / np.maximum(np.abs(values), least) @ directions)
 
 
-def measure(objective: Objective, around: Survey, point: Points) -> Survey:
-    """Take the gradient and the information at a point near an earlier survey."""
-    size, widths = len(point), around.widths
-    step = _EXACT_STEP if objective.is_exact else _ROUGH_STEP
-    steps = (point + np.maximum(step * widths, 1e-15 * np.abs(point))) - point
+def step_of(objective: Objective) -> float:
+    """Return the step of a difference of gradients, in spans."""
+    return 1e-4 if objective.is_exact else 5e-3
+
+
+def measure(objective: Objective, around: Survey, point: Points, step: float = 0.0) -> Survey:
+    """Take the gradient and the information at a point near an earlier survey.
+
+    ``step`` is that of the differences, in spans. By default it is as short as rounding allows.
+    """
+    size, widths = len(point), around.spans
+    steps = (
+        point + np.maximum((step or step_of(objective)) * widths, 1e-15 * np.abs(point))
+    ) - point
     points = np.concatenate([point[None], point - np.diag(steps), point + np.diag(steps)])
     heights, gradients = objective(points, widths)
     valid = (heights[1:] > -np.inf).reshape(2, size)
@@ -86,10 +95,8 @@ def measure(objective: Objective, around: Survey, point: Points) -> Survey:
     )
 
 
-def _higher(
-    objective: Objective, point: Points, directions: Floats, lines: list[Line]
-) -> tuple[Points, float]:
-    """Return the highest point that the lines have found and its gain, if that is no rounding."""
+def _higher(objective: Objective, point: Points, directions: Floats, lines: list[Line]) -> Points:
+    """Return the highest point that the lines have found, unless it owes that to rounding."""
     rises, distances = np.array([line.rise for line in lines]).reshape(-1, 2).T
     order = [k for k in np.argsort(-rises, kind="stable") if rises[k] > 10 * TOLERANCE]
     steps = [(distances[k] * directions[k], rises[k]) for k in order]
@@ -100,8 +107,8 @@ def _higher(
         steps = [(every, rise), *steps] if rise > steps[0][1] else steps
     for step, rise in steps:
         if roughness(objective, point + step, step) < 0.01 * rise:
-            return point + step, float(rise)
-    return point, 0.0
+            return np.asarray(point + step)
+    return point
 
 
 def _oblique(objective: Objective, found: Survey) -> Survey:
@@ -117,9 +124,9 @@ def _oblique(objective: Objective, found: Survey) -> Survey:
     directions /= np.abs(directions).max(axis=1, keepdims=True)
     guesses = (found.widths / np.maximum(np.abs(directions), 1e-100)).min(axis=1)
     lines = feel(objective, found.point, directions, guesses, _OBLIQUE_REACH)
-    point, gain = _higher(objective, found.point, directions, lines)
-    if gain:
-        return measure(objective, found, point)._replace(gain=found.gain + gain)
+    point = _higher(objective, found.point, directions, lines)
+    if point is not found.point:
+        return measure(objective, found, point)
     return _with_levels(objective, found, directions, lines, pivots)
 
 
@@ -140,16 +147,28 @@ def _with_levels(
     return found._replace(level=level, inward=inward)
 
 
-def survey(objective: Objective, point: Points, guesses: Floats) -> Survey:
-    """Survey a point, or a higher one if the probes find that. ``guesses`` are of the widths."""
-    size = len(point)
+def _together(objective: Objective, point: Points, idle: NDArray[np.bool_]) -> Points:
+    """Move idle coordinates jointly. Two that enter by their product are both idle at zero."""
+    signs = np.where(np.cumsum(idle) % 2, 1.0, -1.0)
+    directions = np.array([1.0 * idle, signs * idle])
+    lines = feel(objective, point, directions, np.ones(2), _OBLIQUE_REACH)
+    return _higher(objective, point, directions, lines)
+
+
+def survey(objective: Objective, asked: Points, guesses: Floats) -> Survey:
+    """Survey a point, or a better one if the probes find that. ``guesses`` are of the widths."""
+    size = len(asked)
     axes, zeros = np.eye(size), np.zeros(size, dtype=np.int64)
-    lines = feel(objective, point, axes, guesses)
-    widths, idle = np.array([x.width for x in lines]), np.array([x.is_idle for x in lines], bool)
-    point, gain = _higher(objective, point, axes, lines)
-    found = Survey(point, np.nan, point, axes, widths, zeros, zeros, 0 * axes, idle, gain)
+    point, closed = retreat(objective, asked)
+    lines = feel(objective, point, axes, guesses, closed=closed)
+    widths, spans, idle, even = (
+        np.array(column)
+        for column in zip(*((x.width, x.span, x.is_idle, x.is_even) for x in lines), strict=True)
+    )
+    point = _higher(objective, point, axes, lines)
+    if np.count_nonzero(idle) > 1:
+        point = _together(objective, point, idle)
+    found = Survey(point, np.nan, point, axes, widths, spans, even, zeros, zeros, 0 * axes, idle)
     found = _with_levels(objective, found, axes, lines, list(range(size)))
-    # Beside a plateau the width is far more than the distance within which the slope changes.
-    found = found._replace(widths=np.where(found.level != 0, np.minimum(widths, 1.0), widths))
     found = measure(objective, found, point)
-    return found if gain else _oblique(objective, found)
+    return _oblique(objective, found) if (point == asked).all() else found
