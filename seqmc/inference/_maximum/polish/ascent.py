@@ -127,7 +127,7 @@ class Ascent:
 
     def _measure(self, region: Region) -> float:
         """Add a round's heights. Return their median, which is -inf if the centre is dead."""
-        points = np.vstack([region.centre, region.design(self._count - 1, self._rng)])
+        points = self._design(region)
         terms = self.filters.terms("polishing", points, 2)
         new = [paired(points, *each) for each in zip(terms, self.filters.particles, strict=True)]
         pairs = zip(self._heights, new, strict=False)
@@ -146,8 +146,7 @@ class Ascent:
         """Go to the fit's top, and fit again about that, where the cubic terms have their say."""
         origin = fit.region
         for turn in range(3):
-            point, free = fit.step(origin, self._reach)
-            point = self._within_support(fit.region.centre, point)
+            fit, point, free = self._supported_step(fit, origin)
             if turn == 2 or not free or fit.region.distance(point) < 0.05:
                 break
             if (again := fit_region(origin.at(point), self._heights, self._rng)) is None:
@@ -155,17 +154,36 @@ class Ascent:
             fit = again
         return fit, point, free
 
-    def _within_support(self, start: Floats, end: Floats) -> Floats:
-        """Shorten a step that leaves a support, in the coordinates that do so if it is they."""
-        shares = np.linspace(1, 0, 33)
-        for _ in range(2):
-            if np.isfinite(self._surface.rows(end[None])).all():
-                break
-            alone = self._surface.rows(start + np.diag(end - start))
-            leaving = ~np.isfinite(alone).all(axis=(0, 2))
-            points = np.where(leaving | ~leaving.any(), start + np.outer(shares, end - start), end)
-            end = points[np.argmax(np.isfinite(self._surface.rows(points)).all(axis=(0, 2)))]
-        return end if np.isfinite(self._surface.rows(end[None])).all() else start
+    def _is_valid(self, points: Floats) -> Flags:
+        return np.asarray(np.isfinite(self._surface.rows(points)).all(axis=(0, 2)))
+
+    def _last_valid(self, start: Floats, end: Floats) -> Floats:
+        points = start + np.outer(np.linspace(1, 0, 65), end - start)
+        return np.asarray(points[np.argmax(self._is_valid(points))])
+
+    def _supported_step(self, fit: Fit, origin: Region) -> tuple[Fit, Floats, bool]:
+        """Step within the supports that have no transform, holding coordinates at their ends."""
+        start = edge = fit.region.centre
+        while True:
+            point, free = fit.step(origin, self._reach)
+            point = np.where(np.isin(np.arange(len(start)), fit.held), edge, point)
+            if self._is_valid(point[None])[0]:
+                return fit, point, free
+            leaving = np.flatnonzero(~self._is_valid(start + np.diag(point - start)))
+            if not (new := [j for j in leaving.tolist() if j not in fit.held]):
+                return fit, self._last_valid(start, point), False
+            fit, edge = fit._replace(held=(*fit.held, *new)), edge.copy()
+            for j in new:
+                edge[j] = self._last_valid(start, start + np.diag(point - start)[j])[j]
+
+    def _design(self, region: Region) -> Floats:
+        """Return a round's points, the centre first. Those outside a support are mirrored."""
+        shifts = region.design(self._count - 1, self._rng) - region.centre
+        shifts[~self._is_valid(region.centre + shifts)] *= -1
+        if (outside := ~self._is_valid(region.centre + shifts)).any():
+            sides = walls(self._surface, region.centre, np.abs(shifts).max(axis=0))
+            shifts[outside] *= np.where(shifts[outside] * sides > 0, -1, 1)
+        return np.vstack([region.centre, region.centre + shifts])
 
     def _rise(self, region: Region) -> Top:
         zeros = np.zeros(len(region.centre), np.int64)

@@ -23,6 +23,8 @@ WIDEST = 0.7
 _TRIES, _NEAR = 8, 3.0
 #: A scan looks so many of the widest designs away. The last is counted from the prior's centre too.
 _RUNGS = (2.5, 6.0, 12.0)
+#: It also looks so many from the prior's centre.
+_BACK = (0.0, 1.5, 3.0, 4.5)
 #: Heights within so many nats are level. Beyond this error, none are compared.
 _LEVEL, _UNSURE = 0.03, 0.35
 
@@ -150,28 +152,33 @@ def scan(
     groups, middle = coordinates.colours(np.flatnonzero(weak).tolist()), surface.chart.centre
     near, far, farthest = (np.outer([-1, 1], rung * widest) for rung in _RUNGS)
     farthest += [np.minimum(point, middle), np.maximum(point, middle)]
-    targets = np.vstack([farthest, point + far, point + near, (point + middle) / 2, middle])
+    # From a plateau, the way back shows only shortly before the top, which is likeliest here.
+    back = middle + np.outer(_BACK, np.where(point < middle, -widest, widest))
+    targets = np.vstack([farthest, point + far, point + near, (point + middle) / 2, back])
     variances = filters.variances @ coordinates.read
     affordable = int(budget / filters.cost / (len(groups) * len(targets) + 2))
-    count = min(max(math.ceil(variances[weak].max(initial=0) / _LEVEL**2), 4), affordable, 32)
+    count = min(max(math.ceil(variances[weak].max(initial=0) / _LEVEL**2), 8), affordable, 32)
     if not groups or count < 2 or 1.5 * variances[weak].min() / count > _UNSURE**2:
         return Scan(bounds, point)
     points = np.vstack([point, point, _moved(point, groups, targets)])
     logs = filters.logs("looking at the bounds", points, count)
     here = pool(logs[:2].reshape(2 * count, -1))[0]
+    there = logs[2:].reshape(len(groups), len(targets), count, -1)
     with np.errstate(invalid="ignore"):
-        gains = (pool(logs[2:].swapaxes(0, 1))[0] - here).reshape(len(groups), len(targets), -1)
+        gains, noises = pool(np.moveaxis(there, 2, 0))[0] - here, there.var(axis=2, ddof=1) / count
     ended, higher, best = point.copy(), None, 0.0
-    for own, group in zip(gains, groups, strict=True):
+    for own, noise, group in zip(gains, noises, groups, strict=True):
         for j in group:
             gain = np.nan_to_num(own[:, coordinates.read[:, j]].sum(axis=1), nan=-np.inf)
             error = math.sqrt(1.5 * variances[j] / count)
             if error > _UNSURE:
                 continue
-            if gain.max() > max(3 * _LEVEL + 3 * error, best):
-                best, higher = gain.max(), point.copy()
+            # A filter may be far noisier there than here.
+            sure = gain - 3 * np.fmax(error, np.sqrt(noise[:, coordinates.read[:, j]].sum(axis=1)))
+            if sure.max() > max(2 * _LEVEL, best):
+                best, higher = sure.max(), point.copy()
                 # Of places that are about as high, a near one leaves the way back open.
-                high = targets[gain >= gain.max() - _LEVEL, j]
+                high = targets[sure >= best - _LEVEL, j]
                 higher[j] = high[np.argmin(np.abs(high - point[j]))]
             level = gain > -_LEVEL - 3 * error
             bounds[j] = _level_side(targets[:, j], level, np.isfinite(gain), point[j], widest[j])

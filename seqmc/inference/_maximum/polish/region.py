@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import null_space
 
 from seqmc.inference._maximum.polish.response import Heights, fit_response
 from seqmc.inference._method.fitting import Floats
@@ -82,10 +83,14 @@ class Fit(NamedTuple):
     curvature_errors: Floats
     #: The nats by which a typical unit's surface departs from a quadratic within the region.
     roughness: float
+    #: The coordinates that a step must leave alone, since they are at the end of their support.
+    held: tuple[int, ...] = ()
 
-    def firm(self) -> tuple[Floats, Floats]:
+    def firm(self, held: tuple[int, ...] = ()) -> tuple[Floats, Floats]:
         """Return the curvature's eigenvalues, raised to what can be relied on, and its vectors."""
-        values, vectors = np.linalg.eigh(self.curvature)
+        free = null_space(self.region.axes[list(held)]) if held else np.eye(len(self.slope))
+        values, vectors = np.linalg.eigh(free.T @ self.curvature @ free)
+        vectors = free @ vectors
         errors = np.sqrt(((self.curvature_errors @ vectors) ** 2).sum(axis=1).mean(axis=0))
         # What is known to be flat may be widened, but what is unknown stays as it is.
         least = np.clip(errors, _FLAT * self.region.depth, self.region.depth)
@@ -93,7 +98,7 @@ class Fit(NamedTuple):
 
     def step(self, origin: Region, reach: float) -> tuple[Floats, bool]:
         """Return the top, or the best point within ``reach`` radii of ``origin``; and which."""
-        values, vectors = self.firm()
+        values, vectors = self.firm(self.held)
         axes, slope, damping = self.region.axes @ vectors, vectors.T @ self.slope, 0.0
         for _ in range(200):
             point = self.region.centre + axes @ (slope / (values + damping))
@@ -104,7 +109,7 @@ class Fit(NamedTuple):
 
     def shortfall(self, point: Floats) -> float:
         """Return the nats by which a point is expected to lie below the top."""
-        values, vectors = self.firm()
+        values, vectors = self.firm(self.held)
         z = np.linalg.solve(self.region.axes, point - self.region.centre)
         left = self.slope - vectors @ (values * (vectors.T @ z))
         slopes = (left + self.slope_errors - self.curvature_errors @ z) @ vectors

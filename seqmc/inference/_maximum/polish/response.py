@@ -27,6 +27,8 @@ from seqmc.inference._method.fitting import Floats
 STEADY = 1.0
 #: Sizes of the cubic terms to try, over the spread of the heights; and of the next two, over that.
 _ROUGHNESS, _QUARTIC, _REST = (0.02, 0.06, 0.2, 0.6, 2.0), 0.4, 0.15
+#: The largest is taken whose log marginal likelihood is this near to the best.
+_PLAUSIBLE = 1.0
 #: Errors of the outer product to try, over the design's typical curvature.
 _MISFITS = (0.3, 1.0, 4.0)
 #: The most points of a fit, and how many times the design's radius they may lie away.
@@ -170,7 +172,9 @@ def fit_response(
     def evidence(roughness: float, misfit: float) -> float:
         return _evidence(nuisance(roughness) + misfit**2 * second, flat, y)
 
-    roughness = max(_ROUGHNESS, key=lambda each: evidence(each, _MISFITS[1]))
+    # Few points cannot rule out skewness, and the errors are to allow for it.
+    scores = np.array([evidence(each, _MISFITS[1]) for each in _ROUGHNESS])
+    roughness = _ROUGHNESS[np.flatnonzero(scores >= scores.max() - _PLAUSIBLE)[-1]]
     misfit = max(_MISFITS, key=lambda each: evidence(roughness, each))
 
     features = np.column_stack([flat, misfit * quadratic])
