@@ -15,6 +15,7 @@ as error where they are not, and makes distant points count for little.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,8 @@ from seqmc.inference._method.fitting import Floats
 
 #: The variance of one filter up to which the bias of its logarithm is removed whole.
 STEADY = 1.0
-#: Sizes of the cubic terms to try, over the spread of the heights; and of the next two, over that.
-_ROUGHNESS, _QUARTIC, _REST = (0.02, 0.06, 0.2, 0.6, 2.0), 0.4, 0.15
+#: Sizes to try: of the cubic terms over the heights' spread, and of each next degree over the last.
+_ROUGHNESS, _QUARTIC, _REST = (0.02, 0.06, 0.2, 0.6, 2.0), (0.4, 1.2, 3.6), 0.4
 #: The largest is taken whose log marginal likelihood is this near to the best.
 _PLAUSIBLE = 1.0
 #: Errors of the outer product to try, over the design's typical curvature.
@@ -127,6 +128,12 @@ def _evidence(covariance: Floats, flat: Floats, y: Floats) -> float:
     return float(-(left**2) / 2 - np.log(factor.diagonal()).sum() - np.log(volumes).sum())
 
 
+def _largest_plausible(sizes: Sequence[float], evidence: Callable[[float], float]) -> float:
+    """Choose the size of some terms. Few points cannot rule them out, so the errors must allow."""
+    scores = np.array([evidence(each) for each in sizes])
+    return sizes[np.flatnonzero(scores >= scores.max() - _PLAUSIBLE)[-1]]
+
+
 def fit_response(
     heights: Heights, depth: float, draws: int, rng: np.random.Generator
 ) -> Response | None:
@@ -163,22 +170,22 @@ def fit_response(
     quadratic = -z[:, rows] * z[:, columns] * np.where(rows == columns, 0.5, 1.0) * scales
     flat, inner = np.column_stack([z, levels]), z @ z.T / size
     second = quadratic @ quadratic.T
-    higher = inner * inner * inner * (1 + _QUARTIC**2 * inner) + np.diag(_REST**2 * squares**5)
-    spread = depth * math.sqrt(size)
+    third, spread = inner * inner * inner, depth * math.sqrt(size)
+    fourth = third * inner + np.diag(_REST**2 * squares**5)
 
-    def nuisance(roughness: float) -> Floats:
-        return np.asarray((roughness * spread) ** 2 * higher + np.diag(variances))
+    def nuisance(cubic: float, quartic: float) -> Floats:
+        return np.asarray(spread**2 * (cubic**2 * third + quartic**2 * fourth) + np.diag(variances))
 
-    def evidence(roughness: float, misfit: float) -> float:
-        return _evidence(nuisance(roughness) + misfit**2 * second, flat, y)
+    def evidence(cubic: float, quartic: float, misfit: float = _MISFITS[1]) -> float:
+        return _evidence(nuisance(cubic, quartic) + misfit**2 * second, flat, y)
 
-    # Few points cannot rule out skewness, and the errors are to allow for it.
-    scores = np.array([evidence(each, _MISFITS[1]) for each in _ROUGHNESS])
-    roughness = _ROUGHNESS[np.flatnonzero(scores >= scores.max() - _PLAUSIBLE)[-1]]
-    misfit = max(_MISFITS, key=lambda each: evidence(roughness, each))
+    roughness = _largest_plausible(_ROUGHNESS, lambda x: evidence(x, _QUARTIC[0] * x))
+    # Along a curved ridge the quartic term is all there is, and it would pass for a curvature.
+    quartic = roughness * _largest_plausible(_QUARTIC, lambda x: evidence(roughness, x * roughness))
+    misfit = max(_MISFITS, key=lambda x: evidence(roughness, quartic, x))
 
     features = np.column_stack([flat, misfit * quadratic])
-    weighted = cho_solve(cho_factor(_jittered(nuisance(roughness))), features).T
+    weighted = cho_solve(cho_factor(_jittered(nuisance(roughness, quartic))), features).T
     prior = np.r_[np.full(flat.shape[1], 1e-8), np.ones(len(rows))]
     root = np.linalg.cholesky(_jittered(weighted @ features + np.diag(prior)))
     mean = cho_solve((root, True), weighted @ y)

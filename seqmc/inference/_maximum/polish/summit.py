@@ -13,7 +13,7 @@ from seqmc.inference._maximum.polish.ascent import Aim, Ascent, Top, round_point
 from seqmc.inference._maximum.polish.axes import Coordinates
 from seqmc.inference._maximum.polish.filters import Filters
 from seqmc.inference._maximum.polish.height import final_height, rough_heights
-from seqmc.inference._maximum.polish.region import Fit, Indices
+from seqmc.inference._maximum.polish.information import information_at
 from seqmc.inference._maximum.work import Work
 from seqmc.inference._method.fitting import Floats
 
@@ -21,6 +21,8 @@ from seqmc.inference._method.fitting import Floats
 _AIMS = {True: Aim(0.015, 0.1, 1e9, 3), False: Aim(0.04, math.inf, 1.5e8, 2)}
 #: The error that is wanted of the height, in those two cases, and its share of the work.
 _PRECISIONS, _HEIGHT_SHARE = {True: 0.02, False: 0.05}, 0.3
+#: The share that may go to measuring ridges.
+_RIDGE_SHARE = 0.2
 #: The filters at each end.
 _AT_ENDS = 4
 #: A filter is chosen again if the best end is so many nats above the one that it was chosen at.
@@ -28,8 +30,6 @@ _ELSEWHERE = 5.0
 #: An end may be on a higher hill if it is within so many nats of the best, and half a nat for each
 #: coordinate. At most so many are climbed.
 _RIVAL, _RIVALS = 3.0, 2
-#: A curvature within so many errors of zero is none.
-_ERRORS = 2.5
 #: The expected shortfall, in nats, that is warned of.
 _SHORT = 0.5
 
@@ -37,22 +37,6 @@ _SHORT = 0.5
 def _last_height(climb: Climb) -> float:
     last = climb.heights[-3:]
     return float(last.mean()) if len(last) and np.isfinite(last).all() else -math.inf
-
-
-def _information(fit: Fit, bounds: Indices) -> tuple[Floats, float]:
-    """Return the information, and the error of its least eigenvalues once its diagonal is 1."""
-    information, errors = fit.information()
-    # Scaled to 1, a diagonal that is only noise would pass for a curvature.
-    noise = np.abs(information.diagonal()) < _ERRORS * errors.std(axis=0).diagonal()
-    information = np.where(noise | noise[:, None], 0.0, information)
-    kept = np.flatnonzero(~noise & (bounds == 0))
-    if not len(kept):
-        return information, fit.blur
-    scales = 1 / np.sqrt(np.abs(information.diagonal()[kept]))
-    values, vectors = np.linalg.eigh(information[kept[:, None], kept] * np.outer(scales, scales))
-    vectors *= scales[:, None]
-    each = ((errors[:, kept[:, None], kept] @ vectors) * vectors).sum(axis=1).std(axis=0)
-    return information, float(each[values < _ERRORS * each].max(initial=each[0]))
 
 
 def _over_the_valley(filters: Filters, top: Top, places: Floats, heights: Floats) -> list[Floats]:
@@ -152,7 +136,8 @@ def _finish(work: Work, climbs: list[Climb], curvature: bool) -> Summit:
         attrs=filters.attrs | attrs,
     )
     if curvature and top.fit is not None:
-        summit.information, summit.information_error = _information(top.fit, top.bounds)
+        found = information_at(filters, top.fit, top.bounds, _RIDGE_SHARE * aim.budget)
+        summit.information, summit.information_error = found
     elif curvature and not top.rounds:
         summit.information = np.zeros((size, size))
     return summit
