@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from seqmc.inference._finite.forward import Forward
 from seqmc.inference._maximum.ascent import TOLERANCE, ascend
 from seqmc.inference._maximum.found import Climb, Summit
 from seqmc.inference._maximum.objective import Objective
@@ -34,17 +33,6 @@ _DEAR, _TASK = 5e6, 2e9
 _SAME = 10 * TOLERANCE
 #: The shares of the way from the centre at which a start that is not valid is tried again.
 _NEARER = np.append(0.25 ** np.arange(1, 16), 0.0)
-
-
-def _operations(surface: Surface) -> float:
-    """Count roughly the work of one gradient."""
-    total = 0.0
-    for problem, likelihood in zip(surface.problems, surface.likelihoods, strict=True):
-        step = 50 + problem.binding.states.width**3 / 4 + 2000 * problem.program.has_sub_steps
-        if isinstance(likelihood.method, Forward):
-            step += likelihood.method._chain(likelihood.problem).cost
-        total += 5e4 + len(problem.series) * step * (1 + problem.binding.free.width)
-    return total
 
 
 @dataclass
@@ -90,7 +78,7 @@ class _Climbing:
 
     def __init__(self, work: Work) -> None:
         self.work, self.objective = work, Objective(work.surface)
-        chart, operations = work.surface.chart, _operations(work.surface)
+        chart, operations = work.surface.chart, self.objective.operations
         self.is_shared = operations > _DEAR or work.client is not None or work.checkpoint.resumable
         self.most, self.scales = work.options.iterations or _ITERATIONS, chart.scales
         # A panel's Hessian costs a few gradients, and BFGS would need hundreds to learn it.
@@ -191,6 +179,8 @@ def climb(work: Work, starts: Points) -> list[Climb]:
         if not going:
             break
         climbing.climb(going)
+    for way in ways:
+        way.hints["objective"] = climbing.objective
     return [_climb(surface, way) for way in ways]
 
 
@@ -203,4 +193,7 @@ def _climb(surface: Surface, way: _Way) -> Climb:
 
 def finish(work: Work, climbs: list[Climb], curvature: bool = True) -> Summit:
     """Take the best climb to the very top. With ``curvature``, measure the information there."""
-    return summit_of(Objective(work.surface), climbs, curvature)
+    # Its workspaces can cost more to make than a small model does to maximize.
+    known = (each.hints["objective"] for each in climbs if "objective" in each.hints)
+    objective = next((each for each in known if each.surface is work.surface), None)
+    return summit_of(objective or Objective(work.surface), climbs, curvature)

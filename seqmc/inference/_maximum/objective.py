@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from seqmc._jit import call_kernel, jit
 from seqmc.inference._base import frame
+from seqmc.inference._finite.forward import Forward
 from seqmc.inference._maximum.chart import POINT
 from seqmc.inference._maximum.surface import Surface
 from seqmc.inference._method.fitting import Batch, Floats, Score
@@ -27,6 +28,8 @@ _FIXED, _POINTS, _OUTPUT = Buffer(0, shared=True), Buffer(1), Buffer(2)
 _STEP = 1e-4
 #: The points of one call have at most about so many parameters in all.
 _NUMBERS = 2**22
+#: Below so many operations, unwanted gradients cost less than calling a batch of filters.
+_BATCH = 1e5
 
 
 class _Lift:
@@ -103,6 +106,12 @@ class _Unit:
     def __init__(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
         self.likelihood, self._names = likelihood, names
         self._batches: dict[int, Batch] = {}
+        problem = likelihood.problem
+        step = 50 + problem.binding.states.width**3 / 4 + 2000 * problem.program.has_sub_steps
+        if isinstance(likelihood.method, Forward):
+            step += likelihood.method._chain(problem).cost
+        #: Roughly, the work of one filter.
+        self.operations = len(problem.series) * step
 
     @cached_property
     def score(self) -> Score | None:
@@ -121,8 +130,12 @@ class _Unit:
         return batch
 
     def heights(self, rows: Floats) -> Floats:
+        if len(rows) * self.operations < _BATCH and self.score is not None:
+            heights = self.score(rows)[0]
+            return np.where(np.isfinite(rows).all(axis=1) & np.isfinite(heights), heights, -np.inf)
         batch, count = self.run(rows), len(rows)
-        totals = batch.log_predictive[:count, : len(self.likelihood.problem.series)].sum(axis=1)
+        with np.errstate(all="ignore"):
+            totals = batch.log_predictive[:count, : len(self.likelihood.problem.series)].sum(axis=1)
         usable = (batch.statuses[:count] == frame.DONE) & np.isfinite(totals)
         return np.where(usable, totals, -np.inf)
 
@@ -151,6 +164,12 @@ class Objective:
     def is_exact(self) -> bool:
         """Whether the gradient is exact, and not a difference."""
         return all(unit.score is not None for unit in self.units)
+
+    @property
+    def operations(self) -> float:
+        """Roughly, the work of one gradient."""
+        free = max(problem.binding.free.width for problem in self.surface.problems)
+        return sum(_BATCH / 2 + unit.operations * (1 + free) for unit in self.units)
 
     def _rows(self, points: Points) -> tuple[Floats, Floats]:
         """Return the units' rows, and all that the kernel wrote."""

@@ -134,16 +134,17 @@ def _with_levels(
     objective: Objective, found: Survey, directions: Floats, lines: list[Line], owners: list[int]
 ) -> Survey:
     """Note the lines that stay level on one side, each under the coordinate that owns it."""
+    chosen = [k for k, line in enumerate(lines[: len(owners)]) if line.level]
+    if not chosen:
+        return found
     level, inward = found.level.copy(), found.inward.copy()
-    for owner, direction, line in zip(owners, directions, lines, strict=False):
-        if not line.level:
-            continue
-        # A likelihood that is a staircase is level too, but not for long.
-        step = line.level * direction * 2 * max(line.distance, 1.0)
-        here, beyond = objective.heights(np.array([found.point, found.point + step]))
-        fall = here - beyond
+    # A likelihood that is a staircase is level too, but not for long.
+    steps = [lines[k].level * 2 * max(lines[k].distance, 1.0) * directions[k] for k in chosen]
+    heights = objective.heights(found.point + np.array([0 * found.point, *steps]))
+    for k, step, fall in zip(chosen, steps, heights[0] - heights[1:], strict=True):
         if not 0.01 < fall < np.inf or roughness(objective, found.point + step, step) > 1e-3 * fall:
-            level[owner], inward[owner] = line.level, -line.level * line.distance * direction
+            level[owners[k]] = lines[k].level
+            inward[owners[k]] = -lines[k].level * lines[k].distance * directions[k]
     return found._replace(level=level, inward=inward)
 
 
