@@ -24,6 +24,7 @@ import numpy as np
 from seqmc._jit import jit
 from seqmc.inference._base import frame as f
 from seqmc.inference._kalman.chain_rule import Sums, hand_on, is_hurried, turn_slope, wants
+from seqmc.inference._kalman.factored_adjoint import step_back, take_over
 from seqmc.inference._kalman.matrices import (
     LARGE,
     PLAIN,
@@ -33,18 +34,19 @@ from seqmc.inference._kalman.matrices import (
     multiply,
     multiply_sparse,
     solve,
+    sparse_dot,
     symmetric_sum,
     transpose,
 )
 from seqmc.inference._kalman.native import WIDTH, add_scaled, load_octet, store_octet
-from seqmc.inference._kalman.recursion import INNOVATION, IS_STEADY, NOTED, Track, is_settled
+from seqmc.inference._kalman.recursion import INNOVATION, IS_STEADY, NOTED, is_settled
 from seqmc.inference._kalman.stage import LOADING, SLOPE, Stage, linearise
 
 #: The matrices of ``back``: vectors, ``N`` after and before an update, ``D``, the terms that ``C``
 #: and ``A`` lose, ``K' N``, two to work in, and zeros.
-VECTORS, LATER, _EARLIER, _D, _BY_C, _BY_A, _H, _PRODUCT, _TURNED, _ZEROS, MATRICES = range(11)
+_VECTORS, _LATER, _EARLIER, _D, _BY_C, _BY_A, _H, _PRODUCT, _TURNED, _ZEROS, MATRICES = range(11)
 #: The rows of the first: ``r`` after and before an update, ``u`` and ``x``.
-R_LATER, _R_EARLIER, _U, _X = range(4)
+_R_LATER, _R_EARLIER, _U, _X = range(4)
 
 
 @jit()
@@ -68,7 +70,7 @@ def _dot(a: Any, i: Any, b: Any, j: Any, size: int) -> float:
 @jit()
 def _smooth(vectors: Any, mean: Any, cov: Any) -> None:
     for i in range(mean.size):
-        vectors[_X, i] = mean[i] + _dot(cov, i, vectors, R_LATER, mean.size)
+        vectors[_X, i] = mean[i] + _dot(cov, i, vectors, _R_LATER, mean.size)
 
 
 @jit()
@@ -87,7 +89,7 @@ def _update_matrices(slope: Any, pattern: Any, y: Any, note: Any, back: Any, d: 
     """Set ``K' N``, ``D``, and ``N`` before the update."""
     p, factor, white = y.size, note[NOTED:], note[NOTED + y.size :]
     h, inner, turned, earlier = back[_H], back[_D], back[_TURNED], back[_EARLIER]
-    multiply(h, white, back[LATER], (p, d, d), 0.0, PLAIN)
+    multiply(h, white, back[_LATER], (p, d, d), 0.0, PLAIN)
     if p < WIDTH:
         for i in range(p):
             for j in range(p):
@@ -109,7 +111,7 @@ def _update_matrices(slope: Any, pattern: Any, y: Any, note: Any, back: Any, d: 
     product, starts, columns = back[_PRODUCT], pattern.starts, pattern.columns
     copy(product, h, p, d)
     multiply(product, inner, slope, (p, p, d), -0.5, PLAIN)
-    copy(earlier, back[LATER], d, d)
+    copy(earlier, back[_LATER], d, d)
     if max(d, p) >= LARGE and WIDTH * len(columns) > p * d:
         multiply(earlier, slope, product, (d, p, d), -2.0, TURNED)
     else:
@@ -137,113 +139,107 @@ def _loss_of_design(note: Any, cov: Any, back: Any, p: int, places: Any) -> None
 def _update_vectors(innovation: Any, note: Any, vectors: Any, d: int, p: int) -> None:
     """Set ``u``."""
     for i in range(p - 1, -1, -1):
-        total = innovation[i] - _dot(note, NOTED + p + i, vectors, R_LATER, d)
+        total = innovation[i] - _dot(note, NOTED + p + i, vectors, _R_LATER, d)
         for k in range(i + 1, p):
             total -= note[NOTED + k, i] * vectors[_U, k]
         vectors[_U, i] = total / note[NOTED + i, i]
 
 
-@jit(fastmath={"contract", "reassoc"})
-def sparse_dot(a: Any, pattern: Any, i: int, vector: Any) -> float:
-    """Multiply a row of a matrix with that pattern by a vector."""
-    total, starts, columns = 0.0, pattern.starts, pattern.columns
-    for n in range(starts[i], starts[i + 1]):
-        total += a[i, columns[n]] * vector[columns[n]]
-    return total
+@jit()
+def _predict_matrices(
+    slope: Any, pattern: Any, back: Any, cov: Any, places: Any, steady: bool
+) -> bool:
+    """Set ``N A P``, and ``N`` of the step before. Tell whether a steady filter has settled it."""
+    d, later, product, turned = len(slope), back[_LATER], back[_PRODUCT], back[_TURNED]
+    multiply_sparse(product, slope, pattern, back[_EARLIER], (d, d, d), PLAIN)
+    transpose(turned, product, d, d)
+    if len(places):
+        _times_covariance(back[_BY_A], turned, cov, d, places)
+    multiply_sparse(product if steady else later, slope, pattern, turned, (d, d, d), SYMMETRIC)
+    if not steady:
+        return False
+    settled = is_settled(product[:d], later)
+    copy(later, product, d, d)
+    return bool(settled)
 
 
 @jit()
-def recall(stage: Stage, sums: Sums, frame: Any, track: Track, room: Any) -> int:
-    """Read a stage's matrices again, as they were at the frame's step."""
-    status = linearise(stage, frame, track.means[0], room, room)
-    turn_slope(stage, sums)
-    return int(status)
+def clear(back: Any) -> None:
+    """Set ``r`` and ``N`` as they are after the last step."""
+    for i in range(back.shape[1]):
+        back[_VECTORS, _R_LATER, i] = 0.0
+    copy(back[_LATER], back[_ZEROS], back.shape[1], back.shape[1])
 
 
 @jit()
-def changes(stage: Stage) -> bool:
-    """Tell whether a stage's matrices can differ between steps."""
-    return bool(stage.varies[SLOPE] | stage.varies[LOADING])
+def go_back(
+    stage: Stage, observation: Stage, own: Sums, seen: Sums, memory: Any, head: Any, steps: Any
+) -> int:
+    """Go back over the first step or over all the others, whichever ``stage`` makes.
 
-
-@jit()
-def _run(stages: Any, both: Any, track: Track, memory: Any, first: int, stop: int) -> int:
-    (stage, observation), (own, seen), (data, frame, notes, back, gradient) = stages, both, memory
-    d, p, vectors = stage.value.size, observation.value.size, back[VECTORS]
-    later, earlier, product, turned = back[LATER], back[_EARLIER], back[_PRODUCT], back[_TURNED]
+    ``steps`` has the first of those, their end, and the step before which ``head`` has them.
+    """
+    (data, frame, notes, back, means, covariances, gradient), (first, stop, boundary) = (
+        memory,
+        steps,
+    )
+    d, p, vectors = stage.value.size, observation.value.size, back[_VECTORS]
     in_a = own.places[own.ends[SLOPE] : own.ends[SLOPE + 1]]
     in_c = seen.places[seen.ends[SLOPE] : seen.ends[SLOPE + 1]]
-    changing = changes(stage), changes(observation)
-    hurried = is_hurried(stage, own), is_hurried(observation, seen)
-    source, settled, status = stop, False, f.DONE
+    source, settled, status, room = stop, False, f.DONE, back[_PRODUCT]
     for t in range(stop - 1, first - 1, -1):
         frame[f.DATA, 0] = data[t].ctypes.data
-        if changing[0]:
-            status |= recall(stage, own, frame, track, product)
-        if changing[1]:
-            status |= recall(observation, seen, frame, track, product)
-        if source > t:
-            source, settled = t, False
-            while notes[source, IS_STEADY, 0]:
-                source -= 1
-        note, y = notes[source], data[t][1 : 1 + p]
+        if t == stop - 1 or stage.varies[SLOPE] or stage.varies[LOADING]:
+            status |= linearise(stage, frame, means[t], room, room)
+            turn_slope(own.turned, own.pattern, stage.slope)
+        if t == stop - 1 or observation.varies[SLOPE] or observation.varies[LOADING]:
+            status |= linearise(observation, frame, means[t], room, room)
+            turn_slope(seen.turned, seen.pattern, observation.slope)
 
-        if not settled:
-            _update_matrices(observation.slope, observation.pattern, y, note, back, d)
-        _update_vectors(notes[t, INNOVATION], note, vectors, d, p)
-        for i in range(p):
-            seen.offset[i] += vectors[_U, i]
-        if wants(seen.ends, LOADING):
-            _add_outer(seen.noise, vectors, _U, _U, back[_D], p)
-        if len(in_c):
+        if t >= boundary:
+            if source > t:
+                source, settled = t, False
+                while notes[source, IS_STEADY, 0]:
+                    source -= 1
+            # The covariances are kept only if a slope needs them.
+            note, slot = notes[source], min(t, len(covariances) - 1)
             if not settled:
-                _loss_of_design(note, track.covariances[t], back, p, in_c)
-            _smooth(vectors, track.means[t], track.covariances[t])
-            _add_outer(seen.slope, vectors, _U, _X, back[_BY_C], d)
-        for i in range(d):
-            gain = sparse_dot(seen.turned, seen.pattern, i, vectors[_U])
-            vectors[_R_EARLIER, i] = vectors[R_LATER, i] + gain
+                y = data[t][1 : 1 + p]
+                _update_matrices(observation.slope, observation.pattern, y, note, back, d)
+                if len(in_c):
+                    _loss_of_design(note, covariances[slot], back, p, in_c)
+            _update_vectors(notes[t, INNOVATION], note, vectors, d, p)
+            if len(in_c):
+                _smooth(vectors, means[t], covariances[slot])
+                _add_outer(seen.slope, vectors, _U, _X, back[_BY_C], d)
+            for i in range(p):
+                seen.offset[i] += vectors[_U, i]
+            if wants(seen.ends, LOADING):
+                _add_outer(seen.noise, vectors, _U, _U, back[_D], p)
+            for i in range(d):
+                gain = sparse_dot(seen.turned, seen.pattern, i, vectors[_U])
+                vectors[_R_EARLIER, i] = vectors[_R_LATER, i] + gain
 
-        for i in range(d):
-            own.offset[i] += vectors[_R_EARLIER, i]
-            vectors[R_LATER, i] = sparse_dot(own.turned, own.pattern, i, vectors[_R_EARLIER])
-        if wants(own.ends, LOADING):
-            _add_outer(own.noise, vectors, _R_EARLIER, _R_EARLIER, earlier, d)
-        if t and not settled:
-            multiply_sparse(product, own.turned, own.pattern, earlier, (d, d, d), PLAIN)
-            transpose(turned, product, d, d)
+            for i in range(d):
+                own.offset[i] += vectors[_R_EARLIER, i]
+                vectors[_R_LATER, i] = sparse_dot(own.turned, own.pattern, i, vectors[_R_EARLIER])
+            if wants(own.ends, LOADING):
+                _add_outer(own.noise, vectors, _R_EARLIER, _R_EARLIER, back[_EARLIER], d)
+            before = covariances[slot - 1]
+            if t and not settled:
+                settled = _predict_matrices(own.turned, own.pattern, back, before, in_a, source < t)
             if len(in_a):
-                _times_covariance(back[_BY_A], turned, track.covariances[t - 1], d, in_a)
-            made = product if source < t else later
-            multiply_sparse(made, own.turned, own.pattern, turned, (d, d, d), SYMMETRIC)
-            if source < t:
-                settled = is_settled(product[:d], later)
-                copy(later, product, d, d)
-        if len(in_a):
-            _smooth(vectors, track.means[t - 1], track.covariances[t - 1])
-            _add_outer(own.slope, vectors, _R_EARLIER, _X, back[_BY_A], d)
+                _smooth(vectors, means[t - 1], before)
+                _add_outer(own.slope, vectors, _R_EARLIER, _X, back[_BY_A], d)
+        elif head is not None:
+            if t == boundary - 1:
+                take_over(head.stored, head.factors[t], vectors[_R_LATER], back[_LATER])
+            step_back(own, seen, head, t)
 
-        if hurried[0] or t <= 1:
-            status |= hand_on(stage, own, frame, gradient, t <= 1)
-        if hurried[1] or t == 0:
-            status |= hand_on(observation, seen, frame, gradient, t == 0)
+        if t == first or is_hurried(stage.varies, own.ends):
+            status |= hand_on(own, stage.varies, stage.turned, frame, gradient, t == first)
+        if t == 0 or is_hurried(observation.varies, seen.ends):
+            status |= hand_on(seen, observation.varies, observation.turned, frame, gradient, t == 0)
         if status != f.DONE:
             return f.RAISED
     return f.DONE
-
-
-@jit()
-def go_back(stages: Any, sums: Any, track: Track, memory: Any, first: int) -> int:
-    """Go from the last step back to ``first``, and leave ``r`` and ``N`` of the one before.
-
-    ``memory`` is the data, the frame, the filter's notes, ``back`` and the gradient.
-    """
-    stop, back, status = len(memory[0]), memory[3], f.DONE
-    for i in range(back.shape[1]):
-        back[VECTORS, R_LATER, i] = 0.0
-    copy(back[LATER], back[_ZEROS], back.shape[1], back.shape[1])
-    while status == f.DONE and stop > first:
-        k, begin = (1, max(first, 1)) if stop > 1 else (0, 0)
-        status = _run((stages[k], stages[2]), (sums[k], sums[2]), track, memory, begin, stop)
-        stop = begin
-    return status

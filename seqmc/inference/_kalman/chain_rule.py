@@ -16,7 +16,7 @@ from seqmc.inference._base import frame as f
 from seqmc.inference._base.problem import Binding
 from seqmc.inference._kalman.forms import Linearisation
 from seqmc.inference._kalman.matrices import Pattern, padded_zeros, pattern_of
-from seqmc.inference._kalman.stage import LOADING, OFFSET, SLOPE, Stage
+from seqmc.inference._kalman.stage import LOADING, SLOPE, Stage
 from seqmc.models._compiler.backends.kernel import LANES, compile_kernel
 from seqmc.models._compiler.scalars import gradients, graph, traversal
 
@@ -97,61 +97,50 @@ def wants(ends: Any, part: int) -> bool:
 
 
 @jit()
-def is_hurried(stage: Stage, sums: Sums) -> bool:
-    """Tell whether the sums must be handed on at every step."""
+def is_hurried(varies: Any, ends: Any) -> bool:
+    """Tell whether a stage's sums must be handed on at every step."""
     hurried = False
     for part in range(3):
-        hurried |= stage.varies[part] and wants(sums.ends, part)
+        hurried |= varies[part] and wants(ends, part)
     return hurried
 
 
 @jit()
-def turn_slope(stage: Stage, sums: Sums) -> None:
-    """Set ``A'`` from the stage's ``A``."""
-    starts, columns = sums.pattern.starts, sums.pattern.columns
-    for j in range(stage.inputs):
-        for n in range(starts[j], starts[j + 1]):
-            sums.turned[j, columns[n]] = stage.slope[columns[n], j]
-
-
-@jit()
-def _zero(matrix: Any) -> None:
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            matrix[i, j] = 0.0
-
-
-@jit()
-def forget(sums: Sums, part: int) -> None:
-    """Set a part's sums to zero."""
-    if part == OFFSET:
-        for i in range(sums.offset.size):
-            sums.offset[i] = 0.0
-    elif part == SLOPE:
-        _zero(sums.slope)
-    else:
-        _zero(sums.loading)
-        _zero(sums.noise)
+def turn_slope(turned: Any, pattern: Pattern, slope: Any) -> None:
+    """Set ``A'``, which has that pattern."""
+    for j in range(len(turned)):
+        for n in range(pattern.starts[j], pattern.starts[j + 1]):
+            turned[j, pattern.columns[n]] = slope[pattern.columns[n], j]
 
 
 @jit(fastmath={"contract", "reassoc"})
-def hand_on(stage: Stage, sums: Sums, frame: Any, gradient: Any, everything: bool) -> int:
-    """Add to the gradient for the parts that change with time, or for all. Return a status."""
+def hand_on(
+    sums: Sums, varies: Any, turned: Any, frame: Any, gradient: Any, everything: bool
+) -> int:
+    """Add to the gradient for the parts that change with time, or for all. Return a status.
+
+    ``varies`` and ``turned`` are the stage's.
+    """
     if not sums.address:
         return f.DONE
     for part in range(3):
-        due = everything or stage.varies[part]
+        due = everything or varies[part]
         for n in range(sums.ends[part], sums.ends[part + 1]):
             i, j, weight = sums.places[n, 0], sums.places[n, 1], 0.0
             if due and part == LOADING:
                 weight = sums.loading[i, j]
-                for k in range(stage.value.size):
-                    weight += sums.noise[i, k] * stage.turned[j, k]
+                for k in range(sums.offset.size):
+                    weight += sums.noise[i, k] * turned[j, k]
+                sums.loading[i, j] = 0.0
+            elif due and part == SLOPE:
+                weight, sums.slope[i, j] = sums.slope[i, j], 0.0
             elif due:
-                weight = sums.offset[i] if part == OFFSET else sums.slope[i, j]
+                weight, sums.offset[i] = sums.offset[i], 0.0
             sums.weights[n] = weight
-        if due and wants(sums.ends, part):
-            forget(sums, part)
+    if wants(sums.ends, LOADING) and (everything or varies[LOADING]):
+        for i in range(sums.noise.shape[0]):
+            for j in range(sums.noise.shape[1]):
+                sums.noise[i, j] = 0.0
     frame[f.OWN, 0], frame[f.CURRENT, 0] = sums.weights.ctypes.data, sums.output.ctypes.data
     frame[f.CURRENT, 1] = sums.output.shape[1]
     status = call_kernel(sums.address, frame.ctypes.data, 0, 1, 0)

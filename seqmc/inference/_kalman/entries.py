@@ -17,7 +17,7 @@ Integers = NDArray[np.int64]
 
 
 @jit()
-def take_up(stages: Any, tracks: Track, fixed: Floats, frame: Integers, k: int) -> Track:
+def _take_up(stages: Any, tracks: Track, fixed: Floats, frame: Integers, k: int) -> Track:
     """Turn to a filter. The matrices that the stages hold may be another's."""
     frame[f.FIXED, 0] = fixed[k].ctypes.data
     for stage in stages:
@@ -43,7 +43,7 @@ def advance_each(stages: Any, tracks: Track, shared: Any, which: Integers, until
     """Make ordinary steps. ``shared`` is the parameters, statuses, data, frame and work."""
     fixed, statuses, data, frame, work = shared
     for k in which:
-        track = take_up(stages, tracks, fixed, frame, k)
+        track = _take_up(stages, tracks, fixed, frame, k)
         statuses[k] = recursion.advance(stages, track, data, frame, work, until, work[:0])
 
 
@@ -54,5 +54,5 @@ def advance_factored(
     """As `advance_each`, for steps with a factor."""
     fixed, statuses, data, frame, work = shared
     for k in which:
-        track = take_up(stages, tracks, fixed, frame, k)
+        track = _take_up(stages, tracks, fixed, frame, k)
         statuses[k] = factored.advance(stages, track, data, frame, work, vector, until)

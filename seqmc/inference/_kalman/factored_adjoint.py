@@ -21,10 +21,9 @@ from seqmc._jit import jit
 from seqmc._memory import require
 from seqmc.inference._base import frame as f
 from seqmc.inference._kalman import factored
-from seqmc.inference._kalman.adjoint import LATER, R_LATER, VECTORS, changes, recall, sparse_dot
-from seqmc.inference._kalman.chain_rule import hand_on, is_hurried, wants
+from seqmc.inference._kalman.chain_rule import Sums, wants
 from seqmc.inference._kalman.columns import NORMAL, SAVED, Columns
-from seqmc.inference._kalman.matrices import TURNED, multiply, padded_zeros
+from seqmc.inference._kalman.matrices import TURNED, multiply, padded_zeros, sparse_dot
 from seqmc.inference._kalman.recursion import DONE, FACTORED, STEADY, Track
 from seqmc.inference._kalman.stage import SLOPE, Stage
 
@@ -90,18 +89,18 @@ def advance(stages: Any, track: Track, data: Any, frame: Any, work: Any, head: H
 
 
 @jit()
-def _take_over(stored: Any, factor: Any, back: Any) -> None:
+def take_over(stored: Any, factor: Any, r: Any, n: Any) -> None:
     """Write ``r`` and ``N`` in the terms of a factor without flat columns."""
     d = factor.shape[1] - 1
     for j in range(len(factor) - 1 - d, len(factor) - 1):
         stored[j, d] = factor[j, d]
         for i in range(d):
-            stored[j, d] += factor[j, i] * back[VECTORS, R_LATER, i]
+            stored[j, d] += factor[j, i] * r[i]
             stored[j, i] = 0.0
             for k in range(d):
-                stored[j, i] += back[LATER, i, k] * factor[j, k]
+                stored[j, i] += n[i, k] * factor[j, k]
     for i in range(d):
-        stored[-1, i] = back[VECTORS, R_LATER, i]
+        stored[-1, i] = r[i]
 
 
 @jit(fastmath={"contract", "reassoc"})
@@ -162,11 +161,12 @@ def _add_slope(sums: Any, w: Any, top: int, e: int, columns: Any, centre: Any, x
 
 
 @jit()
-def _step_back(stage: Stage, own: Any, seen: Any, head: Head, t: int) -> None:
+def step_back(own: Sums, seen: Sums, head: Head, t: int) -> None:
+    """Add a step's terms to the sums of the states' function and of the observation."""
     d, p, n, w = own.offset.size, seen.offset.size, head.means.shape[1], head.began
     e, flats = d + p, head.flats[t - 1] if t else 0
     given = flats + d if t else 0
-    free = given + stage.loading.shape[1]
+    free = given + own.loading.shape[1]
     _undo_conditioning(head, t, d, p)
     _add_offset_and_loading(seen, w, d, free, e)
     if wants(seen.ends, SLOPE):
@@ -190,23 +190,3 @@ def _step_back(stage: Stage, own: Any, seen: Any, head: Head, t: int) -> None:
         head.stored[row, d] = moved[row, e]
     if wants(own.ends, SLOPE):
         _add_slope(own, moved, 0, e, factor[:-1, :d], factor[-1], head.smoothed)
-
-
-@jit()
-def go_back(stages: Any, sums: Any, track: Track, memory: Any, head: Head, stop: int) -> int:
-    """Go on from `adjoint.go_back`, through the steps before ``stop``."""
-    data, frame, _, back, gradient = memory
-    _take_over(head.stored, head.factors[stop - 1], back)
-    for t in range(stop - 1, -1, -1):
-        frame[f.DATA, 0], status = data[t].ctypes.data, f.DONE
-        for k in (min(t, 1), 2):
-            if changes(stages[k]):
-                status |= recall(stages[k], sums[k], frame, track, back[LATER])
-        _step_back(stages[min(t, 1)], sums[min(t, 1)], sums[2], head, t)
-        for k in (min(t, 1), 2):
-            is_last = t == k % 2
-            if is_last or is_hurried(stages[k], sums[k]):
-                status |= hand_on(stages[k], sums[k], frame, gradient, is_last)
-        if status != f.DONE:
-            return f.RAISED
-    return f.DONE

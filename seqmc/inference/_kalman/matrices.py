@@ -135,6 +135,15 @@ def multiply_sparse(out: Any, a: Any, pattern: Pattern, b: Any, shape: Any, form
             store_octet(out, i, j, total)
 
 
+@jit(fastmath={"contract", "reassoc"})
+def sparse_dot(a: Any, pattern: Any, i: int, vector: Any) -> float:
+    """Multiply a row of a matrix with that pattern by a vector."""
+    total, starts, columns = 0.0, pattern.starts, pattern.columns
+    for n in range(starts[i], starts[i + 1]):
+        total += a[i, columns[n]] * vector[columns[n]]
+    return total
+
+
 @jit()
 def symmetric_sum(out: Any, a: Any, b: Any, room: Any, size: int) -> None:
     """Set ``out = (a + a.T) / 2 + b``."""

@@ -13,8 +13,7 @@ from seqmc.inference._base import frame as f
 from seqmc.inference._base import history
 from seqmc.inference._base.problem import Binding, Problem
 from seqmc.inference._kalman import adjoint, factored_adjoint, memory, recursion
-from seqmc.inference._kalman.chain_rule import ChainRule, forget, turn_slope
-from seqmc.inference._kalman.entries import take_up
+from seqmc.inference._kalman.chain_rule import ChainRule, Sums
 from seqmc.inference._kalman.filter import Filter
 from seqmc.inference._kalman.forms import Linearisation
 from seqmc.inference._kalman.matrices import padded_zeros, whole
@@ -24,44 +23,34 @@ from seqmc.models._compiler.scalars.gradients import NoDerivativeError
 
 
 @jit()
-def _filter(stages: Any, track: Track, shared: Any, head: Any) -> int:
-    """Filter all the data. Return CANCELLED if more steps need a factor than there is room for."""
-    data, frame, notes, _, work = shared
-    track.step[DONE], track.step[STEADY], track.step[FACTORED] = 0, 0, stages[0].diffuse > 0
-    status = f.SKIPPED
-    while status == f.SKIPPED:
-        status = f.CANCELLED if track.step[FACTORED] else f.DONE
-        if head is not None:
-            status = factored_adjoint.advance(stages, track, data, frame, work, head)
-        if status == f.DONE:
-            status = recursion.advance(stages, track, data, frame, work, len(data), notes)
-    if status == f.DONE and track.flats[(len(data) - 1) % len(track.flats)]:
-        return f.COLLAPSED
-    return status
+def _scores(stages: Any, sums: Any, track: Track, shared: Any, head: Any, table: Any) -> int:
+    """Fill the log-likelihoods and gradients of a table's rows, and return how many are done.
 
-
-@jit()
-def _scores(stages: Any, sums: Any, tracks: Track, shared: Any, head: Any, table: Any) -> int:
-    """Fill the log-likelihoods and gradients of a table's rows, until one needs Python's help.
-
-    Return how many are done, and leave the status in the frame.
+    It stops, with the status in the frame, if a kernel raises or ``head`` is too short.
     """
-    (data, frame, notes, back, _), (rows, heights, gradients) = shared, table
+    # Each mention of a large tuple costs LLVM dearly, which is why this is one function.
+    (data, frame, notes, back, work, stale), (rows, heights, gradients) = shared, table
+    step, length, flats = track.step, len(data), track.flats
     for k in range(len(rows)):
-        track = take_up(stages, tracks, rows[k:], frame, 0)
-        status, heights[k] = _filter(stages, track, shared, head), -math.inf
-        if status == f.DONE:
-            for which in range(3):
-                turn_slope(stages[which], sums[which])
-                for part in range(3):
-                    forget(sums[which], part)
-            first = min(track.step[FACTORED], len(data))
-            given = (data, frame, notes, back, gradients[k])
-            status = adjoint.go_back(stages, sums, track, given, first)
-            if head is not None:  # noqa: SIM102 (Numba leaves out only a branch of this form)
-                if first and status == f.DONE:
-                    status = factored_adjoint.go_back(stages, sums, track, given, head, first)
+        frame[f.FIXED, 0], heights[k], status = rows[k].ctypes.data, -math.inf, f.SKIPPED
+        step[DONE], step[STEADY], step[FACTORED] = 0, 0, stages[0].diffuse > 0
+        for which in range(stale.size):
+            stale[which] = True
+        while status == f.SKIPPED:
+            status = f.CANCELLED if step[FACTORED] else f.DONE
+            if head is not None:
+                status = factored_adjoint.advance(stages, track, data, frame, work, head)
+            if status == f.DONE:
+                status = recursion.advance(stages, track, data, frame, work, length, notes)
+        if status == f.DONE and not flats[(length - 1) % len(flats)]:
             heights[k] = _total(track.log_predictive)
+            adjoint.clear(back)
+            given = (data, frame, notes, back, track.means, track.covariances, gradients[k])
+            for first in range(1, -1, -1):
+                steps = (first, length if first else 1, min(step[FACTORED], length))
+                status |= adjoint.go_back(
+                    stages[first], stages[2], sums[first], sums[2], given, head, steps
+                )
         if status in (f.RAISED, f.CANCELLED):
             frame[f.STEP, 0] = status
             return k
@@ -92,20 +81,25 @@ class GaussianScore:
         own = self._filter = Filter(forms, np.zeros(0), slots, watched=False)
         own.follow(problem.table())
         self._kernels = [each.kernel for each in (*forms, *rules) if each.kernel]
-        self._sums = tuple(x.sums(stage) for x, stage in zip(rules, own.stages, strict=True))
+        # One array marks the parts of all stages as another filter's.
+        stale = np.ones((3, 3), dtype=np.bool_)
+        self._stages = tuple(x._replace(stale=y) for x, y in zip(own.stages, stale, strict=True))
+        self._rules, self._blas = rules, own.blas
+        self._sums = self._new_sums()
         size, p = own.work.shape[1], problem.binding.observed.width
         notes = padded_zeros(len(own.data), NOTED + 2 * p, size)
         back = padded_zeros(adjoint.MATRICES, size, size)
-        self._shared, self._blas = (own.data, own.frame, notes, back, own.work), own.blas
-        self._tracks = Track._make(x[None] for x in own.track)
+        self._shared = (own.data, own.frame, notes, back, own.work, stale.ravel())
         self._head: factored_adjoint.Head | None = None
         if own.flats:
             self._make_room_for_factors()
 
+    def _new_sums(self) -> tuple[Sums, ...]:
+        return tuple(x.sums(stage) for x, stage in zip(self._rules, self._stages, strict=True))
+
     def _make_room_for_factors(self) -> None:
         own = self._filter
         own.make_room_for_factors()
-        self._tracks = Track._make(x[None] for x in own.track)
         steps = 2 * len(self._head.flats) if self._head else own.flats + 1
         steps = min(max(steps, own.track.step[FACTORED]), len(own.data))
         self._head = factored_adjoint.allocate(own.stages, steps)
@@ -116,10 +110,11 @@ class GaussianScore:
         left = _, heights, gradients = rows, np.empty(len(rows)), np.zeros(rows.shape)
         with self._blas():
             while True:
-                done = _scores(own.stages, self._sums, self._tracks, self._shared, self._head, left)
+                done = _scores(self._stages, self._sums, own.track, self._shared, self._head, left)
                 if done == len(left[0]):
                     return heights, gradients
                 if own.frame[f.STEP, 0] == f.RAISED:
+                    self._sums = self._new_sums()
                     for kernel in self._kernels:
                         kernel.raise_error()
                     raise MemoryError("a kernel found no room for its intermediate values")
