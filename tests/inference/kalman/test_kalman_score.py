@@ -102,11 +102,10 @@ def general(d, p, flats, varying):
         (3, 2, 3, "be", 2),
         (4, 1, 2, "baegch", 20),
         (2, 9, 0, "ah", 8),
-        (40, 3, 0, "", 5),
     ],
 )
 def test_random_matrices(d, p, flats, varying, steps):
-    for seed in range(1 if d > 9 else 4):
+    for seed in range(4):
         rng = np.random.default_rng(seed)
         params = {name: rng.normal(size=shape) for name, shape in shapes(d, p).items()}
         params["a"] *= (1.05 if seed % 2 else 0.5) / np.abs(np.linalg.eigvals(params["a"])).max()
@@ -121,6 +120,31 @@ def test_random_matrices(d, p, flats, varying, steps):
 
         found = scored(general(d, p, flats, varying), {"y": y}, params, {"u": u})
         assert_gradient(found, density, params, rng)
+
+
+def test_large_dense_matrices():
+    rng, size = np.random.default_rng(0), 41
+    a, c = rng.normal(size=(2, size, size)) / size**0.5
+    y, eye = rng.normal(size=(4, size)), np.eye(size)
+    y[2, :5] = np.nan
+
+    def priors():
+        pm.Normal("w", shape=4)
+
+    model = sq.StateSpaceModel(
+        priors=priors,
+        initial=lambda: pm.Normal("x", shape=size),
+        transition=lambda x, w: pm.Normal("x", w[0] * (a @ x), w[1]),
+        observation=lambda x, w: pm.Normal("y", w[2] * (c @ x), w[3]),
+    )
+
+    def density(w):
+        return joint(
+            y, 0 * y[0], eye, 0 * y[0], w[0] * a, w[1] * eye, 0 * y[0], w[2] * c, w[3] * eye
+        )
+
+    params = {"w": np.array([0.7, 0.5, 1.2, 0.4])}
+    assert_gradient(scored(model, {"y": y}, params), density, params, rng)
 
 
 def differences(function, point, step=1e-3):
