@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks import harness
 
-TRUTH, STEPS, SERIES = {"rho": 0.7, "sigma": 0.8, "tau": 0.7}, 100, 100
+TRUTH, STEPS, SERIES = {"rho": 0.7, "sigma": 0.8, "tau": 0.7}, 80, 100
 SD = TRUTH["sigma"] / np.sqrt(1 - TRUTH["rho"] ** 2)
 CASES = {
     "exact, 3 free": {},
@@ -64,15 +64,7 @@ def intervals(seed):
         began = time.process_time()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sq.SamplingWarning)
-            found = sq.profile(
-                declare(),
-                simulate(seed),
-                "sd",
-                **options,
-                cores=1,
-                random_seed=seed,
-                progressbar=False,
-            )
+            found = sq.profile(declare(), simulate(seed), "sd", **options, **common)
         rows.append([*found.interval, found.cutoff, time.process_time() - began])
     return rows
 

@@ -20,7 +20,8 @@ from seqmc.inference._maximum.profiles.route import find_route
 from seqmc.inference._maximum.profiles.smoothing import FEWEST, plain_cutoff
 from seqmc.inference._maximum.profiles.target import Target, read_target
 from seqmc.inference._maximum.profiles.tracing import Tracing
-from seqmc.inference._maximum.search import find_maximum
+from seqmc.inference._maximum.search import find_maximum, search
+from seqmc.inference._maximum.starts import starting_points
 from seqmc.inference._maximum.work import Work
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._parameters.space import Points
@@ -57,10 +58,17 @@ def _placed(chart: Chart, values: Arrays) -> Points:
     return np.nan_to_num(chart.points(moved), posinf=_EDGE, neginf=-_EDGE)
 
 
-def _from_earlier(work: Work, earlier: Earlier) -> Found:
-    """Measure an earlier maximum afresh, which also shows whether it is of this likelihood."""
-    start = _placed(work.surface.chart, earlier.values[0])[None]
-    return Found(work.surface, *search_near(work, start), work.call.seed)
+def _maximum(work: Work, earlier: Earlier | None) -> Found:
+    """Find the maximum. An earlier one is measured afresh, in case it is of another likelihood."""
+    surface = work.surface
+    if free_discrete(surface.chart) or (surface.deterministic and not earlier):
+        return find_maximum(work)
+    if earlier:
+        climbs, summit = search_near(work, _placed(surface.chart, earlier.values[0])[None])
+    else:
+        # With particles, the curvature would cost as much as many of the profile's points.
+        climbs, summit = search(work, starting_points(work), curvature=False)
+    return Found(surface, climbs, summit, work.call.seed)
 
 
 def _check_values(work: Work, target: Target, values: Floats) -> None:
@@ -162,10 +170,7 @@ def find_profile(
     target = read_target(chart, name)
     if values is not None:
         _check_values(work, target, values)
-    if earlier and not free_discrete(chart):
-        found = _from_earlier(work, earlier)
-    else:
-        found = find_maximum(work)
+    found = _maximum(work, earlier)
     chart, summit = found.surface.chart, found.summit
     ends = [
         (climb.points[-1], height, mcse)
