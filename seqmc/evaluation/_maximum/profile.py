@@ -28,7 +28,6 @@ from seqmc.inference._method.method import FilterMethod
 from seqmc.io._storage.files import PathLike
 from seqmc.models._model import StateSpaceModel
 
-__all__ = ["Profile", "profile"]
 
 
 def _read_values(values: ArrayLike | None) -> Array | None:

@@ -90,6 +90,14 @@ def outward(
     return [float(place) for each in found.values() for place in each]
 
 
+def cliffs(places: Floats, depths: Floats, cut: float) -> list[int]:
+    """Return each point after which the depth changes far faster than a parabola's would."""
+    upper, shares = np.minimum(depths[:-1], depths[1:]), relative_gaps(places, depths)
+    with np.errstate(invalid="ignore"):
+        steep = np.abs(np.diff(depths)) > 0.05 + 4 * cut * shares
+    return np.flatnonzero(steep & (shares < 0.3) & (upper < cut + BEYOND)).tolist()
+
+
 def brackets(depths: Floats, cut: float) -> list[int]:
     """Return each point after which the profile crosses the cut-off."""
     inside = depths <= cut
@@ -140,13 +148,14 @@ def filling(values: Floats, depths: Floats, scale: Scale, count: int) -> list[fl
         design = np.vander((places - places.mean()) / np.ptp(places), 3)
         return float(np.linalg.norm(design @ np.linalg.lstsq(design, depths**2)[0] - depths**2))
 
-    if not 1 < len(values) < count:
+    if len(values) < 2:
         return []
     scale = min(scale.relatives(), key=misfit)
     places = scale.place(values)
     lengths = np.hypot(np.diff(places) / np.ptp(places), np.diff(depths) / (2 * depths.max() + 1))
     parts = np.ones(len(lengths), int)
-    for _ in range(count - len(values)):
+    # Points that crowd at a bound count as one.
+    for _ in range(count - 1 - np.count_nonzero(np.diff(places) > 2e-3 * np.ptp(places))):
         parts[np.argmax(lengths / parts)] += 1
     new = [np.linspace(*places[at : at + 2], n + 1)[1:-1] for at, n in enumerate(parts)]
     return list(map(float, scale.value(np.concatenate(new))))

@@ -14,6 +14,7 @@ from seqmc.inference._base.result import Arrays
 from seqmc.inference._maximum.chart import Chart
 from seqmc.inference._maximum.discrete import free_discrete
 from seqmc.inference._maximum.found import Found
+from seqmc.inference._maximum.profiles.placing import BEYOND
 from seqmc.inference._maximum.profiles.points import SAME, Point, margin, search_near
 from seqmc.inference._maximum.profiles.reading import BOUND, BROKEN, OPEN, Reading
 from seqmc.inference._maximum.profiles.route import find_route
@@ -157,8 +158,9 @@ def _doubts_of_points(tracing: Tracing, reading: Reading, earlier: Earlier | Non
 
 def _shown(tracing: Tracing) -> list[Point]:
     """Leave out the scouts that found nothing: deep points that have only deep neighbours."""
-    high = np.array([each.height > tracing.floor for each in tracing.points])
-    kept = np.convolve(high, [1, 1, 1])[1:-1] > 0
+    if not tracing.exact:
+        return tracing.points
+    kept = np.convolve(tracing.depths < tracing.cut + BEYOND, [1, 1, 1])[1:-1] > 0
     return [each for each, keep in zip(tracing.points, kept, strict=True) if keep]
 
 
@@ -188,7 +190,10 @@ def find_profile(
             if height > -math.inf and math.isfinite(value := float(target.at(chart, point)))
         ],
     )
-    points, top = _shown(tracing) if values is None else tracing.points, tracing.top
+    if values is None:
+        tracing.points = _shown(tracing)
+        reading = tracing.read()
+    points, top = tracing.points, tracing.top
     surfaces = {
         number: work.holding(held).surface if held else found.surface
         for number in {each.setting for each in [*points, top]}

@@ -77,6 +77,8 @@ class Smooth:
         offsets = self.places - places[:, None]
         used = min(max(int(self.span * count), FEWEST - 1), count - 1)
         reach = np.sort(np.abs(offsets), axis=1)[:, used, None]
+        # Among points that crowd at a bound, the curve would follow their noise.
+        reach = np.maximum(reach, 0.03 * np.ptp(self.places))
         weights = (1 - np.minimum(np.abs(offsets / reach), 1) ** 3) ** 3 * self.precisions
         roots = np.sqrt(weights)[:, None, :]
         powers = np.arange(3)[:, None]

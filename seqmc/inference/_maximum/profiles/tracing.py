@@ -60,6 +60,7 @@ class Tracing:
         self._deep = False
         #: The values from which the target has been let go, or at which that has ended.
         self._released = {value}
+        self._mended: set[float] = set()
         self._orders = 0
 
     def _first_step(self) -> float:
@@ -102,7 +103,7 @@ class Tracing:
         return self.top.height - (self.cut + placing.DEEP) ** 2 / 2
 
     def _starts(self, value: float) -> Points:
-        """Return starts from the neighbours. Only exact ones are sure enough to extrapolate."""
+        """Return starts at the neighbours, and on the line through them, which follows a ridge."""
         alive = [each for each in self.points if each.height > -math.inf]
         offsets = self.place([each.value for each in alive]) - self.place(value)
         at = int(np.searchsorted(offsets, 0))
@@ -112,10 +113,10 @@ class Tracing:
         if len(pair) == 1:
             return near[None]
         share = np.clip(offsets[pair[0]] / (offsets[pair[0]] - offsets[pair[1]]), -10, 1)
-        between = share > 0
-        if not self.exact:
-            return (near + share * (other - near) if between else near)[None]
-        return np.array([near, other if between else near + share * (other - near)])
+        on_line = near + share * (other - near)
+        if share <= 0:
+            return np.array([near, on_line])
+        return np.array([near, other] if self.exact else [near, other, on_line])
 
     def _order(self, value: float | None, starts: Points, fresh: int) -> Order:
         floor = -math.inf if self._deep else self.floor
@@ -162,6 +163,17 @@ class Tracing:
             if not (places := plan(turn)):
                 return
             self.add(stage, self.route.scale.value(places), fresh)
+            self._mend()
+
+    def _mend(self) -> None:
+        """Search again at the foot of each cliff, from its top. It may be a search that failed."""
+        orders = []
+        for at in placing.cliffs(self.places, self.depths, self.cut):
+            foot, top = sorted(self.points[at : at + 2], key=lambda each: each.height)
+            if top.tops(foot) and foot.attained and foot.value not in self._mended:
+                self._mended.add(foot.value)
+                orders.append(self._order(foot.value, top.point[None], 1))
+        self._hand_on([each for each in self._run("cliffs", orders) if self._keep(each)])
 
     def walk(self) -> None:
         """Follow the profile down from each of its heights."""
@@ -178,6 +190,7 @@ class Tracing:
         sides = values[values < self.top.value][::-1], values[values >= self.top.value]
         for first in range(0, max(map(len, sides)), 3):
             self.add("points", [value for side in sides for value in side[first : first + 3]])
+        self._mend()
 
     def scout(self, ends: list[Point]) -> None:
         """Look for other pieces: where climbs have ended, and across the prior if that is cheap."""
@@ -246,6 +259,7 @@ class Tracing:
             x for at in runs for x in placing.filling(values[at], depths[at], scale, _SMOOTHED)
         ]
         self.add("points", new, fresh=False)
+        self._mend()
 
     def read(self) -> Reading:
         """Return the interval that the points give."""

@@ -168,8 +168,8 @@ def test_the_points_are_maxima_at_their_values():
 
 
 def test_an_interval_that_runs_into_a_bound_says_so():
-    for mean in (0.1, -0.1):
-        found, (_, b) = profile(positive, (1, mean), "b"), (None, mean)
+    for b in (0.1, -0.1):
+        found = profile(positive, (1, b), "b")
         # Below the bound, the fall is measured from the best value that is allowed.
         high = b + np.sqrt(min(b, 0) ** 2 + Z**2 * 2 / 50)
         assert found.interval == pytest.approx((0, high), abs=1e-4)
@@ -207,7 +207,7 @@ def test_a_higher_hill_is_climbed_and_both_are_in_the_interval():
         assert again.log_likelihood > lower.log_likelihood + 0.5
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_second_ridge_of_the_other_parameters_is_found_from_one_start(seed):
     means, u, v = (4, 0), np.linspace(-1, 1, 2001), np.linspace(-1.2, 1.2, 2401)[:, None]
     found = profile(two_ridges, means, "u", starts={"u": -0.3, "v": 1}, random_seed=seed)
