@@ -29,7 +29,6 @@ from seqmc.io._storage.files import PathLike
 from seqmc.models._model import StateSpaceModel
 
 
-
 def _read_values(values: ArrayLike | None) -> Array | None:
     if values is None:
         return None

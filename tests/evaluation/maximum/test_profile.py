@@ -121,7 +121,9 @@ def profile(priors, means, name, steps=50, **options):
 def maximize(priors, means, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sq.SamplingWarning)
-        return sq.maximize(declare(priors), series(means), random_seed=1, progressbar=False, **options)
+        return sq.maximize(
+            declare(priors), series(means), random_seed=1, progressbar=False, **options
+        )
 
 
 def says(found, words):
@@ -181,7 +183,9 @@ def test_a_parameter_that_is_not_identified_has_an_interval_that_never_closes():
     found = profile(confounded, (1, 0.8), "u")
     assert (found.interval, found.ends) == ((0, np.inf), ("bound", "open"))
     assert says(found, "does not close above")
-    assert profile(confounded, (1, 0.8), "a").interval == pytest.approx(1 + Z * np.array([-0.2, 0.2]), abs=1e-4)
+    assert profile(confounded, (1, 0.8), "a").interval == pytest.approx(
+        1 + Z * np.array([-0.2, 0.2]), abs=1e-4
+    )
 
 
 def test_a_ratio_whose_denominator_may_be_zero_has_fiellers_two_pieces():
@@ -200,7 +204,9 @@ def test_a_higher_hill_is_climbed_and_both_are_in_the_interval():
     lower = maximize(two_hills, means, starts={"u": -2})
     for options in ({"best": lower}, {"starts": {"u": -2}}):
         found = profile(two_hills, means, "u", **options)
-        np.testing.assert_allclose(found.pieces, pieces_of(u, fall(u**2, 0.1 * u, means)), atol=1e-3)
+        np.testing.assert_allclose(
+            found.pieces, pieces_of(u, fall(u**2, 0.1 * u, means)), atol=1e-3
+        )
         assert says(found, "nats higher than")
         again = maximize(two_hills, means, starts=found.params)
         assert found.log_likelihood == pytest.approx(again.log_likelihood, abs=1e-4)

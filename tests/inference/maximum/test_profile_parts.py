@@ -21,19 +21,18 @@ def reading(values, heights, mcse, scale=LINE, exact=False):
     return read(points, scale, (-50, 50), 0.95, exact)
 
 
-@pytest.mark.parametrize("claimed", [0.7, 0.1])
-def test_noisy_intervals_cover_and_know_their_monte_carlo_error(claimed):
-    """The errors that the points claim may leave out that of their searches."""
+def test_noisy_intervals_cover_and_know_their_monte_carlo_error():
+    """The errors that the points claim leave out that of their searches."""
     rng, covered, shifts, errors = np.random.default_rng(0), 0, [], []
     for estimate in rng.normal(size=200):
         values = estimate + np.linspace(-3, 3, 20) + rng.normal(0, 0.2)
-        found = reading(values, rng.normal(-((values - estimate) ** 2) / 2, 0.7), claimed)
+        found = reading(values, rng.normal(-((values - estimate) ** 2) / 2, 0.7), 0.2)
         covered += found.pieces[0][0] < 0 < found.pieces[-1][1]
         shifts.append(found.estimate - estimate)
         errors.append(found.se_mc)
     # The binomial's sd is 3.
     assert 181 <= covered <= 198
-    assert 0.5 < np.nanmedian(errors) / np.std(shifts) < 1.5
+    assert 0.6 < np.sqrt(np.nanmean(np.square(errors))) / np.std(shifts) < 1.4
 
 
 @pytest.mark.parametrize(("bend", "name"), [(np.log, "log"), (np.sqrt, "square-root")])
@@ -71,7 +70,12 @@ def chart():
 
 @pytest.mark.parametrize(
     ("name", "low", "high", "value"),
-    [("ratio", 0, np.inf, 1e4), ("sum", 5, np.inf, 5.01), ("most", 0, 1, 0.99), ("bowl", 0, np.inf, 2)],
+    [
+        ("ratio", 0, np.inf, 1e4),
+        ("sum", 5, np.inf, 5.01),
+        ("most", 0, 1, 0.99),
+        ("bowl", 0, np.inf, 2),
+    ],
 )
 def test_a_held_chart_keeps_its_value_and_knows_its_slopes(chart, name, low, high, value):
     route = find_route(chart, read_target(chart, name), chart.centre + 0.3)

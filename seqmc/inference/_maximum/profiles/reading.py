@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from seqmc.inference._maximum.profiles import placing
 from seqmc.inference._maximum.profiles.points import Point
 from seqmc.inference._maximum.profiles.scale import Scale
-from seqmc.inference._maximum.profiles.smoothing import FEWEST, Smooth, plain_cutoff
+from seqmc.inference._maximum.profiles.smoothing import FEWEST, Adjusted, Smooth, plain_cutoff
 from seqmc.inference._method.fitting import Floats
 
 #: How a piece ends: at the cut-off, at a bound of the target, nowhere that was looked at, or where
@@ -27,7 +27,7 @@ class Reading:
 
     values: Floats
     heights: Floats
-    #: The curve's highest point.
+    #: Where the profile is highest, and the curve's greatest height.
     estimate: float
     height: float
     cutoff: float
@@ -36,8 +36,8 @@ class Reading:
     ends: list[tuple[str, str]]
     #: The scale of the smoothing, and the errors that it gives.
     scale: str
-    se_stat: float = math.nan
-    se_mc: float = 0.0
+    se_stat: float
+    se_mc: float
 
 
 def _pieces(
@@ -82,34 +82,42 @@ def _through(places: Floats, heights: Floats) -> tuple[Floats, Floats]:
     return grid, np.where(np.interp(grid, places, ~alive) > 0, -np.inf, curve)
 
 
+def _smoothed(
+    values: Floats, heights: Floats, mcse: Floats, scale: Scale, level: float
+) -> tuple[Floats, Floats, Adjusted, Scale]:
+    """Smooth each stretch between deep valleys by itself, and join them by the other points."""
+    plain = plain_cutoff(level)
+    cut, depths = math.sqrt(2 * plain), placing.depths_of((heights - mcse).max() - heights)
+    runs = placing.stretches(depths, cut + math.sqrt(np.median(mcse)))
+    runs = [run for run in runs if run.stop - run.start >= FEWEST]
+    smooths = [Smooth.fit(values[run], heights[run], mcse[run], scale) for run in runs]
+    rough = np.ones(len(values), bool)
+    for run in runs:
+        rough[run] = False
+    best = max(smooths, key=lambda each: each.curve[1].max(), default=None)
+    if best is None or best.curve[1].max() < heights[rough].max(initial=-np.inf):
+        # The top is too thinly covered to be smoothed, so its points' errors count in full.
+        error = math.sqrt(2) * mcse[depths < cut + placing.BEYOND].max()
+        adjusted = Adjusted(values[np.argmax(heights)], plain + 2 * error)
+    else:
+        adjusted, scale = best.adjusted(level), best.scale
+    table = np.hstack([np.array([values, heights])[:, rough], *(each.curve for each in smooths)])
+    values, heights = table[:, np.unique(table[0], return_index=True)[1]]
+    return values, heights, adjusted, scale
+
+
 def read(
     points: list[Point], scale: Scale, limits: tuple[float, float], level: float, exact: bool
 ) -> Reading:
-    """Interpolate exact points. Smooth noisy ones, each stretch between deep valleys by itself."""
+    """Interpolate exact points, or smooth noisy ones."""
     values, heights, mcse = np.array([(x.value, x.height, x.mcse) for x in points]).T
-    cutoff, errors, name = plain_cutoff(level), (math.nan, 0.0), scale.name
+    adjusted, used = Adjusted(values[np.argmax(heights)], plain_cutoff(level), se_mc=0.0), scale
     if not exact:
-        depths = placing.depths_of((heights - mcse).max() - heights)
-        runs = placing.stretches(depths, math.sqrt(2 * cutoff) + math.sqrt(np.median(mcse)))
-        runs = [run for run in runs if run.stop - run.start >= FEWEST]
-        smooths = [Smooth.fit(values[run], heights[run], mcse[run], scale) for run in runs]
-        rough = np.ones(len(points), bool)
-        for run in runs:
-            rough[run] = False
-        best = max(smooths, key=lambda each: each.curve[1].max(), default=None)
-        if best is None or best.curve[1].max() < heights[rough].max(initial=-np.inf):
-            # The top is too thinly covered to be smoothed, so its points' errors count in full.
-            near = mcse[depths < math.sqrt(2 * cutoff) + placing.BEYOND]
-            cutoff, errors = cutoff + 2 * math.sqrt(2) * near.max(), (math.nan, math.nan)
-        else:
-            (cutoff, *errors), name = best.adjusted(level), best.scale.name  # type: ignore[assignment]
-        table = np.hstack([(values[rough], heights[rough]), *(each.curve for each in smooths)])
-        values, heights = table[:, np.unique(table[0], return_index=True)[1]]
-    top = int(np.argmax(heights))
-    summit = float(values[top]), float(heights[top])
-    depths = placing.depths_of(heights[top] - heights)
+        values, heights, adjusted, used = _smoothed(values, heights, mcse, scale, level)
+    (estimate, cutoff, se_stat, se_mc), top = map(float, adjusted), float(heights.max())
+    depths = placing.depths_of(top - heights)
     pieces, ends = _pieces(points, values, depths, math.sqrt(2 * cutoff), scale, limits)
     if exact:
         places, heights = _through(np.clip(scale.place(values), *limits), heights)
         values = scale.value(places)
-    return Reading(values, heights, *summit, float(cutoff), pieces, ends, name, *errors)
+    return Reading(values, heights, estimate, top, cutoff, pieces, ends, used.name, se_stat, se_mc)

@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -30,12 +31,21 @@ FEWEST = 7
 _SPANS = (0.75, 0.5, 0.33)
 #: A narrower span is noisier, so it must predict this many times better.
 _BETTER = 1.5
-_GRID = 401
+_GRID = 201
 
 
 def plain_cutoff(level: float) -> float:
     """Return the fall in an exact profile at the ends of an interval (Wilks, 1938)."""
     return float(stats.chi2.ppf(level, 1)) / 2
+
+
+class Adjusted(NamedTuple):
+    """A profile's maximiser, its cut-off, and the maximiser's errors on the natural scale."""
+
+    estimate: float
+    cutoff: float
+    se_stat: float = math.nan
+    se_mc: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -106,8 +116,8 @@ class Smooth:
         values[[0, -1]] = self.values[[0, -1]]
         return values, self.operators(places)[:, 0] @ self.heights
 
-    def adjusted(self, level: float) -> tuple[float, float, float]:
-        """Return the cut-off, and ``se_stat`` and ``se_mc`` on the natural scale.
+    def adjusted(self, level: float) -> Adjusted:
+        """Return the top of the local quadratic, its errors, and the cut-off that they give.
 
         A top at an end of the points, or one too flat for its noise, has no such errors. The
         cut-off is then widened by twice the error of a difference between smoothed heights.
@@ -121,11 +131,14 @@ class Smooth:
         if not (0 < top < _GRID - 1 and a > 2 * math.sqrt(covariance[2, 2])):
             crossed = np.argmin(np.abs(heights[top] - plain - heights))
             difference = operator[0] - self.operators(places[crossed : crossed + 1])[0, 0]
-            return plain + 2 * math.sqrt(difference**2 @ self.variances), math.nan, math.nan
+            return Adjusted(values[top], plain + 2 * math.sqrt(difference**2 @ self.variances))
         gradient = np.array([0, 1, b / a]) / (2 * a)
         variance = float(gradient @ covariance @ gradient)
         slope = (values[top + 1] - values[top - 1]) / (places[top + 1] - places[top - 1])
-        return plain * (1 + 2 * a * variance), slope / math.sqrt(2 * a), slope * math.sqrt(variance)
+        # The curve's own top is twice as noisy as this vertex, whose error se_mc is.
+        vertex = np.interp(places[top] + b / (2 * a), places, values)
+        errors = slope / math.sqrt(2 * a), slope * math.sqrt(variance)
+        return Adjusted(vertex, plain * (1 + 2 * a * variance), *errors)
 
 
 def _prediction_error(smooth: Smooth) -> float:

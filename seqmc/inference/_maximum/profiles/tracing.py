@@ -255,9 +255,7 @@ class Tracing:
         """Give each stretch of a noisy profile enough points to smooth."""
         values, depths = np.array([each.value for each in self.points]), self.depths
         runs, scale = placing.stretches(depths, self.cut), self.route.scale
-        new = [
-            x for at in runs for x in placing.filling(values[at], depths[at], scale, _SMOOTHED)
-        ]
+        new = [x for at in runs for x in placing.filling(values[at], depths[at], scale, _SMOOTHED)]
         self.add("points", new, fresh=False)
         self._mend()
 
