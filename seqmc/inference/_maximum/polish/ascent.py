@@ -28,6 +28,8 @@ _STEADY, _TOLERABLE = 0.25, 4.0
 _CHEAP, _EAGER = 0.12, 4.0
 #: Beyond this share, no more is spent for the curvature alone: a surface with steps has none.
 _FOR_CURVATURE = 0.3
+#: While so many nats are expected to be left, so many times the work may be spent on top.
+_FAR_BELOW, _OVERTIME = 1.5, 2.5
 #: The narrowest that roughness can make a region, relative to what its noise asks for.
 _NARROWEST = 0.2
 
@@ -102,6 +104,7 @@ class Ascent:
         self._start = start = filters.spent
         least = 2 * self.aim.fewest_rounds * self._count * filters.cost
         budget = max(self.aim.budget, least)
+        self._overtime = _OVERTIME * budget
         for _ in range(3):
             width, self._widest = widths(filters, self.coordinates, point, self._depth, budget / 4)
             self._limit = max(start + budget, filters.spent + least)
@@ -213,10 +216,13 @@ class Ascent:
                 self._adapt(fit)
                 last, level = region, median
                 region = fit.reshaped(self._widest * self._narrowing, self._depth).at(point)
-            affordable = round(self._left / self.filters.cost / 2)
+            overtime = self._overtime if top.shortfall > _FAR_BELOW else 0.0
+            affordable = round((self._left + overtime) / self.filters.cost / 2)
             if affordable < round_points(self.coordinates):
                 break
-            self._count = min(self._count, affordable)
+            # Overtime is spent a little at a time, since it ends as soon as the top is near.
+            usual = max(round(self._left / self.filters.cost / 2), round_points(self.coordinates))
+            self._count = min(self._count, usual)
         if top.fit is not None and not top.arrived and last.distance(top.point) > _INSIDE:
             # No filter has been that far.
             share = _INSIDE / last.distance(top.point)

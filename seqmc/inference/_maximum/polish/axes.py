@@ -45,7 +45,7 @@ class Coordinates(NamedTuple):
         valid = np.isfinite(slopes)
         first, slopes = slopes[:, :1], np.where(valid, slopes, slopes[:, :1])
         curved = ~np.isclose(slopes, first, rtol=1e-9, atol=0, equal_nan=True)
-        return cls((slopes != 0).any(axis=(1, 2)), curved.any(axis=(0, 1, 2)))
+        return cls((slopes != 0).any(axis=(1, 2)), np.asarray(curved.any(axis=(0, 1, 2))))
 
     @property
     def reads(self) -> list[Indices]:

@@ -48,7 +48,8 @@ def _plain(choice: Choice) -> Tree:
 
 def _choice(work: Work, unit: int, plain: Tree) -> Choice:
     own, name = work.surface.likelihoods[unit].method, plain["method"]
-    return Choice(**plain | {"method": own if name == own._name else FILTERS[name]()})
+    fields: Tree = plain | {"method": own if name == own._name else FILTERS[name]()}
+    return Choice(**fields)
 
 
 def _choose(work: Work, item: tuple[int, Floats, Tree | None]) -> Tree:
@@ -88,7 +89,7 @@ def _filter(work: Work, item: tuple[int, str, int, Floats, Keys, int]) -> Tree:
         likelihood = work.surface.likelihoods[unit].by(name)
         batch = likelihood.batch(len(keys), particles)
     usable, steps = np.isfinite(rows).all(axis=1), len(likelihood.problem.series)
-    batch.start(rows, keys, usable)
+    batch.start(rows, keys, np.asarray(usable))
     batch.advance(steps)
     terms = batch.log_predictive[:, :steps]
     alive = (batch.statuses == frame.DONE) & np.isfinite(terms).all(axis=1)

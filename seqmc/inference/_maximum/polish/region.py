@@ -44,7 +44,7 @@ class Region:
     @cached_property
     def whiteners(self) -> list[Floats]:
         """For each unit, the matrix that gives the points unit variance in its coordinates."""
-        roots = (np.linalg.qr(self.axes[read].T, mode="r").T for read in self.reads)
+        roots = (np.transpose(np.linalg.qr(self.axes[read].T, mode="r")) for read in self.reads)
         return [np.linalg.inv(root) for root in roots]
 
     def at(self, centre: Floats) -> Region:

@@ -124,7 +124,7 @@ def _evidence(covariance: Floats, flat: Floats, y: Floats) -> float:
     """Return the log marginal likelihood, under a flat prior on the coefficients of ``flat``."""
     factor = np.linalg.cholesky(_jittered(covariance))
     white = solve_triangular(factor, np.column_stack([flat, y]), lower=True, check_finite=False)
-    *volumes, left = np.abs(np.linalg.qr(white, mode="r").diagonal()) + 1e-300
+    *volumes, left = np.abs(np.diag(np.linalg.qr(white, mode="r"))) + 1e-300
     return float(-(left**2) / 2 - np.log(factor.diagonal()).sum() - np.log(volumes).sum())
 
 

@@ -32,6 +32,8 @@ _ELSEWHERE = 5.0
 _RIVAL, _RIVALS = 3.0, 2
 #: The expected shortfall, in nats, that is warned of.
 _SHORT = 0.5
+#: The curvature's relative error that is warned of.
+_BLURRED = 0.2
 
 
 def _last_height(climb: Climb) -> float:
@@ -138,6 +140,13 @@ def _finish(work: Work, climbs: list[Climb], curvature: bool) -> Summit:
     if curvature and top.fit is not None:
         found = information_at(filters, top.fit, top.bounds, _RIDGE_SHARE * aim.budget)
         summit.information, summit.information_error = found
+        if top.fit.blur > _BLURRED or not top.arrived:
+            summit.warnings.append(
+                "The standard errors are rough: the curvature was measured "
+                + (f"only to about {top.fit.blur:.0%}" if top.arrived else "below the top")
+                + ", since the likelihood is noisy, dear or far from a parabola. Use sq.profile "
+                "for an interval."
+            )
     elif curvature and not top.rounds:
         summit.information = np.zeros((size, size))
     return summit
