@@ -33,6 +33,13 @@ def _spike(objective: Objective, point: Points) -> tuple[int, int] | None:
     return None
 
 
+def _is_ordinary(found: Survey | None) -> bool:
+    """Tell whether a top is round and of moderate size, so that no spike need be looked for."""
+    if found is None or found.held.any():
+        return False
+    return bool((found.even & (np.abs(found.point) < 10) & (found.widths > 1e-6)).all())
+
+
 def _off_false_edges(objective: Objective, found: Survey) -> Survey:
     """Move inside if other coordinates can make up for leaving an edge: it is a ridge's end.
 
@@ -105,7 +112,8 @@ def _choose(objective: Objective, climbs: list[Climb], summit: Summit) -> tuple[
     order = [k for k in np.argsort(-summit.ends, kind="stable") if climbs[k].collapsed is None]
     spikes = []
     for k in order:
-        if (spike := _spike(objective, climbs[k].points[-1])) is None:
+        is_ordinary = _is_ordinary(climbs[k].hints.get("survey"))
+        if is_ordinary or (spike := _spike(objective, climbs[k].points[-1])) is None:
             break
         spikes.append(spike)
     if not spikes:

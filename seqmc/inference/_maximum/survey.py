@@ -16,8 +16,8 @@ from seqmc.inference._parameters.space import Points
 
 #: A direction is flat if its curvature is this much less than that of the coordinates in it.
 FLAT = 1e-3
-#: How far such a direction is followed.
-_OBLIQUE_REACH = 81.0
+#: How far such a direction is followed: beyond where its exponential is zero.
+_OBLIQUE_REACH = 2000.0
 #: The share of the usual curvature below which a metric does not trust it.
 _LEAST_CURVATURE = 1e-10
 
@@ -111,6 +111,18 @@ def _higher(objective: Objective, point: Points, directions: Floats, lines: list
     return point
 
 
+def _off_saddle(objective: Objective, point: Points, directions: Floats, lines: list[Line]) -> Points:
+    """Do as `_higher`, also at shorter distances: a saddle's rise may be over before a fall."""
+    shares = 0.5 ** np.arange(1, 9)
+    distances = np.outer([line.distance for line in lines], shares).ravel()
+    again = np.repeat(directions, len(shares), axis=0)
+    steps = distances[:, None] * again
+    heights = objective.heights(np.concatenate([point[None], point - steps, point + steps]))
+    changes = (heights[1:] - heights[0]).reshape(2, -1).T.tolist()
+    nearer = [Line(d, (a, b)) for d, (a, b) in zip(distances.tolist(), changes, strict=True)]
+    return _higher(objective, point, np.vstack([directions, again]), lines + nearer)
+
+
 def _oblique(objective: Objective, found: Survey) -> Survey:
     """Follow the directions that are flat or bend up, though no coordinate by itself does.
 
@@ -124,7 +136,8 @@ def _oblique(objective: Objective, found: Survey) -> Survey:
     directions /= np.abs(directions).max(axis=1, keepdims=True)
     guesses = (found.widths / np.maximum(np.abs(directions), 1e-100)).min(axis=1)
     lines = feel(objective, found.point, directions, guesses, _OBLIQUE_REACH)
-    point = _higher(objective, found.point, directions, lines)
+    look = _off_saddle if len(directions) > len(flat) else _higher
+    point = look(objective, found.point, directions, lines)
     if point is not found.point:
         return measure(objective, found, point)
     return _with_levels(objective, found, directions, lines, pivots)
@@ -153,7 +166,7 @@ def _together(objective: Objective, point: Points, idle: NDArray[np.bool_]) -> P
     signs = np.where(np.cumsum(idle) % 2, 1.0, -1.0)
     directions = np.array([1.0 * idle, signs * idle])
     lines = feel(objective, point, directions, np.ones(2), _OBLIQUE_REACH)
-    return _higher(objective, point, directions, lines)
+    return _off_saddle(objective, point, directions, lines)
 
 
 def survey(objective: Objective, asked: Points, guesses: Floats) -> Survey:
