@@ -1,5 +1,5 @@
-"""Climb a likelihood that only particles can estimate, by iterated filtering."""
+"""Climb a likelihood that only particles can estimate, by iterated filtering where that holds."""
 
-from seqmc.inference._maximum.iterated.race import climb
+from seqmc.inference._maximum.iterated.route import climb
 
 __all__ = ["climb"]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmc.inference._maximum.found import Climb
-from seqmc.inference._maximum.iterated.rounds import fresh_height, is_rising, run_round
+from seqmc.inference._maximum.iterated.rounds import is_rising, run_round
 from seqmc.inference._maximum.work import Work
 from seqmc.inference._parameters.space import Points
 from seqmc.io._storage.checkpoints import Tree
@@ -31,17 +31,19 @@ class Stage(NamedTuple):
 
 
 _STAGES = (
-    Stage(6.0, 512, 1024, 12),
-    Stage(2.0, 512, 2048, 4),
-    Stage(0.8, 512, 4096, 3),
-    Stage(0.5, 1024, 8192, 5),
+    Stage(5.0, 768, 1536, 12),
+    Stage(1.8, 512, 3072, 3),
+    Stage(0.9, 512, 8192, 3),
+    Stage(0.6, 1024, 12_288, 6),
 )
 _ITERATIONS = 8
 #: The drift that the particles are chosen for, as a share of the heat.
-_DRIFT = 0.6
+_DRIFT = 0.5
 #: A start that has levelled off this far below the best is out of the race: nats, and so many more
 #: for each coordinate and unit of heat.
-_BEHIND, _BEHIND_EACH = 10.0, 0.5
+_BEHIND, _BEHIND_EACH = 6.0, 0.3
+#: A climb that has fallen so many nats below its own best, beyond all noise, ends before the fall.
+_FALLEN = 50.0
 
 
 @dataclass
@@ -87,10 +89,10 @@ class _Start:
         """Tell whether another round at this heat would get higher."""
         own = [each for each in self.rounds if each["heat"] == stage.heat][-2:]
         if len(own) < 2:
-            return bool(stage is _STAGES[-1] or own[0]["rising"] or own[0]["widening"])
+            return bool(stage is _STAGES[-1] or own[0]["rising"] or own[0]["unsettled"])
         heights = np.concatenate([each["heights"][len(each["heights"]) // 4 :] for each in own])
         slowly = is_rising(heights, stage.heat / 2)
-        return bool(own[1]["rising"] or own[1]["widening"] or (slowly and not own[0]["rising"]))
+        return bool(own[1]["rising"] or own[1]["unsettled"] or (slowly and not own[0]["rising"]))
 
 
 def _run_stage(work: Work, starts: list[_Start], stage: Stage, iterations: int | None) -> None:
@@ -123,7 +125,8 @@ def _finalists(starts: list[_Start]) -> list[_Start]:
 def _as_climb(work: Work, first: Points, start: _Start) -> Climb:
     rounds = start.rounds
     # A swarm may survive where no fixed parameters do, or be lost late on its way.
-    ends = [k for k, each in enumerate(rounds) if each["height"] > -np.inf]
+    floor = max((each["height"] for each in rounds), default=0.0) - _FALLEN
+    ends = [k for k, each in enumerate(rounds) if each["height"] > floor]
     collapsed = None if ends else start.collapsed
     if rounds and not ends and not collapsed:
         collapsed = work.surface.collapse(start.point, rounds[-1]["particles"])
@@ -140,23 +143,8 @@ def _as_climb(work: Work, first: Points, start: _Start) -> Climb:
     return Climb(points, heights, converged, collapsed, hints)
 
 
-def _stay(work: Work, point: Points) -> Climb:
-    """Return the climb on a chart that has no coordinates."""
-    surface, particles = work.surface, work.options.particles or _STAGES[-1].fewest
-    height = fresh_height(surface, point, particles, work.rng("no coordinates"))
-    collapsed = None if height > -np.inf else surface.collapse(point, particles)
-    return Climb(point[None], np.array([height]), True, collapsed, {"particles": particles})
-
-
-def climb(work: Work, starts: Points) -> list[Climb]:
-    """Climb from each start (start, size).
-
-    The heights on the way are those of the perturbed model, which lie below the log-likelihood. The
-    first and the last are from filters without perturbations. The hints are ``particles``, as last
-    used, and ``covariance`` (size, size), a rough inverse of the information.
-    """
-    if not work.surface.chart.size:
-        return [_stay(work, point) for point in starts]
+def race(work: Work, starts: Points) -> list[Climb]:
+    """Climb from each start (start, size) by iterated filtering."""
     racing, iterations = [_Start(np.array(point)) for point in starts], work.options.iterations
     for k, stage in enumerate(_STAGES):
         count = iterations and (iterations + len(_STAGES) - 1 - k) // len(_STAGES)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from seqmc.inference._loop.view import Floats
-from seqmc.inference._maximum.iterated.limits import widen
+from seqmc.inference._maximum.iterated.limits import review_limits
 from seqmc.inference._maximum.iterated.plan import Reader, readers
 from seqmc.inference._maximum.iterated.swarm import Iteration, Swarm
 from seqmc.inference._maximum.surface import Surface
@@ -21,7 +21,7 @@ _TRIES = (1.0, 1), (10.0, 2), (1e-3, 4), (30.0, 8), (1e-6, 8), (3.0, 32)
 _REPEATS = 1, 2, 4, 16
 #: No repeat raises the particles beyond this.
 _MOST_PARTICLES = 32_768
-_PROBING_PARTICLES = 256
+_PROBING_PARTICLES, _SWING = 256, 30.0
 
 
 def _more(particles: int, factor: int) -> int:
@@ -51,6 +51,8 @@ def _first_swarm(
         widths = np.minimum(0.1 * wider * np.minimum(scales, 1.0), 4 * limits)
         widths = np.maximum(widths, 0.1 * wider * scales) if wider > 1 else widths
         noise = rng.standard_normal((len(point), _more(order["particles"], more)))
+        # Under a wide prior, some particles look much further.
+        noise *= np.maximum(scales / 3, 1)[:, None] ** (rng.random(noise.shape) ** 4)
         swarm = Swarm.around(units, point, widths, limits, noise)
         made = swarm.iterate(order["heat"], rng)
         if isinstance(made, Iteration):
@@ -108,16 +110,20 @@ def run_round(work: Work, order: Tree) -> Tree:
     rising = is_rising(heights, max(heat / 2, 0.5))
     point = points[-1] if rising else points[len(made) // 4 :].mean(axis=0)
     # Perturbations that are far too small for a coordinate have not moved it yet.
-    widening = bool((variances[-1] > 30 * variances[len(made) // 2]).any())
+    unsettled = bool((variances[-1] > 30 * variances[len(made) // 2]).any())
     if heat > 1:
+        # Heights that swing far more than the perturbations explain show a filter that is lost.
+        swing = np.ptp(heights[len(made) // 2 :])
+        unsettled = unsettled or bool(swing > _SWING + heat * len(point))
         particles = surface.likelihoods[0].suitable(min(order["particles"], _PROBING_PARTICLES))
-        widening |= widen(swarm, surface, point, particles, rng)
+        point, promising = review_limits(swarm, surface, point, particles, rng)
+        unsettled = unsettled or promising
     return result | {
         "state": swarm.state(),
         "points": points,
         "heights": heights,
         "rising": rising,
-        "widening": widening,
+        "unsettled": unsettled,
         "point": point,
         "height": fresh_height(surface, point, order["particles"], rng),
         "particles": swarm.points.shape[1],

@@ -28,12 +28,17 @@ from seqmc.io._storage.checkpoints import Tree
 _STRETCHES, _STRETCHES_OF_A_UNIT = 12, 4
 #: The factors by which an iteration may shrink or widen a variance, and how fast that follows.
 _SHRINK, _WIDEN, _PACE = 0.03, 10.0, 0.6
+#: The coordinates times the drift at which the correlations seen are trusted by half; the most that
+#: they are doubted; and the share of them that is then dropped in an iteration.
+_LINEAGES, _MOST_DOUBT, _RIDGE = 12.0, 0.7, 0.04
 #: An initial value is perturbed only once an iteration, so a swarm of them cannot follow more heat.
 _INITIAL_HEAT = 2.0
 #: The share of an iteration's move that is added to the next one's perturbations.
 _MOMENTUM = 0.25
 #: The share of what resampling takes that the walk gives back. The rest is the walk's own doing.
 _MAKE_UP = 0.7
+#: A swarm that forgets within fewer steps follows the data as if it were one of the states.
+_LEAST_MEMORY = 16
 
 
 @dataclass
@@ -152,7 +157,7 @@ class Swarm:
         # Coordinates that many units share are resampled more and known better, so they are hotter.
         # The walk also makes up for what resampling takes, or the swarm would shrink to a point.
         rates = np.minimum(
-            heat * np.sqrt(share) + _MAKE_UP * self.drifts[index], max(steps / 4, 1.0)
+            heat * np.sqrt(share) + _MAKE_UP * self.drifts[index], max(steps / _LEAST_MEMORY, 1.0)
         )
         rates[walking:] = min(heat, _INITIAL_HEAT) * share[walking:] + min(self.drifts[index], 1)
         # A swarm that is on its way may go as far again.
@@ -173,7 +178,7 @@ class Swarm:
         self.points[own] = found.swarm
         self.drifts[index] = (self.drifts[index] + found.drift) / 2
         weight = _weights(found, np.diag(noise), walking)
-        _adapt(spread, found, found.means[-1] - before, rates, walking)
+        _adapt(spread, found, found.means[-1] - before, rates, walking, self.drifts[index])
         return found, weight
 
 
@@ -190,7 +195,9 @@ def _weights(found: Sweep, noise: Floats, walking: int) -> Floats:
     return np.asarray(weights)
 
 
-def _adapt(spread: Floats, found: Sweep, move: Floats, rates: Floats, walking: int) -> None:
+def _adapt(
+    spread: Floats, found: Sweep, move: Floats, rates: Floats, walking: int, drift: float
+) -> None:
     """Bring a unit's ``P`` up to date, in place."""
     seen = found.covariances.mean(axis=0)
     # Steep slopes leave a narrow swarm, but a long move: it must not stall on its way up.
@@ -201,20 +208,26 @@ def _adapt(spread: Floats, found: Sweep, move: Floats, rates: Floats, walking: i
     seen[last], seen[:, last] = 0.0, 0.0
     seen[last, last] = found.covariances[-1, last, last] + np.outer(move[last], move[last])
     seen[last, last] += 0.2 * (spread[last, last] - seen[last, last])
+    variances = np.diag(spread) * _factors(np.diag(seen) / np.diag(spread), _PACE)
     if len(seen) > MOST_CORRELATED:
-        _rescale(spread, np.diag(spread) * _factors(np.diag(seen) / np.diag(spread)))
+        _rescale(spread, variances)
         return
+    # Few lineages in many coordinates show spurious correlations, which would feed on themselves
+    # until the swarm could move in only a few directions. So the shape then follows more slowly.
+    doubt = min(1 - 1 / (1 + len(seen) * drift / _LINEAGES), _MOST_DOUBT)
     # Along the axes on which the old is a sphere, so that narrow ridges are no special case.
     root = _root(spread)
     inverse = np.linalg.inv(root)
     ratios, axes = np.linalg.eigh(inverse @ seen @ inverse.T)
     axes = root @ axes
-    spread[:] = (axes * _factors(ratios)) @ axes.T
+    spread[:] = (axes * _factors(ratios, _PACE * (1 - doubt))) @ axes.T
+    _rescale(spread, np.diag(spread) ** (1 - doubt) * variances**doubt)
+    spread += _RIDGE * doubt**3 * (np.diag(np.diag(spread)) - spread)
 
 
-def _factors(ratios: Floats) -> Floats:
+def _factors(ratios: Floats, pace: float) -> Floats:
     """Go part of the way to the variances seen, which are noisy, unless those are far smaller."""
-    return np.asarray(np.clip(np.minimum(1 + _PACE * (ratios - 1), 5 * ratios), _SHRINK, _WIDEN))
+    return np.asarray(np.clip(np.minimum(1 + pace * (ratios - 1), 10 * ratios), _SHRINK, _WIDEN))
 
 
 def _rescale(covariance: Floats, variances: Floats) -> None:
