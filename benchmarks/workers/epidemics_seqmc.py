@@ -175,3 +175,17 @@ def log_likelihoods(place, particles, seed, chains=1, refinement=1, params=None)
 
 def log_likelihood(**arguments):
     return log_likelihoods(**arguments)[0]
+
+
+def maximize_cholera(starts, seed, **sizes):
+    given = {name: value for name, value in problem("Dhaka").items() if name != "params"}
+    best = sq.maximize(
+        model("cholera"),
+        **given,
+        starts=starts,
+        cores=1,
+        random_seed=seed,
+        progressbar=False,
+        **sizes,
+    )
+    return {name: np.asarray(value).tolist() for name, value in best.params.items()}
