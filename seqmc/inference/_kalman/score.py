@@ -80,7 +80,7 @@ class GaussianScore:
     ) -> None:
         own = self._filter = Filter(forms, np.zeros(0), slots, watched=False)
         own.follow(problem.table())
-        self._kernels = [each.kernel for each in (*forms, *rules) if each.kernel]
+        self._kernels = [x.kernel for x in forms] + [x.kernel for x in rules if x.kernel]
         # One array marks the parts of all stages as another filter's.
         stale = np.ones((3, 3), dtype=np.bool_)
         self._stages = tuple(x._replace(stale=y) for x, y in zip(own.stages, stale, strict=True))

@@ -84,7 +84,7 @@ def _forward_loop(node: Node, directions: list[Direction]) -> None:
     size, kept = len(body.carried), len(body.turn.kept)
 
     def turn(index: Node, carried: list[Node]) -> loops.Turn:
-        inner = [dict(each) for each in seeds]
+        inner: list[Direction] = [dict(each) for each in seeds]
         for (k, x), speed in zip(slots, carried[size:], strict=True):
             inner[k][x] = speed
         _carry(body.outputs, inner)
@@ -125,7 +125,9 @@ def push_forward(
     NoDerivativeError
         For Python code, a draw, or a special function of an order that moves.
     """
-    found = [{x: d for x, d in each.items() if not is_constant(d, 0)} for each in directions]
+    found: list[Direction] = [
+        {x: d for x, d in each.items() if not is_constant(d, 0)} for each in directions
+    ]
     _carry(outputs, found)
     return [[each.get(output, 0.0) for output in outputs] for each in found]
 
