@@ -170,7 +170,7 @@ def _go_on(slopes: Slopes, scratch: Scratch, data: Any, carried: Any) -> int:
             for k in range(size):
                 tangents[size + c, k] = slopes.moved[c, k]
                 slopes.sums[k] += pull * slopes.moved[c, k] if pull != 0 else 0.0
-    return status
+    return int(status)
 
 
 @jit()

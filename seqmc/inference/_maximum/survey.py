@@ -111,7 +111,9 @@ def _higher(objective: Objective, point: Points, directions: Floats, lines: list
     return point
 
 
-def _off_saddle(objective: Objective, point: Points, directions: Floats, lines: list[Line]) -> Points:
+def _off_saddle(
+    objective: Objective, point: Points, directions: Floats, lines: list[Line]
+) -> Points:
     """Do as `_higher`, also at shorter distances: a saddle's rise may be over before a fall."""
     shares = 0.5 ** np.arange(1, 9)
     distances = np.outer([line.distance for line in lines], shares).ravel()
