@@ -50,8 +50,8 @@ def run(quick):
     particles, filtering, training, stages = (100, 4, 2, 2) if quick else (1000, 100, 40, 4)
     rows = []
     with harness.Worker("epidemics_seqmc") as ours:
-        # Compiling is left out of all the times.
-        ours.call("maximize_cholera", starts=starts[:1], seed=0, particles=64, iterations=1)
+        # This loads the loop. The search's own kernels are compiled on its time, unlike pypomp's.
+        ours.call("log_likelihood", place="Dhaka", particles=100, seed=0)
         made = ours.call("maximize_cholera", starts=starts, seed=1, **sizes)
         rows.append(("seqmc, sq.maximize", made.seconds, *judged(ours, [made.answer], judging)))
         with harness.Worker("with_pypomp", peer="pypomp") as theirs:

@@ -79,9 +79,9 @@ def review_limits(
     for power in range(1, _DISTANCES + 1):
         distances = swarm.limits[left] * _FURTHER**power
         signs = probe.changes(left, _SIDES * distances)
-        felt = signs.any(axis=0)
+        felt = np.count_nonzero(signs, axis=0) > 0
         found, signs, distances, left = left[felt], signs[:, felt], distances[felt], left[~felt]
-        higher = (signs > 0).any(axis=0)
+        higher = signs.max(axis=0, initial=0) > 0
         far = higher | (power > 1)
         found, signs, distances, higher = found[far], signs[:, far], distances[far], higher[far]
         hill = probe.changes(found, 3 * _SIDES * distances).all(axis=0)

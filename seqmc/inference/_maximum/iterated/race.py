@@ -33,8 +33,8 @@ class Stage(NamedTuple):
 _STAGES = (
     Stage(5.0, 768, 1536, 12),
     Stage(1.8, 512, 3072, 3),
-    Stage(0.9, 512, 8192, 3),
-    Stage(0.6, 1024, 12_288, 6),
+    Stage(0.9, 512, 6144, 1),
+    Stage(0.6, 1024, 8192, 8),
 )
 _ITERATIONS = 8
 #: The drift that the particles are chosen for, as a share of the heat.
