@@ -20,7 +20,7 @@ from seqmc.inference._base.digests import digest
 from seqmc.inference._base.result import Arrays, Labels, data_groups, describe
 from seqmc.inference._kalman import diffuse
 from seqmc.inference._maximum.found import Found
-from seqmc.inference._maximum.search import _where
+from seqmc.inference._maximum.search import place_of
 from seqmc.inference._maximum.surface import Surface
 from seqmc.inference._panel.results import join_datasets
 
@@ -119,7 +119,7 @@ class Labelled:
         values = chart.values(np.concatenate([each.points for each in climbs]))
         rows = np.split(side_by_side(values, names, sum(counts)), np.cumsum(counts)[:-1])
         length = max(*counts, *(len(each.heights) for each in climbs))
-        places = [_where(self._surface, *x.collapsed) if x.collapsed else "" for x in climbs]
+        places = [place_of(self._surface, *x.collapsed) if x.collapsed else "" for x in climbs]
         return Paths(
             label=np.array(labels_of(chart, names), str),
             height=_padded([each.heights for each in climbs], length),

@@ -20,7 +20,8 @@ from seqmc.io._storage.checkpoints import Tree
 _SAME_EXACT, _SAME_PARTICLE = 0.01, 2.0
 
 
-def _where(surface: Surface, unit: int, step: int) -> str:
+def place_of(surface: Surface, unit: int, step: int) -> str:
+    """Name a step by its time and unit."""
     time, panel = surface.problems[unit].series.time, surface.panel
     place = f"step {step}" + (f" (time {time[step]})" if str(time[step]) != str(step) else "")
     return place if panel is None else f"{place} of {panel.named.name(unit)}"
@@ -29,7 +30,7 @@ def _where(surface: Surface, unit: int, step: int) -> str:
 def _all_collapsed(surface: Surface, climbs: list[Climb]) -> CollapseError:
     places = sorted(each.collapsed for each in climbs if each.collapsed)
     which = f"all {len(climbs)} starts" if len(climbs) > 1 else "the only start"
-    where = f"at {_where(surface, *places[-1])}"
+    where = f"at {place_of(surface, *places[-1])}"
     if places[0] != places[-1]:
         where = f"{where} at the latest"
     remedy = "" if surface.deterministic else ", or more particles"
@@ -46,7 +47,7 @@ def _doubts_of_starts(surface: Surface, climbs: list[Climb], summit: Summit) -> 
     if dead:
         doubts.append(
             f"{len(dead)} of {len(climbs)} starts were dropped, since the filter collapsed there "
-            f"(the first at {_where(surface, *dead[0])})."
+            f"(the first at {place_of(surface, *dead[0])})."
         )
     alive = np.array([each.collapsed is None for each in climbs])
     ends, errors = summit.ends[alive], np.nan_to_num(summit.ends_mcse[alive])

@@ -23,6 +23,8 @@ from seqmc.models._inputs.labels import in_model_order
 EXACT_STARTS, PARTICLE_STARTS = 8, 6
 #: Draws from the prior for each start, and the particles of the filters that rank them.
 _CANDIDATES, _SCREEN_PARTICLES = 8, 128
+#: The columns of `Maximum.starts` that are no parameters.
+_OUTCOMES = ("log_likelihood", "mcse", "iterations", "converged", "collapsed")
 
 
 def _value(subject: Subject, name: str, given: Any) -> Any:
@@ -80,7 +82,8 @@ def read_starts(starts: Any, subject: Subject) -> int | list[Arrays] | None:
     if isinstance(starts, int | float | np.number):
         return check_count("starts", starts)
     if isinstance(starts, pd.DataFrame):
-        starts = starts.to_dict("records")
+        spare = [name for name in _OUTCOMES if name not in subject.program.priors.variables]
+        starts = starts.drop(columns=spare, errors="ignore").to_dict("records")
     listed = list(starts) if isinstance(starts, list | tuple) else [starts]
     if not listed:
         raise ModelError("starts is empty. Give at least one, or leave it out.")

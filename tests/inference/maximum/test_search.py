@@ -110,6 +110,8 @@ def test_every_form_of_starts_reaches_the_top(starts):
     again = sq.maximize(MODEL, Y, starts=best, **QUIET)
     assert len(again.starts) == 1
     assert again.log_likelihood == pytest.approx(TOP, abs=1e-6)
+    again = sq.maximize(MODEL, Y, starts=best.starts, **QUIET)
+    assert len(again.starts) == len(best.starts)
 
 
 @pytest.mark.parametrize(
