@@ -82,7 +82,7 @@ def _labelled(profiled: Profiled, level: float) -> Profile:
     table[[each.height == -np.inf for each in points]] = np.nan
     others = labels != profiled.target.label
     parts = Labelled(found, warnings)
-    groups = {
+    groups: dict[str, dict[str, Any]] = {
         "points": {
             "value": ("point", [each.value for each in points]),
             "log_likelihood": ("point", [each.height for each in points]),

@@ -157,5 +157,5 @@ def filling(values: Floats, depths: Floats, scale: Scale, count: int) -> list[fl
     # Points that crowd at a bound count as one.
     for _ in range(count - 1 - np.count_nonzero(np.diff(places) > 2e-3 * np.ptp(places))):
         parts[np.argmax(lengths / parts)] += 1
-    new = [np.linspace(*places[at : at + 2], n + 1)[1:-1] for at, n in enumerate(parts)]
+    new = [np.linspace(places[at], places[at + 1], n + 1)[1:-1] for at, n in enumerate(parts)]
     return list(map(float, scale.value(np.concatenate(new))))

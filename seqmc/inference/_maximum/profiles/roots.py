@@ -40,11 +40,11 @@ def root(function: Callable[[Node], Scalar], small: Scalar) -> Scalar:
     """
 
     def turn(_: Node, carried: list[Node]) -> loops.Turn:
-        at, low, high, reach, _found = carried
+        at, reach = carried[0], carried[3]
         height = function(at)
         slope = calculus.derivative(height, at)
         below = apply("lt", height, 0.0)
-        low, high = select(below, at, low), select(below, high, at)
+        low, high = select(below, at, carried[1]), select(below, carried[2], at)
         step = select(apply("eq", height, 0.0), 0.0, apply("div", height, slope))
         near = apply("le", apply("abs", height), small)
         found = apply("and", near, apply("le", apply("abs", step), _LAST_STEP))
