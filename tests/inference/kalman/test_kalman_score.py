@@ -256,7 +256,7 @@ def test_sub_steps_feedback_and_correlated_noise():
         pm.Normal("echo")
 
     def transition(x, drift, packed, dt):
-        root = pm.expand_packed_triangular(2, packed) * pt.sqrt(dt)
+        root = pm.math.expand_packed_triangular(2, packed) * pt.sqrt(dt)
         pm.MvNormal("x", x + dt * drift @ x, chol=root)
 
     model = sq.StateSpaceModel(
@@ -273,7 +273,7 @@ def test_sub_steps_feedback_and_correlated_noise():
     assert_slope_of_the_filter(model, y, params, start=0.0)
 
     def fed(x, y, drift, packed, echo):
-        pm.MvNormal("x", drift @ x + echo * y, chol=pm.expand_packed_triangular(2, packed))
+        pm.MvNormal("x", drift @ x + echo * y, chol=pm.math.expand_packed_triangular(2, packed))
 
     model = sq.StateSpaceModel(
         priors=priors, initial=model.initial, transition=fed, observation=model.observation
