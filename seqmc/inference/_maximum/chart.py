@@ -17,7 +17,7 @@ from seqmc._errors import ModelError
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._parameters.space import Points
-from seqmc.models._compiler.scalars import calculus, graph, queries, traversal
+from seqmc.models._compiler.scalars import calculus, gradients, graph, queries, traversal
 from seqmc.models._compiler.scalars.graph import Tensor
 from seqmc.models._program import transforms
 from seqmc.models._program.batch import BatchFunction
@@ -194,7 +194,11 @@ class Chart:
         values = outputs(self.graph(given | unknowns))
         layout = Layout({name: value.shape for name, value in values.items()})
         scalars = layout.scalars(values)
-        columns = [s for u in unknowns[POINT] for s in calculus.derivatives(scalars, u)]
+        try:
+            slopes = gradients.push_forward(scalars, [{u: 1.0} for u in unknowns[POINT]])
+        except gradients.NoDerivativeError:
+            slopes = [calculus.derivatives(scalars, u) for u in unknowns[POINT]]
+        columns = [s for column in slopes for s in column]
         placed = dict(zip(unknowns[POINT], given[POINT], strict=True))
         table = graph.tensor(traversal.substitute(columns, placed), (self.size, layout.width))
         return {k: np.moveaxis(v, 0, -1) for k, v in layout.split(table).items()}

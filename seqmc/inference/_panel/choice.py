@@ -7,7 +7,6 @@ and one that turns out much harder than the largest has a race of its own.
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +17,9 @@ from seqmc.inference._choice import choose_method, settle
 from seqmc.inference._method.method import Method
 from seqmc.inference._method.request import Request
 from seqmc.inference._panel.panel import Panel
-from seqmc.inference._parameters.measured import Choice, _defended, measure
+from seqmc.inference._parameters.measured import Choice, borrowed_choice
 from seqmc.inference._precision.checked import Checked
 from seqmc.models._inputs.units import label_key
-
-#: The factor on the largest unit's variance beyond which a unit is another kind of problem.
-_HARDER = 4
 
 
 class Settled(NamedTuple):
@@ -62,12 +58,8 @@ def settle_unit(
     given: str | Method, problem: Problem, request: Request, leader: Settled | None
 ) -> Settled:
     """Choose a unit's method, with the help of its leader's choice if it has one."""
-    if leader and leader.choice and leader.method._name != "defensive":
-        led, seed, cores = leader.choice, request.seed, request.cores
-        own = measure(problem, led.method, {}, seed, cores, led.pilot_particles)
-        if not own.died and (own.calm or own.pilot_variance < _HARDER * led.pilot_variance):
-            own = dataclasses.replace(own, reason=led.reason, calm=own.calm and led.calm)
-            own = _defended(problem, own, {}, seed, cores)
-            return Settled(own.method, own, borrowed=own.method == led.method)
+    led = leader.choice if leader else None
+    if led and (own := borrowed_choice(problem, led, request.seed, request.cores)):
+        return Settled(own.method, own, borrowed=own.method == led.method)
     method = settle(given, choose_method(given, problem), problem, request)
     return Settled(method.method, method.choice) if isinstance(method, Checked) else Settled(method)
