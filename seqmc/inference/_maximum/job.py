@@ -50,6 +50,12 @@ def open_work(
     """
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"model must be a sq.StateSpaceModel; got {type(model).__name__}.")
+    if model._unordered:
+        raise ModelError(
+            "Cannot maximize the likelihood of a dipole model: only its tuned samplers "
+            "estimate that well enough. Give its free parameters priors and use sq.sample, which "
+            "returns their posterior."
+        )
     check_inner(inner)
     check_client(client)
     check_checkpoint(checkpoint)

@@ -229,3 +229,11 @@ def test_a_start_is_given_up_only_if_no_nearby_parameters_survive():
     impossible = CASES.where(CASES.index != 5, 600).rename("cases")
     with working(OUTBREAK, impossible, start=0, starts=1) as work:
         assert climbed(work)[0].collapsed == (0, 4)
+
+
+def test_a_dipole_model_is_refused_by_name():
+    head = sq.SimulatedHead("biosemi32", spacing=0.03)
+    made = sq.simulate_evoked([], head, duration=0.12, sfreq=100, random_seed=1)
+    recording = sq.prepare_evoked(*made[:3], tmin=0)
+    with pytest.raises(sq.ModelError, match=r"dipole model.*sq\.sample"):
+        sq.maximize(sq.models.static_dipoles(recording), recording.data)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from seqmc._errors import ModelError
 from seqmc.inference._base.blas import one_blas_thread
 from seqmc.inference._filters.bootstrap import Bootstrap
 from seqmc.inference._maximum.found import Climb
@@ -38,12 +37,6 @@ def climb(work: Work, starts: Points) -> list[Climb]:
     """
     surface = work.surface
     model, likelihoods = surface.problems[0].model, surface.likelihoods
-    if model._unordered:
-        raise ModelError(
-            f"Cannot maximize the likelihood of a {type(model).__name__}: only its tuned samplers "
-            "estimate that well enough. Give its free parameters priors and use sq.sample, which "
-            "returns their posterior."
-        )
     own_kind = any(each.evidence not in ("unbiased", "exact") for each in likelihoods)
     with one_blas_thread():
         if own_kind or model._own_clock or not surface.chart.size:
