@@ -109,7 +109,8 @@ def _read_parts(stage: Stage) -> float:
     for part in range(3):
         for row in range(stage.ends[part], stage.ends[part + 1] if stage.stale[part] else 0):
             i, j, entry = stage.places[row, 0], stage.places[row, 1], stage.output[row, 0]
-            poison += 0.0 * entry
+            # A variance that overflows would pass for zero once it is factorised.
+            poison += 0.0 * (entry * entry if part == LOADING else entry)
             if part == OFFSET:
                 stage.offset[i] = entry
             elif part == SLOPE:

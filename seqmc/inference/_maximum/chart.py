@@ -7,7 +7,7 @@ likelihood never sees, such as the centre of a hierarchy, has no coordinates: it
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from seqmc.inference._base.result import Arrays
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._parameters.space import Points
 from seqmc.models._compiler.scalars import calculus, gradients, graph, queries, traversal
-from seqmc.models._compiler.scalars.graph import Tensor
+from seqmc.models._compiler.scalars.graph import Node, Scalar, Tensor
 from seqmc.models._program import transforms
 from seqmc.models._program.batch import BatchFunction
 from seqmc.models._program.block import Block, Variable
@@ -44,6 +44,14 @@ def element_names(name: str, variable: Variable, coords: Mapping[str, Any]) -> l
         else name
         for index in np.ndindex(variable.shape)
     ]
+
+
+def derivatives(values: Sequence[Scalar], unknown: Node) -> list[Scalar]:
+    """Differentiate graphs by a coordinate: exactly, unless they run Python code."""
+    try:
+        return gradients.push_forward(values, [{unknown: 1.0}])[0]
+    except gradients.NoDerivativeError:
+        return calculus.derivatives(values, unknown)
 
 
 def _within_support(priors: Block, name: str, values: Values, value: Tensor) -> Tensor:
@@ -194,11 +202,7 @@ class Chart:
         values = outputs(self.graph(given | unknowns))
         layout = Layout({name: value.shape for name, value in values.items()})
         scalars = layout.scalars(values)
-        try:
-            slopes = gradients.push_forward(scalars, [{u: 1.0} for u in unknowns[POINT]])
-        except gradients.NoDerivativeError:
-            slopes = [calculus.derivatives(scalars, u) for u in unknowns[POINT]]
-        columns = [s for column in slopes for s in column]
+        columns = [s for u in unknowns[POINT] for s in derivatives(scalars, u)]
         placed = dict(zip(unknowns[POINT], given[POINT], strict=True))
         table = graph.tensor(traversal.substitute(columns, placed), (self.size, layout.width))
         return {k: np.moveaxis(v, 0, -1) for k, v in layout.split(table).items()}
@@ -245,8 +249,11 @@ class Chart:
 
     @cached_property
     def _quartiles(self) -> Floats:
-        points = np.sort(self.draw(_TYPICAL_DRAWS, np.random.default_rng(0)), axis=0)
-        return points[_TYPICAL_DRAWS // 4 :: _TYPICAL_DRAWS // 4 + 1]
+        def find() -> Floats:
+            points = np.sort(self.draw(_TYPICAL_DRAWS, np.random.default_rng(0)), axis=0)
+            return points[_TYPICAL_DRAWS // 4 :: _TYPICAL_DRAWS // 4 + 1]
+
+        return find() if self.fixed else self.program.cached((self.key, "quartiles"), find)
 
     @property
     def centre(self) -> Points:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from seqmc._jit import call_kernel, jit
 from seqmc.inference._base import frame
 from seqmc.inference._finite.forward import Forward
-from seqmc.inference._maximum.chart import POINT
+from seqmc.inference._maximum.chart import POINT, derivatives
 from seqmc.inference._maximum.surface import Surface
 from seqmc.inference._method.fitting import Batch, Floats, Score
 from seqmc.inference._parameters.likelihood import Likelihood
 from seqmc.inference._parameters.space import Points
 from seqmc.models._compiler.backends.kernel import padded
-from seqmc.models._compiler.scalars import calculus, graph, traversal
+from seqmc.models._compiler.scalars import graph, traversal
 from seqmc.models._compiler.scalars.graph import Buffer, Node, Scalar
 from seqmc.models._program.batch import compile_for
 from seqmc.models._program.guards import BUILDING
@@ -42,7 +42,7 @@ class _Lift:
         chart = surface.chart
         self.layout = Layout({k: v for k, v in chart.shapes.items() if k != POINT})
         point = Layout({POINT: (chart.size,)}).load(_POINTS)
-        rows = surface._rows(chart.graph(self.layout.load(_FIXED) | point))["rows"]
+        rows = surface.row_graph(chart.graph(self.layout.load(_FIXED) | point))["rows"]
         self.shape, values = rows.shape, list(rows.flat)
 
         def join(node: Node, found: dict[Any, set[int]]) -> set[int]:
@@ -55,7 +55,7 @@ class _Lift:
                 readers[k].append(place)
         slopes: list[Scalar] = []
         for x, places in zip(point[POINT], readers, strict=True):
-            slopes += calculus.derivatives([values[place] for place in places], x)
+            slopes += derivatives([values[place] for place in places], x)
         entries = [(*divmod(at, rows.shape[1]), k) for k, own in enumerate(readers) for at in own]
         self.entries = np.array(entries, dtype=np.int64).reshape(-1, 3)
         stores = [(_OUTPUT, row, x) for row, x in enumerate(graph.as_scalars(values + slopes))]

@@ -57,7 +57,8 @@ def _doubts_of_starts(surface: Surface, climbs: list[Climb], summit: Summit) -> 
         lower = ends[best] - ends > same + 3 * np.hypot(errors, errors[best])
     reached = len(ends) - int(lower.sum())
     summit.attrs |= {"starts": len(climbs), "starts_dropped": len(dead), "starts_agreeing": reached}
-    if lower.any():
+    # The starts that ran up a spike have been warned of.
+    if lower.any() and "unbounded" not in summit.attrs:
         gaps = ends[best] - ends[lower]
         span = f"{gaps.min():.3g}" + (f" to {gaps.max():.3g}" if np.ptp(gaps) > same else "")
         risk = "may well be" if reached == 1 else "could be"

@@ -112,7 +112,7 @@ class Surface:
             return {name: values[name] for name in names}
         return {name: panel.part(name, values[name], unit) for name in names}
 
-    def _rows(self, values: Values) -> Values:
+    def row_graph(self, values: Values) -> Values:
         """Lay out all parameters of each unit, as its filters take them."""
         rows, panel = [], self.panel
         for unit, likelihood in enumerate(self.likelihoods):
@@ -124,13 +124,15 @@ class Surface:
     def rows(self, points: Points) -> Floats:
         """Return what each unit's filters take at points (point, size): (unit, point, column)."""
         chart = self.chart
-        function = chart.function("rows", lambda given: self._rows(chart.graph(given)))
+        function = chart.function("rows", lambda given: self.row_graph(chart.graph(given)))
         return np.ascontiguousarray(function(points)["rows"].swapaxes(0, 1))
 
     def row_jacobians(self, points: Points) -> Floats:
         """Return the derivatives of `rows`: (unit, point, column, size)."""
         chart = self.chart
-        function = chart.function("row jacobians", lambda given: chart.slopes(given, self._rows))
+        function = chart.function(
+            "row jacobians", lambda given: chart.slopes(given, self.row_graph)
+        )
         return function(points)["rows"].swapaxes(0, 1)
 
     def evaluate(self, points: Points, particles: int, keys: Keys) -> Floats:
