@@ -170,7 +170,7 @@ class Chart:
     @cached_property
     def names(self) -> list[str]:
         """A label for each coordinate."""
-        names = []
+        names: list[str] = []
         for name, shape in self.layout.shapes.items():
             variable = self.priors.variables[name]
             # A simplex has a coordinate less than it has elements, and none is one element's.

@@ -62,10 +62,12 @@ def _doubts_of_starts(surface: Surface, climbs: list[Climb], summit: Summit) -> 
         gaps = ends[best] - ends[lower]
         span = f"{gaps.min():.3g}" + (f" to {gaps.max():.3g}" if np.ptp(gaps) > same else "")
         risk = "may well be" if reached == 1 else "could be"
+        stopped = np.array([not each.converged for each in climbs])[alive] & lower
+        early = f" ({stopped.sum()} had not converged)" if stopped.any() else ""
         doubts.append(
             f"The starts ended at different heights: {reached} of {len(ends)} reached the best, "
-            f"and the others are {span} nats lower. There {risk} a higher maximum that none "
-            f"found. Look at sq.plot_starts, and try starts={4 * len(climbs)}."
+            f"and the others are {span} nats lower{early}. There {risk} a higher maximum that "
+            f"none found. Look at sq.plot_starts, and try starts={4 * len(climbs)}."
         )
     return doubts
 

@@ -133,6 +133,6 @@ def starting_points(work: Work) -> Points:
     heights = surface.evaluate(points, particles, new_keys(len(points), rng)).sum(axis=1)
     heights[0] = np.inf if heights[0] > -np.inf and count > 1 else heights[0]
     order, best = np.argsort(-heights, kind="stable"), (count + 2) // 2
-    reach = max(count, min(len(points) // 2, np.count_nonzero(heights > -np.inf)))
+    reach = max(count, min(len(points) // 2, int((heights > -np.inf).sum())))
     spread = np.linspace(best, reach - 1, count - best).round().astype(int)
     return points[order[np.concatenate([np.arange(best), spread])]]

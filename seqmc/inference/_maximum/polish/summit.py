@@ -32,6 +32,8 @@ _ELSEWHERE = 5.0
 _RIVAL, _RIVALS = 3.0, 2
 #: The expected shortfall, in nats, that is warned of.
 _SHORT = 0.5
+#: The largest that is quoted.
+_FAR = 20.0
 #: The curvature's relative error that is warned of.
 _BLURRED = 0.2
 
@@ -81,10 +83,11 @@ def _doubts(top: Top, particles: int) -> list[str]:
         ]
     if top.shortfall <= _SHORT:
         return []
-    more = "" if top.arrived else " or more"
+    # Far from where it was fitted, the surface says only that the top is far.
+    more = "" if top.arrived and top.shortfall < _FAR else " or more"
     return [
         f"The last stage ran out of work while the estimate was expected to lie about "
-        f"{top.shortfall:.2g} nats{more} below the maximum. {remedy}"
+        f"{min(top.shortfall, _FAR):.2g} nats{more} below the maximum. {remedy}"
     ]
 
 
