@@ -126,6 +126,9 @@ def usable_channels(
         for kind in set(kinds):
             flat |= (kinds == kind) & (spread < 1e-6 * np.median(spread[kinds == kind]))
         names = leave_out(names, [names[i] for i in np.flatnonzero(flat)], "flat", notes)
+        # One flat electrode is the reference.
+        if kinds[flat].tolist() not in ([], ["eeg"]):
+            warn(notes[-1])
     if noise_cov is not None:
         variances = noise_cov.data if noise_cov["diag"] else np.diag(noise_cov.data)
         silent = {n for n, v in zip(noise_cov.ch_names, variances, strict=True) if v == 0}

@@ -20,6 +20,7 @@ from seqmc.io._dipoles.noise import (
     white_noise,
 )
 from seqmc.io._dipoles.scale import choose_moment_scale
+from seqmc.io._dipoles.suspects import check_coregistration, check_unmarked
 from seqmc.io._dipoles.whitener import faulty_channels, whitener_of
 from seqmc.models._dipoles.recording import Recording
 
@@ -84,6 +85,7 @@ def _whiten(
         if faulty:
             why = "with a baseline far noisier than the covariance allows"
             part, whitener, found = attempt(channels.leave_out(names, faulty, why, notes))
+            warn(notes[-1])
     notes += found
     return part, whitener
 
@@ -213,6 +215,8 @@ def prepare_evoked(
                 )
             informative = False
         part, whitener = _whiten(evoked, names, noise_cov, quiet if informative else None, notes)
+        check_unmarked(part, [quiet, window], notes)
+        check_coregistration(part.info, notes)
         sphere = None
         if forward is None:
             forward, sphere = sphere_forward(evoked.info, part.ch_names, spacing, notes)

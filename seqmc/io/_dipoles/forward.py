@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import DataError
+from seqmc._errors import DataError, warn
 
 Array = NDArray[np.float64]
 
@@ -45,6 +45,11 @@ def _head(info: Any, notes: list[str]) -> tuple[Array, float]:
         centre, radius, origin = np.array(_CENTRE), _RADIUS, "assumed, as there is no head shape"
     at = ", ".join(str(round(1e3 * x)) for x in centre)
     notes.append(f"The head is a sphere of radius {1e3 * radius:.0f} mm at ({at}) mm, {origin}.")
+    if origin.startswith("assumed"):
+        warn(
+            f"{notes[-1]} With no coregistration to the real head, dipoles can be misplaced by a "
+            "centimetre or more. Digitise the head, or give a bem or a forward."
+        )
     return centre, float(radius)
 
 
