@@ -125,10 +125,10 @@ def make_raw(size, folder):
 def raw(size, folder):
     import mne
 
-    from seqmc.io._dipoles.recordings import read_response
+    from seqmc.io._dipoles.recordings import read_responses
 
     mne.set_log_level("error")
-    return f"averages {read_response(folder / 'a_raw.fif').evoked.nave} trials"
+    return f"averages {read_responses(folder / 'a_raw.fif')[0].evoked.nave} trials"
 
 
 def make_image(size, folder):

@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from seqmc.cli._arguments import add_seed_option, at_least
+from seqmc.cli._cluster import connect
+from seqmc.cli._dipole_options import add_fit_options, fit_options
 from seqmc.cli._output import add_output_options, noting_warnings, one_line, prepare_output, publish
 from seqmc.cli._recording import add_recording_options, read_recording
 
@@ -19,18 +20,15 @@ def register(commands: Any) -> None:
     summary = "find the dipoles in an MEG or EEG evoked response, and write a report"
     parser = commands.add_parser("dipoles", help=summary, description=f"F{summary[1:]}.")
     add = parser.add_argument
-    add("evoked", metavar="EVOKED", type=Path, help="averages, epochs or a continuous recording")
-    add_recording_options(parser)
-    add("--meg", action="store_true", help="use the MEG channels (default: MEG and EEG)")
-    add("--eeg", action="store_true", help="use the EEG channels")
     add(
-        "--model",
-        choices=["static", "random-walk"],
-        default="static",
-        help="whether dipoles stay in place (default: %(default)s)",
+        "evoked",
+        metavar="EVOKED",
+        type=Path,
+        nargs="+",
+        help="averages, epochs or a continuous recording; several are fitted as conditions",
     )
-    add("--particles", metavar="N", type=at_least(1), help="particles in each chain")
-    add_seed_option(parser)
+    add_recording_options(parser, several=True)
+    add_fit_options(parser)
     add_output_options(parser, f"where to write {_RESULT}, {_TABLE} and {_REPORT}", required=True)
     parser.set_defaults(run=run)
 
@@ -39,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Fit the dipoles, write the three files, and print the tracks."""
     import mne
 
-    out, overwrite = arguments.out, arguments.overwrite
+    out, overwrite, options = arguments.out, arguments.overwrite, fit_options(arguments)
     with mne.use_log_level("error"), noting_warnings() as noted:
         recording, notes = read_recording(arguments.evoked, arguments)
         prepare_output(out, _FILES, overwrite=overwrite)
@@ -50,17 +48,15 @@ def run(arguments: argparse.Namespace) -> None:
         from seqmc.io._storage.results import save
 
         resume = out / ".seqmc-checkpoint.npz"
-        picks = [kind for kind in ("meg", "eeg") if getattr(arguments, kind)]
-        estimates = fit_dipoles(
-            **recording,
-            picks=picks[0] if len(picks) == 1 else None,
-            model=arguments.model.replace("-", "_"),
-            checkpoint=OwnPath(resume),
-            random_seed=arguments.seed,
-            progressbar=sys.stderr.isatty(),
-            **({"particles": arguments.particles} if arguments.particles else {}),
-        )
-        title = f"Dipoles in {arguments.evoked.name}: {recording['evoked'].comment}"
+        with connect(arguments.scheduler) as client:
+            estimates = fit_dipoles(
+                **recording,
+                **options,
+                client=client,
+                checkpoint=OwnPath(resume),
+                progressbar=sys.stderr.isatty(),
+            )
+        title = f"Dipoles in {arguments.evoked[0].name}: {recording['evoked'].comment}"
         report = dipole_report(estimates, title.removesuffix(": "), [*notes, *noted])
     with publish(out, _FILES, overwrite=overwrite) as staged:
         save(estimates.fit, staged / _RESULT)

@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     data = {name: getattr(arguments, name) for name in ("bold", "events", "mask", "tr", "shift")}
     notes: list[str] = []
     if arguments.recording:
-        recording, notes = read_recording(arguments.recording, arguments)
+        recording, notes = read_recording([arguments.recording], arguments)
         data |= recording
     elif stray := [name for name in OPTIONS if getattr(arguments, name) not in (None, [])]:
         raise DataError(f"--{stray[0]} was given without --recording, to which it belongs.")

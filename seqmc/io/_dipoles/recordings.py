@@ -43,15 +43,15 @@ def read_with(path: Path | None, what: str, reader: Callable[[Path], Any]) -> An
         ) from error
 
 
-def read_response(
+def read_responses(
     path: Path,
     *,
-    condition: str | None = None,
+    conditions: Sequence[str | None] = (None,),
     montage: str | None = None,
     bad: Sequence[str] = (),
     band: Sequence[float] | None = None,
-) -> Response:
-    """Read one condition of a file of averages or epochs, or average a recording around an event.
+) -> list[Response]:
+    """Read conditions of a file of averages or epochs, or average a recording around events.
 
     ``montage`` is the name of one of MNE's, or a file. ``band`` applies to continuous recordings.
     """
@@ -59,26 +59,34 @@ def read_response(
 
     notes: list[str] = []
     found = read_with(path, "evoked responses, epochs or a recording", _read_any)
-    if isinstance(found, list):
-        found = _average_named(found, condition, path)
     continuous = isinstance(found, mne.io.BaseRaw)
+    if isinstance(found, list):
+        parts = [_average_named(found, name, path).copy() for name in conditions]
+    else:
+        parts = [found]
     if band is not None and not continuous:
         raise DataError(f"--band filters continuous recordings, and {path} is cut into trials.")
-    if montage is not None:
-        _place_electrodes(found, montage, notes)
-    for name in bad:
-        if name not in found.ch_names:
-            raise DataError(f"--bad names no channel: {name!r}.{suggest(name, found.ch_names)}")
-    found.info["bads"] = list(dict.fromkeys([*found.info["bads"], *bad]))
-    if isinstance(found, mne.Evoked):
-        return Response(found, None, notes)
+    for part in parts:
+        if montage is not None:
+            _place_electrodes(part, montage, notes)
+        for name in bad:
+            if name not in part.ch_names:
+                raise DataError(f"--bad names no channel: {name!r}.{suggest(name, part.ch_names)}")
+        part.info["bads"] = list(dict.fromkeys([*part.info["bads"], *bad]))
+    if isinstance(found, list):
+        return [Response(part, None, notes) for part in parts]
     if continuous:
-        found = _cut(found, condition, band or BAND, path, notes)
+        trials = _cut(found, conditions, band or BAND, path, notes)
     else:
-        name = _one_of(list(found.event_id), condition, path, "condition", tags=True)
-        found = found[name]
-        found.event_id = found.event_id if len(found.event_id) > 1 else {name: found.events[0, 2]}
-    return _average(found, condition, path, notes)
+        trials = [_trials_named(found, name, path) for name in conditions]
+    return [_average(*pair, path, notes) for pair in zip(trials, conditions, strict=True)]
+
+
+def _trials_named(epochs: Any, condition: str | None, path: Path) -> Any:
+    name = _one_of(list(epochs.event_id), condition, path, "condition", tags=True)
+    found = epochs[name]
+    found.event_id = found.event_id if len(found.event_id) > 1 else {name: found.events[0, 2]}
+    return found
 
 
 def _read_any(path: Path) -> Any:
@@ -193,31 +201,38 @@ def _events(raw: Any) -> dict[str, Any]:
     return dict(sorted(found.items()))
 
 
-def _cut(raw: Any, event: str | None, band: Sequence[float], path: Path, notes: list[str]) -> Any:
-    import mne
-
-    if not (events := _events(raw)):
-        raise DataError(f"{path} has no events: neither annotations nor a stimulus channel's.")
+def _event_named(events: list[str], event: str | None, path: Path) -> str:
     if event is not None and event not in events:
         # BrainVision's marker S1 is called "Stimulus/S  1".
         bare = event.replace(" ", "")
         alike = [k for k in events if f"/{k}".replace(" ", "").endswith(f"/{bare}")]
         event = alike[0] if len(alike) == 1 else event
-    event, (low, high) = _one_of(list(events), event, path, "event"), band
+    return _one_of(events, event, path, "event")
+
+
+def _cut(
+    raw: Any, wanted: Sequence[str | None], band: Sequence[float], path: Path, notes: list[str]
+) -> list[Any]:
+    import mne
+
+    if not (events := _events(raw)):
+        raise DataError(f"{path} has no events: neither annotations nor a stimulus channel's.")
+    names, (low, high) = [_event_named(list(events), each, path) for each in wanted], band
     if not 0 <= low < high:
         raise DataError(
             f"--band must be two frequencies in Hz, the lower first; got {low}, {high}."
         )
     raw.filter(low or None, high if high < raw.info["sfreq"] / 2 else None)
-    chosen = events[event]
-    epochs = mne.Epochs(
-        raw, chosen, {event: chosen[0, 2]}, *_EPOCH, preload=True, event_repeated="drop", proj=False
-    )
-    notes.append(
-        f"Filtered from {low:g} to {high:g} Hz, and averaged over {len(epochs)} of {len(chosen)} "
-        f"events {event!r}, from {_EPOCH[0]} to {_EPOCH[1]} s. No artefacts were removed."
-    )
-    return epochs
+    found = []
+    for name in names:
+        chosen, options = events[name], {"preload": True, "event_repeated": "drop", "proj": False}
+        found.append(mne.Epochs(raw, chosen, {name: chosen[0, 2]}, *_EPOCH, **options))
+        notes.append(
+            f"Filtered from {low:g} to {high:g} Hz, and averaged over {len(found[-1])} of "
+            f"{len(chosen)} events {name!r}, from {_EPOCH[0]} to {_EPOCH[1]} s. No artefacts were "
+            "removed."
+        )
+    return found
 
 
 def _average(epochs: Any, name: str | None, path: Path, notes: list[str]) -> Response:

@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 
 import seqmc as sq
-from seqmc.io._dipoles.recordings import read_response
+from seqmc.io._dipoles.recordings import read_responses
 
 MONTAGE = mne.channels.make_standard_montage("biosemi16")
 PATTERN = np.linspace(-5e-6, 5e-6, 16)
 pytestmark = pytest.mark.usefixtures("quiet_mne")
+
+
+def read_response(path, condition=None, **options):
+    return read_responses(path, conditions=[condition], **options)[0]
 
 
 def recording(names=MONTAGE.ch_names):

@@ -53,8 +53,8 @@ def test_a_head_without_a_shape_is_pointed_out(simulated):
     assert "no coregistration" in said(simulated[0], None, simulated[2], spacing=0.025)
 
 
-def test_the_bad_gradiometer_of_a_real_recording_is_the_only_one_named(real_data):
-    folder = real_data / "meg"
+def test_the_bad_gradiometer_of_a_real_recording_is_the_only_one_named(data_dir):
+    folder = data_dir / "meg"
     cov = mne.read_cov(folder / "sample-cov.fif", verbose="error")
     for evoked in mne.read_evokeds(folder / "sample-ave.fif.gz", verbose="error")[::3]:
         assert "not marked: 'MEG 2443', with" in said(evoked, None, cov, spacing=0.03)
