@@ -1,8 +1,9 @@
 """An unknown number of dipoles on a grid of sources (Sorrentino et al., 2013, section 3.1).
 
-At each step one dipole may be born, at a uniformly chosen source, or one may die. A newborn's
-moment is ``N(0, moment_scale**2 I)``, and a survivor's takes a Gaussian step. A static dipole stays
-where it was born; a random-walk dipole may jump to a neighbouring source.
+At each step one dipole may be born, at a source drawn from the location prior, or one may die. A
+newborn's moment is ``N(0, moment_scale**2 I)``, and a survivor's takes a Gaussian step. A static
+dipole stays where it was born; a random-walk dipole may jump to a neighbouring source. With a fixed
+count none is born and none dies. The null model is the fixed count 0, with one slot that is unused.
 
 The states are ``count`` and, for each of ``max_dipoles`` slots, ``source`` (-1 if unused),
 ``birth`` (the step) and ``moment`` (along the source's axes). Slots are in order of birth.
@@ -10,6 +11,7 @@ The states are ``count`` and, for each of ``max_dipoles`` slots, ``source`` (-1 
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +20,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from seqmc._errors import ModelError, suggest
@@ -26,7 +28,7 @@ from seqmc.models._dipoles import base
 from seqmc.models._dipoles.neighbours import Jumps, jumps_of
 from seqmc.models._dipoles.recording import Recording
 
-MOST_DIPOLES = 15
+MOST_DIPOLES, _USUAL_LIMIT = 15, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,24 @@ class Dynamics:
     step_sd: float
     anisotropy: float
     jumps: Jumps | None
+    #: The probability of each source for a newborn.
+    places: NDArray[np.float64]
 
     @property
     def most(self) -> int:
-        """The largest number of dipoles."""
+        """The number of slots: the largest number of dipoles, but 1 in the null model."""
         return len(self.birth) - 1
+
+    @property
+    def count(self) -> int | None:
+        """The number of dipoles if it is fixed, as it is at 0 in the null model."""
+        fixed = self.initial.max() == 1 and not (self.birth.any() or self.death.any())
+        return int(self.initial.argmax()) if fixed else None
+
+    @property
+    def anywhere(self) -> bool:
+        """Whether all sources are equally probable."""
+        return bool(self.places.min() == self.places.max())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,11 +71,23 @@ class GridDipoles(base.DipoleModel):
 
     _dynamics: Dynamics
 
+    def _identity(self, portable: bool) -> dict[str, Any] | None:
+        parts, prior = super()._identity(portable), self._dynamics
+        if parts is not None:
+            names = [each.name for each in dataclasses.fields(prior) if each.name != "places"]
+            values = [getattr(prior, name) for name in names]
+            # Stored checkpoints know a model with uniform places by its other fields alone.
+            parts["dipole prior"][0] = values if prior.anywhere else [*values, prior.places]
+        return parts
+
 
 def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
     most, sources, order = prior.most, len(recording.positions), recording._noise.order
     slots, shape = np.arange(most), recording.leadfield.shape
     leadfield = pt.specify_shape(pytensor.shared(recording.leadfield, borrow=True), shape)
+
+    law: Any = pm.DiscreteUniform if prior.anywhere else pm.Categorical
+    places = (0, sources - 1) if prior.anywhere else (prior.places,)
 
     def declare_earlier(source: Any, moment: Any) -> None:
         pm.Deterministic("earlier_source", pt.specify_shape(source, (order, most)))
@@ -69,9 +96,9 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
     def initial(moment_scale: Any) -> None:
         count = pm.Categorical("count", prior.initial)
         used = pt.lt(slots, count)
-        anywhere = pm.DiscreteUniform.dist(0, sources - 1, shape=most)
+        source = law.dist(*places, shape=most)
         moment = pm.Normal.dist(0, moment_scale, shape=(most, 3))
-        pm.Deterministic("source", pt.switch(used, anywhere, -1), dims="dipole")
+        pm.Deterministic("source", pt.switch(used, source, -1), dims="dipole")
         pm.Deterministic("birth", pt.switch(used, np.int64(0), -1), dims="dipole")
         pm.Deterministic("moment", pt.switch(used[:, None], moment, 0.0), dims=("dipole", "axis"))
         if order:
@@ -83,7 +110,7 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
         dying /= np.maximum(np.arange(most + 1), 1)[:, None]
         events = np.column_stack([dying, prior.birth, np.maximum(1 - prior.birth - prior.death, 0)])
         event = pm.Categorical("event", pt.constant(events)[count])
-        new_source = pm.DiscreteUniform("new_source", 0, sources - 1)
+        new_source = law("new_source", *places)
         new_moment = pm.Normal("new_moment", 0, moment_scale, shape=3)
         noise = pm.Normal("moment_step", 0, prior.step_sd * moment_scale, shape=(most, 3))
         if prior.anisotropy != 1:
@@ -151,7 +178,9 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
 def static_dipoles(
     recording: Recording,
     *,
-    max_dipoles: int = 7,
+    max_dipoles: int = _USUAL_LIMIT,
+    count: int | None = None,
+    location_prior: ArrayLike | None = None,
     birth_rate: float = 5.0,
     lifetime: float = 0.06,
     initial_count: float | None = None,
@@ -167,7 +196,13 @@ def static_dipoles(
     recording : Recording
         From `prepare_evoked`.
     max_dipoles : int, default 7
-        The most dipoles at one time, up to 15.
+        The most dipoles at one time, up to 15. With 0 this is the null model, of noise alone,
+        whose evidence is exact.
+    count : int, optional
+        Exactly this many dipoles, all through the window, in place of births and deaths.
+    location_prior : array_like, shape (sources,), optional
+        A weight for each of ``recording.positions``, to which the probability of a dipole's being
+        born there is proportional. Zero rules a source out, for a random walk too.
     birth_rate : float, default 5
         Births per second.
     lifetime : float, default 0.06
@@ -224,6 +259,55 @@ def random_walk_dipoles(
     return _build("random-walk dipoles", diffusion, heuristic, recording, **defaults | options)
 
 
+def _check_counts(max_dipoles: Any, count: Any) -> None:
+    for name, value in (("max_dipoles", max_dipoles), ("count", 0 if count is None else count)):
+        whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+        if not whole or not 0 <= value <= MOST_DIPOLES:
+            raise ModelError(f"{name} must be from 0 to {MOST_DIPOLES}; got {value!r}.")
+    if count is not None and count > max_dipoles != _USUAL_LIMIT:
+        raise ModelError(f"count={count} is above max_dipoles={max_dipoles}. Give only one.")
+
+
+def _places(location_prior: Any, sources: int) -> NDArray[np.float64]:
+    """Return the probability of each source."""
+    if location_prior is None:
+        return np.full(sources, 1 / sources)
+    wanted = f"location_prior must be a weight for each of the recording's {sources} sources"
+    try:
+        weights = np.array(location_prior, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{wanted}; got {type(location_prior).__name__}.") from None
+    if weights.shape != (sources,):
+        raise ModelError(f"{wanted}; got shape {weights.shape}.")
+    if not (np.isfinite(weights).all() and weights.min() >= 0):
+        raise ModelError("The weights of location_prior must be finite, and zero or more.")
+    if not weights.any():
+        raise ModelError("location_prior rules out every source. For no dipoles, use count=0.")
+    weights /= weights.max()
+    return np.asarray(weights / weights.sum())
+
+
+def _changing_count(step: float, most: int, heuristic: bool, options: Any) -> dict[str, Any]:
+    """Return the tables of a count that births and deaths change."""
+    counts = np.arange(most + 1)
+    birth = (1 / 3 if heuristic else -math.expm1(-options["birth_rate"] * step)) * (counts < most)
+    death = (counts > 0) / 3 if heuristic else -np.expm1(-counts * step / options["lifetime"])
+    mean = options["initial_count"] or options["birth_rate"] * options["lifetime"]
+    if not math.isfinite(mean):
+        raise ModelError("With an infinite birth_rate or lifetime, give a finite initial_count.")
+    return {
+        "initial": special.softmax(counts * math.log(mean) - special.gammaln(counts + 1)),
+        "birth": birth,
+        "death": np.minimum(death, 1 - birth),
+        "penalty": -np.log(np.maximum(counts, 1)) * heuristic,
+    }
+
+
+def _fixed_count(count: int) -> dict[str, Any]:
+    initial = 1.0 * (np.arange(max(count, 1) + 1) == count)
+    return {"initial": initial} | dict.fromkeys(("birth", "death", "penalty"), 0 * initial)
+
+
 def _build(
     name: str,
     diffusion: float | None,
@@ -231,30 +315,28 @@ def _build(
     recording: Recording,
     *,
     max_dipoles: int,
+    count: int | None,
+    location_prior: ArrayLike | None,
     **options: Any,
 ) -> GridDipoles:
     base.check_recording(recording)
     base.check_positive(**options)
-    if not isinstance(max_dipoles, int | np.integer) or not 1 <= max_dipoles <= MOST_DIPOLES:
-        raise ModelError(f"max_dipoles must be from 1 to {MOST_DIPOLES}; got {max_dipoles!r}.")
-    step, counts = recording.step, np.arange(max_dipoles + 1)
-    birth: Any = (1 / 3 if heuristic else -math.expm1(-options["birth_rate"] * step)) * (
-        counts < max_dipoles
-    )
-    death = (counts > 0) / 3 if heuristic else -np.expm1(-counts * step / options["lifetime"])
-    mean = options["initial_count"] or options["birth_rate"] * options["lifetime"]
-    if not math.isfinite(mean):
-        raise ModelError("With an infinite birth_rate or lifetime, give a finite initial_count.")
+    _check_counts(max_dipoles, count)
+    step, places = recording.step, _places(location_prior, len(recording.positions))
+    if count is None and max_dipoles:
+        tables = _changing_count(step, max_dipoles, heuristic, options)
+    else:
+        tables = _fixed_count(count or 0)
+        name = f"{count} {name[: -1 if count == 1 else None]}" if count else "no dipoles"
     kept, step_sd = base.moment_dynamics(step, options["moment_time"], options["moment_diffusion"])
+    jumps = None if diffusion is None else jumps_of(recording, diffusion * math.sqrt(step), places)
     prior = Dynamics(
-        initial=special.softmax(counts * math.log(mean) - special.gammaln(counts + 1)),
-        birth=birth,
-        death=np.minimum(death, 1 - birth),
-        penalty=-np.log(np.maximum(counts, 1)) * heuristic,
+        **tables,
         kept=kept,
         step_sd=step_sd,
         anisotropy=float(options["anisotropy"]),
-        jumps=None if diffusion is None else jumps_of(recording, diffusion * math.sqrt(step)),
+        jumps=jumps,
+        places=places,
     )
     scale = float(options["moment_scale"] or recording.moment_scale)
     return GridDipoles(

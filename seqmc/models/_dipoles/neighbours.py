@@ -50,11 +50,21 @@ def neighbours_of(recording: Recording) -> tuple[NDArray[np.int64], NDArray[np.i
     return found
 
 
-def jumps_of(recording: Recording, sd: float) -> Jumps:
-    """Return a walk with weights ``exp(-d**2 / (2 sd**2))``, within two sd or among neighbours."""
+def jumps_of(recording: Recording, sd: float, places: NDArray[np.float64]) -> Jumps:
+    """Return a walk with weights ``exp(-d**2 / (2 sd**2))``, within two sd or among neighbours.
+
+    Each is multiplied by the square root of its target's prior probability. The walk then keeps to
+    the sources that ``places`` allows, and in the long run visits them about as often as that says.
+    """
     tree, radius = source_tree(recording)
     radius = max(radius, 2.0002 * sd)
     most = min(int(tree.query_ball_point(tree.data, radius, return_length=True).max()), _MOST_JUMPS)
     distances, targets = tree.query(tree.data, k=range(1, most + 1), distance_upper_bound=radius)
     weights = np.exp(-0.5 * (distances / sd) ** 2)
+    targets = np.where(weights > 0, targets, 0)
+    if places.min() < places.max():
+        weights *= np.sqrt(places)[targets]
+        weights[~weights.any(axis=1), 0] = 1.0  # No dipole is ever at such a source.
+        order = np.argsort(weights == 0, axis=1, kind="stable")
+        weights, targets = (np.take_along_axis(each, order, 1) for each in (weights, targets))
     return Jumps(np.where(weights > 0, targets, 0), weights / weights.sum(axis=1, keepdims=True))

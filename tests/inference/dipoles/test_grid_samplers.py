@@ -46,12 +46,15 @@ def recording(order, steps):
     )
 
 
-def histories(steps, walk):
+def histories(steps, walk, count=None, location_prior=(1, 1, 1, 1)):
     """Yield each history, a list by step of (identity, source) pairs, with its probability."""
     birth, poisson = 1 - math.exp(-0.25), stats.poisson.pmf(range(3), 0.9)
     distances = np.abs(POSITIONS[:, :1] - POSITIONS[:, 0])
     jumps = np.exp(-0.5 * (distances / 0.005) ** 2) * (distances <= 0.01) if walk else np.eye(4)
-    jumps /= jumps.sum(axis=1, keepdims=True)
+    places = np.divide(location_prior, sum(location_prior))
+    jumps = jumps * np.sqrt(places)
+    jumps /= np.maximum(jumps.sum(axis=1, keepdims=True), 1e-300)
+    poisson = poisson if count is None else np.eye(3)[count]
 
     def extend(path, chance):
         if len(path) == steps:
@@ -59,9 +62,12 @@ def histories(steps, walk):
             return
         now, n = path[-1], len(path[-1])
         born, died = birth * (n < 2), 1 - math.exp(-0.2 * n)
+        born, died = (born, died) if count is None else (0, 0)
         events = [(now, [], 1 - born - died)]
-        events += [(now[:k] + now[k + 1 :], [], died / n) for k in range(n)]
-        events += [(now, [(10 * len(path), v)], born / 4) for v in range(4) if born]
+        events += [(now[:k] + now[k + 1 :], [], died / n) for k in range(n) if died]
+        events += [
+            (now, [(10 * len(path), v)], born * places[v]) for v in range(4) if born * places[v]
+        ]
         for kept, new, event in events:
             for targets in itertools.product(*(np.flatnonzero(jumps[v]) for _, v in kept)):
                 moved = [(name, to) for (name, _), to in zip(kept, targets, strict=True)]
@@ -70,10 +76,11 @@ def histories(steps, walk):
 
     for n in range(3):
         for sources in itertools.product(range(4), repeat=n):
-            yield from extend([list(enumerate(sources))], poisson[n] / poisson.sum() / 4**n)
+            if chance := poisson[n] / poisson.sum() * places[list(sources)].prod():
+                yield from extend([list(enumerate(sources))], chance)
 
 
-def enumerate_posterior(rec, steps, walk):
+def enumerate_posterior(rec, steps, walk, **options):
     """Return the evidence, and by step the posterior mean of each of `features`."""
     size, order, y = steps * SENSORS, rec._noise.order, rec.y[:steps].ravel()
     whitening = np.zeros((steps, SENSORS, steps, SENSORS))
@@ -82,7 +89,7 @@ def enumerate_posterior(rec, steps, walk):
             whitening[t, :, t - lag] = np.diag(rec._noise.filters[min(t, order), lag])
     colouring = PARAMS["noise_scale"] * np.linalg.inv(whitening.reshape(size, size))
     evidence, total = 0, 0
-    for path, chance in histories(steps, walk):
+    for path, chance in histories(steps, walk, **options):
         atoms = [(t, name, v) for t, dipoles in enumerate(path) for name, v in dipoles]
         gain = np.zeros((steps, SENSORS, len(atoms), 3))
         for k, (t, _, v) in enumerate(atoms):
@@ -113,10 +120,11 @@ def features(draws):
 
 
 @cache
-def problem(walk, order):
+def problem(walk, order, **options):
     rec = recording(order, 3 if walk else 4)
-    model = (sq.models.random_walk_dipoles if walk else sq.models.static_dipoles)(rec, **PRIOR)
-    return model, [enumerate_posterior(rec, t + 1, walk) for t in range(len(rec.y))]
+    build = sq.models.random_walk_dipoles if walk else sq.models.static_dipoles
+    exact = [enumerate_posterior(rec, t + 1, walk, **options) for t in range(len(rec.y))]
+    return build(rec, **PRIOR, **options), exact
 
 
 def fit(model, method="auto", declared=False, **options):
@@ -170,6 +178,40 @@ def test_random_walk_dipoles_match_enumeration(name, order):
 def test_the_declared_program_matches_enumeration(walk, order):
     model, exact = problem(walk, order)
     assert_matches(fit(model, "bootstrap", declared=True, chains=150, draws=100), exact)
+
+
+WEIGHTS = (3, 0, 0.5, 1)
+RESTRICTED = {
+    "places": {"location_prior": WEIGHTS},
+    "one": {"count": 1},
+    "two in places": {"count": 2, "location_prior": WEIGHTS},
+}
+
+
+@pytest.mark.parametrize("walk", [False, True])
+@pytest.mark.parametrize("name", ["filter", "bootstrap", "resample_move"])
+@pytest.mark.parametrize("prior", RESTRICTED)
+def test_a_fixed_count_and_a_location_prior_match_enumeration(prior, name, walk):
+    model, exact = problem(walk, 1, **RESTRICTED[prior])
+    method = sq.DipoleSampler(ess_threshold=1) if name == "filter" else METHODS[name]
+    result = fit(model, method, chains=100, particles=300 if name == "filter" else 1500, draws=60)
+    assert_matches(result, exact)
+    assert prior == "one" or not (result.posterior["source"] == 1).any()
+
+
+def test_the_declared_program_has_the_fixed_count_and_the_location_prior():
+    model, exact = problem(True, 0, **RESTRICTED["two in places"])
+    assert_matches(fit(model, "bootstrap", declared=True, chains=150, draws=100), exact)
+
+
+@pytest.mark.parametrize("method", ["auto", "bootstrap", "guided"])
+def test_the_null_model_has_the_exact_evidence_of_noise(method):
+    rec = recording(2, 4)
+    result = fit(sq.models.static_dipoles(rec, max_dipoles=0), method, particles=50)
+    exact = math.log(enumerate_posterior(rec, 4, False, count=0)[0])
+    np.testing.assert_allclose(result.sample_stats["log_marginal_likelihood"], exact, rtol=1e-12)
+    assert result.attrs["evidence"] == "exact"
+    assert not result.posterior["count"].any()
 
 
 @pytest.mark.parametrize("order", [0, 2])
@@ -248,6 +290,15 @@ def test_bad_options():
     rec = recording(0, 3)
     with pytest.raises(sq.ModelError, match="lifetime must be a positive"):
         sq.models.static_dipoles(rec, lifetime=-1)
+    for options, message in [
+        ({"count": -1}, "count must be from 0 to 15"),
+        ({"count": 3, "max_dipoles": 2}, "only one"),
+        ({"location_prior": [1, 2]}, "4 sources"),
+        ({"location_prior": [1, 1, -1, np.nan]}, "zero or more"),
+        ({"location_prior": np.zeros(4)}, "every source"),
+    ]:
+        with pytest.raises(sq.ModelError, match=message):
+            sq.models.static_dipoles(rec, **options)
     with pytest.raises(sq.ModelError, match="prepare_evoked"):
         sq.models.static_dipoles(rec.y)
     with pytest.raises(TypeError, match="Did you mean 'lifetime'"):

@@ -29,7 +29,7 @@ from seqmc.models._dipoles.recording import Recording
 
 REDUCED = 64
 _DEPTH_EXPONENT, _ASSUMED_SNR = 0.8, 3.0
-#: The residual map's shares: as it is, flattened by this power, and uniform.
+#: The residual map's shares: as it is, flattened by this power, and as the prior has it.
 _SHARP, _FLAT, _POWER, _ANYWHERE = 0.55, 0.35, 0.25, 0.1
 
 
@@ -73,6 +73,11 @@ def _squared_lengths(work: Workspace) -> NDArray[np.float64]:
 
 
 @jit()
+def _favour(work: Workspace, source: int) -> float:
+    return math.exp(ws.log_place(work, source)) if work.log_places else 1.0
+
+
+@jit()
 def _add_residual_map(work: Workspace, count: int, edges: NDArray[np.float64]) -> int:
     """Add the map of what the workspace's dipoles leave, once refitted; return its peak."""
     for i in range(count):
@@ -108,7 +113,8 @@ def _add_residual_map(work: Workspace, count: int, edges: NDArray[np.float64]) -
         flat, sharp = flat + scores[source], sharp + scores[source] ** 4
     flat, sharp, anywhere = _FLAT / flat, _SHARP / sharp, _ANYWHERE / work.sources
     for source in range(work.sources):
-        edges[source + 1] += flat * scores[source] + sharp * scores[source] ** 4 + anywhere
+        prior = anywhere * _favour(work, source)
+        edges[source + 1] += flat * scores[source] + sharp * scores[source] ** 4 + prior
     return best
 
 
@@ -129,6 +135,7 @@ def make_map(work: Workspace, data: NDArray[np.float64], best: int, other: int) 
         # No source may be out of reach, even one that the sensors cannot see.
         for source in range(work.sources):
             edges[source + 1] += 1e-3 * total / work.sources
+            edges[source + 1] *= _favour(work, source)
     else:
         # The first step has no particles yet, and needs several dipoles at once: add them greedily.
         for round_ in range(2 if work.t else min(work.most, 3)):

@@ -49,7 +49,7 @@ def _change_lifetime(work: Workspace, birth: int, end: int, new_birth: int, new_
 
 @jit()
 def _neighbour(work: Workspace, source: int) -> tuple[int, float]:
-    """Draw a neighbour of a source, or itself if it has none, with the log Hastings ratio."""
+    """Draw a source's neighbour, or itself if it has none, with the log ratio but for the data."""
     starts = array_at(work.neighbour_starts, work.sources + 1, np.int64)
     count = starts[source + 1] - starts[source]
     if count == 0:
@@ -58,7 +58,8 @@ def _neighbour(work: Workspace, source: int) -> tuple[int, float]:
         starts[source] + below(work, count)
     ]
     work.tried += 1
-    return new, math.log(count / (starts[new + 1] - starts[new]))
+    favoured = ws.log_place(work, new) - ws.log_place(work, source)
+    return new, math.log(count / (starts[new + 1] - starts[new])) + favoured
 
 
 @jit()
@@ -137,7 +138,7 @@ def _add_or_remove(work: Workspace) -> None:
     """Make one reversible jump. A new track's source comes from its prior, which cancels."""
     tracks, count, adding = tr.tracks_of(work), work.track_count, random(work) < 0.5
     if adding:
-        j, source, birth = count, below(work, work.sources), below(work, work.end)
+        j, source, birth = count, ws.prior_source(work), below(work, work.end)
         end = birth + 1 + int(math.log(random(work)) / math.log(1 - _ENDING))
         if end > work.end or work.pool_used + end - birth > len(tr.pool_of(work)):
             return

@@ -55,6 +55,9 @@ def _constants(model: GridDipoles, options: dict[str, int]) -> dict[str, Any]:
         fields["log_birth"] = np.log(prior.birth)
         fields["log_death"] = np.log(prior.death / np.maximum(counts, 1))
         fields["log_stay"] = np.log(np.maximum(1 - prior.birth - prior.death, 0))
+        if not prior.anywhere:
+            fields["log_places"] = np.log(prior.places * len(prior.places))
+            fields["place_edges"] = np.concatenate([[0], np.cumsum(prior.places)])
     if prior.jumps is not None:
         fields["jumps"], fields["jump_targets"] = prior.jumps.targets.shape[1], prior.jumps.targets
         fields["jump_probabilities"] = prior.jumps.probabilities
@@ -69,6 +72,7 @@ def _constants(model: GridDipoles, options: dict[str, int]) -> dict[str, Any]:
                 else births.residual_dictionary(recording, key[1])
             )
         fields["dictionary"], fields["offsets"] = recording._cache[key]
+        fields["offsets"] = fields["offsets"] + fields.get("log_places", 0.0)
     return fields
 
 
@@ -84,6 +88,7 @@ class GridPlan(Plan):
         pieces[f.INITIAL] = pieces[f.PROPOSE] = proposals.propose
         if options["moves"]:
             pieces[f.MOVE] = moves.move
+        evidence = "approximate" if model._dynamics.penalty.any() else "unbiased"
         self._grow = Callback(self._grow_store)
         super().__init__(
             Layout(self.states.shapes | {"/node": ()}),
@@ -92,7 +97,7 @@ class GridPlan(Plan):
             helpers=[self._grow],
             summarised=1,
             recorded=self.states.width,
-            evidence="approximate" if model._dynamics.penalty.any() else "unbiased",
+            evidence="exact" if model._dynamics.count == 0 else evidence,
             block=64,
         )
         self.sweeps, self.fields = sweeps, _constants(model, options) | {"grow": self._grow.address}

@@ -36,15 +36,12 @@ def _newborn(work: Workspace, slot: int) -> float:
     work.label[slot], work.precision[slot] = s.LABELS * work.t + (slot if work.t == 0 else 0), 1.0
     work.moment[slot, 0] = work.moment[slot, 1] = work.moment[slot, 2] = work.jump_ratio[slot] = 0.0
     if work.proposal == ws.PRIOR or work.births == ws.UNIFORM:
-        work.source[slot] = below(work, work.sources)
+        work.source[slot] = ws.prior_source(work)
         return 0.0
     edges = array_at(work.birth_map, work.sources + 1, np.float64)
-    point, low, high = random(work) * edges[work.sources], 0, work.sources
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if edges[middle] <= point else (low, middle)
-    work.source[slot] = low
-    return math.log(edges[work.sources] / (work.sources * (edges[low + 1] - edges[low])))
+    source = work.source[slot] = ws.between(work, work.birth_map)
+    offered = work.sources * (edges[source + 1] - edges[source])
+    return float(math.log(edges[work.sources] / offered) + ws.log_place(work, source))
 
 
 @jit()
@@ -97,7 +94,8 @@ def _remove(work: Workspace, dead: int, count: int) -> None:
 @jit()
 def _first(work: Workspace) -> tuple[int, float]:
     likely = min(work.most, _LIKELY_COUNT)
-    share = 0.0 if work.proposal == ws.PRIOR else 0.5
+    fixed = work.birth[0] == 0
+    share = 0.0 if work.proposal == ws.PRIOR or fixed else 0.5
     for n in range(work.most + 1):
         work.scores[n] = math.log(
             (1 - share) * work.initial[n] + share * (n <= likely) / (likely + 1)

@@ -68,6 +68,9 @@ class Workspace:
     dictionary: Address
     offsets: Address
     grow: Address
+    # Zero without a location prior. The logs are of its ratio to the uniform prior.
+    log_places: Address
+    place_edges: Address
     # The thread's own arrays.
     pair_keys: Address
     pair_values: Address
@@ -180,6 +183,31 @@ def random(work: Workspace) -> float:
 def below(work: Workspace, count: int) -> int:
     """Draw a whole number from 0 to ``count - 1``."""
     return int(random(work) * count)
+
+
+@jit()
+def between(work: Workspace, address: int) -> int:
+    """Draw a source by the cumulative weights at an address, which start with 0."""
+    edges = array_at(address, work.sources + 1, np.float64)
+    point, low, high = random(work) * edges[work.sources], 0, work.sources
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] <= point else (low, middle)
+    return low
+
+
+@jit()
+def prior_source(work: Workspace) -> int:
+    """Draw a newborn's source from its prior."""
+    return int(between(work, work.place_edges) if work.place_edges else below(work, work.sources))
+
+
+@jit()
+def log_place(work: Workspace, source: int) -> float:
+    """Return the log of a source's prior probability, over that of a uniform prior."""
+    if not work.log_places:
+        return 0.0
+    return float(array_at(work.log_places, work.sources, np.float64)[source])
 
 
 @jit()
