@@ -59,18 +59,37 @@ def has_references(info: Any) -> bool:
     return bool(needed) and needed <= set(info.ch_names)
 
 
+def check_spacing(spacing: float, radius: float) -> None:
+    """Refuse a grid that is too fine to hold, or too coarse for a head of this radius."""
+    if not 0.001 <= spacing <= radius / 2:
+        raise DataError(f"spacing must be from 0.001 to {radius / 2:.2g} metres; got {spacing!r}.")
+
+
 def sphere_forward(
-    info: Any, names: list[str], spacing: float, notes: list[str]
+    info: Any, names: list[str], spacing: float, notes: list[str], sphere: Any = None
 ) -> tuple[Any, Any]:
     """Return a forward for the named channels on a volume grid, and its layered sphere."""
     import mne
 
-    centre, radius = _head(info, notes)
-    if not 0.001 <= spacing <= radius / 2:
-        raise DataError(f"spacing must be from 0.001 to {radius / 2:.2g} metres; got {spacing!r}.")
-    sphere = mne.make_sphere_model(centre, radius)
+    if sphere is None:
+        sphere = mne.make_sphere_model(*_head(info, notes))
+    else:
+        at = ", ".join(str(round(1e3 * x)) for x in sphere["r0"])
+        notes.append(f"The head is the sphere that was given, at ({at}) mm.")
+        if not sphere["layers"]:  # MEG needs no radius, but the grid does.
+            sphere = mne.make_sphere_model(sphere["r0"], _head(info, [])[1])
+    check_spacing(spacing, sphere.radius)
     # The centre itself has no magnetic field, and MNE's potential is undefined there.
     grid = mne.setup_volume_source_space(sphere=sphere, pos=1e3 * spacing, mindist=5, exclude=1)
+    return solve_forward(info, names, None, grid, sphere, "as a sphere", "Pass a forward."), sphere
+
+
+def solve_forward(
+    info: Any, names: list[str], trans: Any, grid: Any, conductor: Any, how: str, remedy: str
+) -> Any:
+    """Return MNE's forward for the named channels. `how` and `remedy` word its failure."""
+    import mne
+
     picks = [info.ch_names.index(name) for name in names]
     kinds = set(info.get_channel_types(picks))
     meg = kinds != {"eeg"}
@@ -85,20 +104,17 @@ def sphere_forward(
     if compensated:
         picks += list(mne.pick_types(info, meg=False, ref_meg=True, exclude=()))
     try:
-        forward = mne.make_forward_solution(
+        return mne.make_forward_solution(
             mne.pick_info(info, sorted(picks)),
-            None,
+            trans,
             grid,
-            sphere,
+            conductor,
             meg=meg,
             eeg="eeg" in kinds,
             ignore_ref=not compensated,
         )
     except (RuntimeError, ValueError) as error:
-        raise DataError(
-            f"MNE cannot model this head as a sphere: {error} Pass a forward."
-        ) from error
-    return forward, sphere
+        raise DataError(f"MNE cannot model this head {how}: {error} {remedy}") from error
 
 
 def geometry(forward: Any) -> tuple[Array, Array]:

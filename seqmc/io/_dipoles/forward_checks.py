@@ -21,7 +21,7 @@ _ROUNDING = 1e-4
 _SOURCES = 50
 
 
-def _places(info: Any, names: list[str], meg: bool) -> Array:
+def sensor_places(info: Any, names: list[str], meg: bool) -> Array:
     """Return sensors' positions in head coordinates, with NaN where they are unknown."""
     at = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
     places = np.array([at[name] for name in names], dtype=float)
@@ -35,7 +35,7 @@ def _places(info: Any, names: list[str], meg: bool) -> Array:
 
 
 def _check_places(info: Any, forward: Any, names: list[str], meg: bool, notes: list[str]) -> None:
-    ours, theirs = (_places(each, names, meg) for each in (info, forward["info"]))
+    ours, theirs = (sensor_places(each, names, meg) for each in (info, forward["info"]))
     distances = np.nan_to_num(np.linalg.norm(ours - theirs, axis=1))
     if distances.max() > _MOVED:
         what = "another head position" if meg else "other electrode positions"
