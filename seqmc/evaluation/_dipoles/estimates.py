@@ -240,7 +240,8 @@ def _doubts(agreement: pd.DataFrame, counts: Array, draws: Draws, pooled: Array)
             f"{len(agreement)} steps, between {1e3 * disputed[0]:.0f} and {1e3 * disputed[-1]:.0f} "
             "ms. Use more particles or a shorter window."
         )
-    if draws.on_grid and draws.slots > 1 and (full := (pooled[:, -1] > 0.5).sum()):
+    free = draws.on_grid and draws.model._dynamics.count is None
+    if free and draws.slots > 1 and (full := (pooled[:, -1] > 0.5).sum()):
         doubts.append(
             f"The number of dipoles is at its limit of {draws.slots} at {full} of {len(pooled)} "
             "steps. Check the noise covariance and bad channels, or raise max_dipoles."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,15 @@ from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
-from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
-from seqmc.models._dipoles.recording import Recording
+from seqmc.models._dipoles.grid import (
+    GridDipoles,
+    check_counts,
+    random_walk_dipoles,
+    static_dipoles,
+)
 from seqmc.models._model import StateSpaceModel
 
-_Builder = Callable[[Recording], StateSpaceModel]
+_Builder = Callable[..., StateSpaceModel]
 _MODELS: dict[str, _Builder] = {"static": static_dipoles, "random_walk": random_walk_dipoles}
 
 
@@ -41,6 +46,21 @@ def _builder(model: Any) -> _Builder:
     )
 
 
+def _prior(build: _Builder, **options: Any) -> dict[str, Any]:
+    """Return those options of the model that were given."""
+    given = {name: value for name, value in options.items() if value is not None}
+    check_counts(given.get("max_dipoles"), given.get("count"))
+    try:
+        if given:
+            inspect.signature(build).bind_partial(None, **given)
+    except TypeError:
+        raise ModelError(
+            f"The function given as model does not take {quoted(given)}. Set that inside the "
+            "function, or use model='static' or 'random_walk'."
+        ) from None
+    return given
+
+
 def fit_dipoles(
     evoked: Any,
     forward: Any = None,
@@ -50,6 +70,9 @@ def fit_dipoles(
     tmax: float | None = None,
     picks: Any = None,
     model: str | _Builder = "static",
+    max_dipoles: int | None = None,
+    count: int | None = None,
+    location_prior: Any = None,
     method: str | Method = "auto",
     scales: str = "fixed",
     precision: float | None = None,
@@ -80,6 +103,12 @@ def fit_dipoles(
         The window in seconds and the channels, as for `prepare_evoked`.
     model : {"static", "random_walk"} or callable, default "static"
         A name, or a function that builds a dipole model, or a variant of one, from a `Recording`.
+    max_dipoles : int, optional
+        The most dipoles at one time, by default 7. With 0 this fits the null model, of noise alone.
+    count : int, optional
+        Exactly this many dipoles, all through the window.
+    location_prior : array_like, optional
+        A weight for each source; zero rules it out. See `models.static_dipoles`.
     method : str or method object, default "auto"
         As for `sample`; see `DipoleSampler`.
     scales : {"fixed", "integrated"}, default "fixed"
@@ -113,6 +142,7 @@ def fit_dipoles(
     """
     # A slip in these should not wait for the forward model.
     build = _builder(model)
+    prior = _prior(build, max_dipoles=max_dipoles, count=count, location_prior=location_prior)
     check_method(method)
     check_client(client)
     check_checkpoint(checkpoint)
@@ -122,7 +152,7 @@ def fit_dipoles(
     window = {"tmin": tmin, "tmax": tmax, "picks": picks}
     given = {name: value for name, value in window.items() if value is not None}
     recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
-    built = build(recording)
+    built = build(recording, **prior)
     built = getattr(built, "_recognised", built)
     if not isinstance(built, DipoleModel):
         raise ModelError(

@@ -178,7 +178,7 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
 def static_dipoles(
     recording: Recording,
     *,
-    max_dipoles: int = _USUAL_LIMIT,
+    max_dipoles: int | None = None,
     count: int | None = None,
     location_prior: ArrayLike | None = None,
     birth_rate: float = 5.0,
@@ -195,9 +195,9 @@ def static_dipoles(
     ----------
     recording : Recording
         From `prepare_evoked`.
-    max_dipoles : int, default 7
-        The most dipoles at one time, up to 15. With 0 this is the null model, of noise alone,
-        whose evidence is exact.
+    max_dipoles : int, optional
+        The most dipoles at one time: by default 7, and up to 15. With 0 this is the null model, of
+        noise alone, whose evidence is exact.
     count : int, optional
         Exactly this many dipoles, all through the window, in place of births and deaths.
     location_prior : array_like, shape (sources,), optional
@@ -259,12 +259,13 @@ def random_walk_dipoles(
     return _build("random-walk dipoles", diffusion, heuristic, recording, **defaults | options)
 
 
-def _check_counts(max_dipoles: Any, count: Any) -> None:
-    for name, value in (("max_dipoles", max_dipoles), ("count", 0 if count is None else count)):
+def check_counts(max_dipoles: Any, count: Any) -> None:
+    """Refuse a limit or a fixed count that cannot be used. Either may be None."""
+    for name, value in (("max_dipoles", max_dipoles), ("count", count)):
         whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-        if not whole or not 0 <= value <= MOST_DIPOLES:
+        if value is not None and not (whole and 0 <= value <= MOST_DIPOLES):
             raise ModelError(f"{name} must be from 0 to {MOST_DIPOLES}; got {value!r}.")
-    if count is not None and count > max_dipoles != _USUAL_LIMIT:
+    if count is not None and max_dipoles is not None and count > max_dipoles:
         raise ModelError(f"count={count} is above max_dipoles={max_dipoles}. Give only one.")
 
 
@@ -314,14 +315,15 @@ def _build(
     heuristic: bool,
     recording: Recording,
     *,
-    max_dipoles: int,
+    max_dipoles: int | None,
     count: int | None,
     location_prior: ArrayLike | None,
     **options: Any,
 ) -> GridDipoles:
     base.check_recording(recording)
     base.check_positive(**options)
-    _check_counts(max_dipoles, count)
+    check_counts(max_dipoles, count)
+    max_dipoles = _USUAL_LIMIT if max_dipoles is None else max_dipoles
     step, places = recording.step, _places(location_prior, len(recording.positions))
     if count is None and max_dipoles:
         tables = _changing_count(step, max_dipoles, heuristic, options)
