@@ -59,7 +59,8 @@ def _fiducials() -> dict[int, Array]:
     import mne
 
     return {
-        each["ident"]: each["r"] for each in mne.io.read_fiducials(_path("fiducials"), "error")[0]
+        each["ident"]: each["r"]
+        for each in mne.io.read_fiducials(_path("fiducials"), verbose="error")[0]
     }
 
 
@@ -116,7 +117,7 @@ def fit_template(info: Any) -> tuple[Array | None, str]:
     tree, start = KDTree(head["rr"]), standard_transform()
     ours = np.reshape(list(fiducials.values()), (-1, 3))
     theirs = np.reshape([_fiducials()[ident] for ident in fiducials], (-1, 3))
-    # The size is free, so that a child's head fits; only its proportions are held to the template's.
+    # The size is free, so that a child's head fits. Only its proportions are held.
     sizes = [np.linalg.norm(each - each.mean(axis=0)) for each in (ours, theirs) if len(each)]
     if sizes and not 0.4 < sizes[0] / sizes[1] < 2:
         return None, "its fiducials are not those of a head"
