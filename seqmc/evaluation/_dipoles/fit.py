@@ -69,6 +69,10 @@ def fit_dipoles(
     tmin: float | None = None,
     tmax: float | None = None,
     picks: Any = None,
+    bem: Any = None,
+    trans: Any = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
     model: str | _Builder = "static",
     max_dipoles: int | None = None,
     count: int | None = None,
@@ -101,6 +105,8 @@ def fit_dipoles(
         Of single trials. By default it is estimated from the baseline.
     tmin, tmax, picks : optional
         The window in seconds and the channels, as for `prepare_evoked`.
+    bem, trans, subject, subjects_dir : optional
+        The head model, the coregistration and the MRI, as for `prepare_evoked`.
     model : {"static", "random_walk"} or callable, default "static"
         A name, or a function that builds a dipole model, or a variant of one, from a `Recording`.
     max_dipoles : int, optional
@@ -150,6 +156,7 @@ def fit_dipoles(
     make_request(particles, draws, chains, cores, "none", 0, progressbar, precision, budget)
 
     window = {"tmin": tmin, "tmax": tmax, "picks": picks}
+    window |= {"bem": bem, "trans": trans, "subject": subject, "subjects_dir": subjects_dir}
     given = {name: value for name, value in window.items() if value is not None}
     recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
     built = build(recording, **prior)

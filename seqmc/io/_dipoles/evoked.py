@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from seqmc._errors import DataError, ModelError, quoted, warn
 from seqmc.io._dipoles import bins, channels, covariance
-from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated, sphere_forward
+from seqmc.io._dipoles.anatomy import describe_anatomy
+from seqmc.io._dipoles.conductor import head_forward, modelled_channels
+from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated
 from seqmc.io._dipoles.forward_checks import check_sensors
+from seqmc.io._dipoles.head import read_head
 from seqmc.io._dipoles.noise import (
     SHORTEST,
     fit_held_out_noise,
@@ -22,6 +25,7 @@ from seqmc.io._dipoles.noise import (
 from seqmc.io._dipoles.scale import choose_moment_scale
 from seqmc.io._dipoles.suspects import check_coregistration, check_unmarked
 from seqmc.io._dipoles.whitener import faulty_channels, whitener_of
+from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.recording import Recording
 
 Array = NDArray[np.float64]
@@ -119,6 +123,10 @@ def prepare_evoked(
     noise_order: int = 2,
     moment_scale: float | None = None,
     spacing: float = 0.005,
+    bem: Any = None,
+    trans: Any = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
 ) -> Recording:
     """Whiten and bin an evoked response, and model its noise, for the dipole models.
 
@@ -157,6 +165,16 @@ def prepare_evoked(
         The typical size of a moment's components, in A m. By default chosen from the window.
     spacing : float, default 0.005
         The grid's spacing in metres, if there is no `forward`.
+    bem : mne.bem.ConductorModel, list of surfaces or path-like, optional
+        The head model in which to make the forward, if there is no `forward`: a BEM, solved or
+        not, or a sphere. One layer serves MEG alone. A BEM needs `trans`.
+    trans : mne.Transform, path-like or "fsaverage", optional
+        Between the head and the MRI. By default the forward's own.
+    subject : str, optional
+        The FreeSurfer subject, for MNI coordinates, labels and figures. By default the forward's
+        own. Without one, a template head is fitted to the fiducials and the head shape.
+    subjects_dir : path-like, optional
+        The folder that holds `subject`. By default MNE's ``SUBJECTS_DIR``.
 
     Returns
     -------
@@ -205,7 +223,9 @@ def prepare_evoked(
     used[window] = used[quiet] = True
 
     with mne.use_log_level("error"):
+        head = read_head(forward, bem, trans, subject, subjects_dir)
         names = channels.usable_channels(evoked, forward, noise_cov, picks, used, notes)
+        names = modelled_channels(head, evoked, names, notes)
         row = [evoked.ch_names.index(name) for name in names]
         if informative and not np.ptp(evoked.data[row, quiet], axis=1).any():
             if fitted or noise_cov is None:
@@ -219,7 +239,7 @@ def prepare_evoked(
         check_coregistration(part.info, notes)
         sphere = None
         if forward is None:
-            forward, sphere = sphere_forward(evoked.info, part.ch_names, spacing, notes)
+            forward, sphere = head_forward(head, evoked.info, part.ch_names, spacing, notes)
         else:
             check_sensors(evoked.info, forward, part.ch_names, notes)
     positions, axes = geometry(forward)
@@ -261,6 +281,7 @@ def prepare_evoked(
         whitener=whitener,
         info=part.info,
         forward=forward,
+        anatomy=describe_anatomy(head, evoked.info, forward, part.ch_names, notes),
         notes=tuple(notes),
         _noise=model,
         _nave=evoked.nave,

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from seqmc.models._dipoles.anatomy import Anatomy
 from seqmc.models._program.program import Lagged
 
 
@@ -71,6 +72,8 @@ class Recording:
         The channels that are used.
     forward : mne.Forward
         The forward model, for export.
+    anatomy : Anatomy
+        The kind of head model, the transforms to the MRI and to MNI space, and the sources' labels.
     notes : tuple of str
         What was assumed or found on the way.
     """
@@ -85,6 +88,7 @@ class Recording:
     whitener: NDArray[np.float64]
     info: Any = None
     forward: Any = None
+    anatomy: Anatomy = field(default_factory=Anatomy)
     notes: tuple[str, ...] = ()
     _noise: Noise
     #: From components back to channels, with shape (channels, components).
