@@ -98,6 +98,11 @@ class Draws:
         )
         if self.on_grid and self.place.max() >= len(self.recording.positions):
             raise DataError("The fit has sources that the model lacks, so it is of another model.")
+        #: Whether a draw is a path of dipoles that keep their place, and are known by their birth
+        self.static = kind == "smoothed" and "birth" in draws and self.on_grid
+        self.static = self.static and model._dynamics.jumps is None and model._implemented
+        if self.static:
+            self.birth = draws.variables["birth"].transpose("chain", "draw", "time", ...).to_numpy()
         self.chains, self.draws, _, self.slots = self.moment.shape[:4]
         self.steps = observed.get_index("time").get_indexer(draws.get_index("time"))
         if kind == "filtered" and "log_predictive" in group(fit, "sample_stats"):
@@ -114,7 +119,11 @@ class Draws:
                 seen = _seen(self.recording.leadfield[part], typical)
                 self._to_head[part] = seen @ self.recording.axes[part]
 
-    @property
+    def in_head(self, source: NDArray[np.int64], moment: Array) -> Array:
+        """Take moments (..., 3) along their sources' axes to head coordinates, as far as seen."""
+        return np.asarray(np.einsum("...a,...ab->...b", moment, self._to_head[source]))
+
+    @cached_property
     def spacing(self) -> float:
         """The typical distance between neighbouring sources; 0 for dipoles in continuous space."""
         positions = self.recording.positions
@@ -153,7 +162,7 @@ class Draws:
         total = np.zeros((len(present), 3))
         np.add.at(total, index, (moment * weight[:, None, None])[used])
         field = np.tensordot(total, self.recording.leadfield[present], 2)
-        moment = np.einsum("dka,dkab->dkb", moment * used[..., None], self._to_head[source])
+        moment = self.in_head(source, moment * used[..., None])
         return Cloud(weight, used, source, self.recording.positions[source], moment, field)
 
     @cached_property

@@ -17,7 +17,8 @@ from seqmc.evaluation._dipoles import export
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
-from seqmc.evaluation._dipoles.tracks import make_table, summarise_tracks
+from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
+from seqmc.evaluation._dipoles.whole import whole_tracks
 from seqmc.io._storage.files import PathLike, write_csv
 from seqmc.models._model import StateSpaceModel
 
@@ -91,13 +92,14 @@ class DipoleEstimates:
 
         counts = np.empty((len(self.times), draws.chains, draws.slots + 1))
         self._field = np.empty((len(self.times), self.recording.y.shape[1]))
-        peaks = []
+        peaks: list[list[Peak]] = []
         for t in range(len(self.times)):
             cloud = draws.cloud(t)
             numbers = cloud.used.sum(axis=1).reshape(draws.chains, -1, 1)
             counts[t] = (numbers == np.arange(draws.slots + 1)).mean(axis=1)
-            mode = int(np.argmax(draws.weights[:, t] @ counts[t]))
-            peaks.append(find_peaks(cloud, mode, draws.chains, reach, spacing))
+            if not draws.static:
+                mode = int(np.argmax(draws.weights[:, t] @ counts[t]))
+                peaks.append(find_peaks(cloud, mode, draws.chains, reach, spacing))
             self._field[t] = cloud.field
 
         self.count = xr.DataArray(
@@ -106,13 +108,20 @@ class DipoleEstimates:
             ("time", "count"),
             "probability",
         )
-        # Moving dipoles are never born and never die, so their tracks never break.
-        self.table = make_table(self.times, peaks, 1.5 * reach if draws.on_grid else np.inf)
+        if draws.static:
+            tracks = whole_tracks(draws, reach)
+        else:
+            # Moving dipoles are never born and never die, so their tracks never break.
+            link = 1.5 * reach if draws.on_grid else np.inf
+            tracks = linked_tracks(self.times, peaks, link, draws.weight)
+        # Errors outside the model enter here, by `Track.widened`; all else is made from these.
+        self._tracks: list[Track] = tracks
+        self.table = make_table(self.times, self._tracks)
         y = self.recording.y[draws.steps]
         power = np.maximum((y**2).sum(axis=1), 1e-300)
         explained = (power - ((y - self._field) ** 2).sum(axis=1)) / power
         self.gof = xr.DataArray(explained, {"time": self.times}, ("time",), "gof")
-        self.agreement = _agreement(self.times, counts, peaks)
+        self.agreement = _agreement(self.times, counts, tracks)
         self.warnings = _doubts(self.agreement, counts, draws, self.count.to_numpy())
         self.warnings += grid_doubts(self.recording, self.table, spacing)
 
@@ -223,7 +232,8 @@ class DipoleEstimates:
         return f"<div><p><b>{html.escape(title)}</b></p>{rows}{doubts}</div>"
 
 
-def _agreement(times: Array, counts: Array, peaks: list[list[Peak]]) -> pd.DataFrame:
+def _agreement(times: Array, counts: Array, tracks: list[Track]) -> pd.DataFrame:
+    peaks = [[each.peaks[t] for each in tracks if t in each.peaks] for t in range(len(times))]
     overlap = np.minimum(counts[:, :, None], counts[:, None]).sum(axis=-1).min(axis=(1, 2))
     location = [1 - max((np.ptp(peak.by_chain) for peak in found), default=0.0) for found in peaks]
     table = pd.DataFrame({"count": overlap, "location": location}, pd.Index(times, name="time_s"))

@@ -26,7 +26,7 @@ REACH = 0.02
 RESOLUTION = 0.0101
 LEVEL = 0.9
 #: Nine tenths of a cubic cell lie within this many spacings of its centre.
-_CELL_RADIUS = 0.7
+CELL_RADIUS = 0.7
 # Golden-ratio fractions pick candidates evenly, and never fall in step with the slots.
 _CANDIDATES = np.arange(48) * (np.sqrt(5) - 1) / 2 % 1
 
@@ -44,6 +44,18 @@ class Peak:
     moment: Array
     #: The ends (2, 4) of the intervals of the amplitude and the three components.
     intervals: Array
+    #: Whether each draw has it within reach, and its moment (draw, 3) there
+    there: NDArray[np.bool_]
+    moments: Array
+    #: Each draw's source and place (draw, 3), if it was found at this step alone; else -1 and NaN
+    sources: NDArray[np.int64] | None = None
+    positions: Array | None = None
+
+
+def candidates_of(weight: Array) -> NDArray[np.int64]:
+    """Return a few indices, spread evenly over the weight."""
+    cumulative = np.cumsum(weight)
+    return np.searchsorted(cumulative, _CANDIDATES * cumulative[-1], "right")
 
 
 def quantiles(values: Array, weight: Array, levels: list[float]) -> Array:
@@ -63,8 +75,7 @@ def _highest(cloud: Cloud, count: int, reach: float) -> Array:
     centres = np.empty((count, 3))
     for centre in centres:
         points, weight = cloud.position[left], cloud.weight[np.nonzero(left)[0]]
-        cumulative = np.cumsum(weight)
-        candidates = points[np.searchsorted(cumulative, _CANDIDATES * cumulative[-1], "right")]
+        candidates = points[candidates_of(weight)]
         squares = (candidates**2).sum(1)[:, None] + (points**2).sum(1) - 2 * candidates @ points.T
         centre[:] = candidates[np.argmax(np.maximum(reach**2 - squares, 0) @ weight)]
         distance = np.where(left, _distances(cloud.position, centre), np.inf)
@@ -104,22 +115,44 @@ def _summarise(
     there, matched = (nearest <= reach) & (cloud.weight > 0), np.isfinite(nearest)
     if not there.any():
         return None
-    weight = cloud.weight[there]
-    moments = (cloud.moment[rows, slots] * (distance <= reach)[..., None]).sum(axis=1)[there]
-    moment = weight @ moments / weight.sum()
+    moments = (cloud.moment[rows, slots] * (distance <= reach)[..., None]).sum(axis=1)
+    source = int(cloud.source[rows, slots].flat[distance.argmin()])
+    radius = float(quantiles(nearest[matched], cloud.weight[matched], [LEVEL])[0])
+    own = rows[:, 0], slots[rows[:, 0], distance.argmin(axis=1)]
+    return replace(
+        describe(centre, source, radius, cloud.weight, there, moments, chains),
+        sources=np.where(matched, cloud.source[own], -1),
+        positions=np.where(matched[:, None], cloud.position[own], np.nan),
+    )
+
+
+def describe(
+    centre: Array,
+    source: int,
+    radius: float,
+    weight: Array,
+    there: NDArray[np.bool_],
+    moments: Array,
+    chains: int,
+) -> Peak:
+    """Summarise the moments (draw, 3) of the draws that have a dipole there."""
+    weight, present = weight[there], moments[there]
+    moment = weight @ present / weight.sum()
     ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
-    columns = (np.linalg.norm(moments, axis=1), *moments.T)
+    columns = (np.linalg.norm(present, axis=1), *present.T)
     intervals = np.column_stack([quantiles(column, weight, ends) for column in columns])
     # A moment of uncertain direction has a mean that is shorter than nearly all of its draws.
     intervals[0, 0] = min(intervals[0, 0], np.linalg.norm(moment))
     return Peak(
         position=centre,
-        source=int(cloud.source[rows, slots].flat[distance.argmin()]),
-        radius=float(quantiles(nearest[matched], cloud.weight[matched], [LEVEL])[0]),
+        source=source,
+        radius=radius,
         probability=min(float(weight.sum()), 1.0),
         by_chain=there.reshape(chains, -1).mean(axis=1),
         moment=moment,
         intervals=intervals,
+        there=there,
+        moments=moments,
     )
 
 
@@ -139,5 +172,5 @@ def find_peaks(cloud: Cloud, count: int, chains: int, reach: float, spacing: flo
         _summarise(cloud, slots[:, members], centres[members].mean(axis=0), reach, chains)
         for members in labels == np.unique(labels)[:, None]
     )
-    least = _CELL_RADIUS * spacing
+    least = CELL_RADIUS * spacing
     return [replace(peak, radius=max(peak.radius, least)) for peak in peaks if peak is not None]

@@ -1,14 +1,23 @@
-"""Linking the estimates of successive steps into tracks, and laying both out as tables."""
+"""Tracks, each with what every draw says of it, and their tables.
+
+Tracks of smoothed static dipoles are made of whole dipoles, in ``whole.py``. Others are linked here
+from the estimates of successive steps.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles.peaks import Peak
+from seqmc.evaluation._dipoles.peaks import LEVEL, Peak
 
 #: A track outlasts an absence of up to this many seconds.
 _GAP = 0.02
@@ -25,6 +34,52 @@ _COLUMNS = [
     "radius_mm",
     "source",
 ]
+
+
+@dataclass(frozen=True)
+class Track:
+    """One estimated source, in SI units and head coordinates. Draws run chain after chain.
+
+    A track that is not static has its place, radius and draws' places from its strongest step.
+    """
+
+    position: Array
+    radius: float
+    static: bool
+    #: (draw,), summing to 1
+    weight: Array
+    #: Each draw's source (draw,) and place (draw, 3); -1 and NaN in a draw that lacks the track
+    source: NDArray[np.int64]
+    positions: Array
+    #: (draw, time): whether the draw has it alive and within reach
+    alive: NDArray[np.bool_]
+    #: (draw, time, 3), less what the sensors cannot see; zero where it is not alive
+    moments: Array
+    #: The estimate at each step at which it is reported
+    peaks: dict[int, Peak]
+    #: The sd of the amplitude's relative error that the draws do not show, as from the head model
+    gain_error: float = 0.0
+
+    @property
+    def exists(self) -> NDArray[np.bool_]:
+        """Whether each draw has the track."""
+        return self.source >= 0
+
+    def widened(self, radius: float, gain_error: float) -> Track:
+        """Allow for errors outside the model. All tables and waveforms follow from the result."""
+        added = radius**2 - self.radius**2
+        peaks = {
+            t: replace(peak, radius=float(np.sqrt(max(peak.radius**2 + added, 0))))
+            for t, peak in self.peaks.items()
+        }
+        return replace(self, radius=radius, gain_error=gain_error, peaks=peaks)
+
+    def interval(self, value: Array, ends: Array) -> Array:
+        """Widen the ends (2, ...) of intervals of a moment by the error of the gain."""
+        factor = np.exp(ndtri((1 + LEVEL) / 2) * self.gain_error)
+        changes = np.sort([value / factor - value, value * factor - value], axis=0)
+        reach = np.maximum([value - ends[0], ends[1] - value], 0)
+        return np.asarray(ends + np.sign(changes) * (np.hypot(reach, changes) - reach))
 
 
 def link(times: Array, peaks: list[list[Peak]], reach: float) -> list[list[int]]:
@@ -52,23 +107,52 @@ def link(times: Array, peaks: list[list[Peak]], reach: float) -> list[list[int]]
     return numbers
 
 
-def make_table(times: Array, peaks: list[list[Peak]], reach: float) -> pd.DataFrame:
-    """Return a row for each time and estimate."""
-    rows = [
-        [
-            time,
-            number,
-            *1e3 * peak.position,
-            1e9 * np.linalg.norm(peak.moment),
-            peak.probability,
-            *1e9 * peak.moment,
-            *1e9 * peak.intervals.T.ravel(),
-            1e3 * peak.radius,
-            peak.source,
-        ]
-        for time, found, numbers in zip(times, peaks, link(times, peaks, reach), strict=True)
-        for number, peak in sorted(zip(numbers, found, strict=True), key=lambda pair: pair[0])
+def linked_tracks(
+    times: Array, peaks: list[list[Peak]], reach: float, weight: Callable[[int], Array]
+) -> list[Track]:
+    """Return the tracks that the steps' estimates make. ``weight`` is the draws' at a step."""
+    found: dict[int, dict[int, Peak]] = {}
+    for t, numbers in enumerate(link(times, peaks, reach)):
+        for number, peak in zip(numbers, peaks[t], strict=True):
+            found.setdefault(number, {})[t] = peak
+    tracks = []
+    for _, own in sorted(found.items()):
+        t, top = max(own.items(), key=lambda pair: float(np.linalg.norm(pair[1].moment)))
+        assert top.sources is not None
+        assert top.positions is not None
+        alive = np.zeros((len(top.there), len(times)), bool)
+        moments = np.zeros((*alive.shape, 3))
+        for step, peak in own.items():
+            alive[:, step], moments[:, step] = peak.there, peak.moments
+        drawn = weight(t), top.sources, top.positions, alive, moments
+        tracks.append(Track(top.position, top.radius, False, *drawn, own))
+    return tracks
+
+
+def _row(time: float, number: int, track: Track, peak: Peak) -> list[float]:
+    values = np.array([np.linalg.norm(peak.moment), *peak.moment])
+    intervals = track.interval(values, peak.intervals)
+    intervals[0, 0] = max(intervals[0, 0], 0)
+    return [
+        time,
+        number,
+        *1e3 * peak.position,
+        1e9 * values[0],
+        peak.probability,
+        *1e9 * peak.moment,
+        *1e9 * intervals.T.ravel(),
+        1e3 * peak.radius,
+        peak.source,
     ]
+
+
+def make_table(times: Array, tracks: list[Track]) -> pd.DataFrame:
+    """Return a row for each time and estimate."""
+    rows = sorted(
+        _row(times[t], number, track, peak)
+        for number, track in enumerate(tracks)
+        for t, peak in track.peaks.items()
+    )
     columns = dict(zip(_COLUMNS, np.reshape(rows, (-1, len(_COLUMNS))).T, strict=True))
     return pd.DataFrame(columns | {k: columns[k].astype(np.int64) for k in ("dipole", "source")})
 
