@@ -1,0 +1,222 @@
+"""Allowing for the error of the head model and of the grid (after Kaipio and Somersalo, 2005).
+
+Part of the error looks like another place or moment. The data cannot reveal it, so it is kept in
+`ForwardError` and added to the estimates. The rest would be explained by further dipoles, so it
+must count as noise, in proportion to the source's strength.
+
+Its whole covariance ``S`` would hide weak sources at all other times. But only one error came
+about. With ``n`` the residual times the inverse of ``I + S``, the covariance ``S n n' S / n' S n``
+has rank one, is no larger than ``S``, and gives the same fit and the same chi-square. That is what
+enters the whitener. A source between the grid's points gets the fields of small shifts too.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from seqmc._errors import ModelError
+from seqmc.io._dipoles.bins import is_number
+from seqmc.io._dipoles.field_errors import LEVELS, PRIORS, Modality, modalities_of
+from seqmc.io._dipoles.interpolation import Fields
+from seqmc.io._dipoles.pilot import Pilot, Solution, Source, errors_of, flattened, strong_courses
+from seqmc.models._dipoles.forward_error import ForwardError
+from seqmc.models._dipoles.recording import Noise, Recording
+
+Array = NDArray[np.float64]
+
+_MOST_SOURCES = 6
+#: Twice the log of the number of regions in which a source might be, and a margin.
+_PRICE = 14.0
+#: A source is plainly between the points if moving it to the nearest costs this chi-square.
+_BETWEEN = 14.0
+#: The variance of a shift within a cell, in squared spacings. A uniform place has a twelfth; with a
+#: little more, the posterior's mean passes smoothly from one point to the next.
+_CELL = 1 / 8
+
+
+def check_head_error(value: Any) -> None:
+    """Refuse anything but "auto", None or a multiple of a sphere's error."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return
+    if not is_number(value) or not (value == 0 or 0.05 <= value <= 5):
+        raise ModelError(
+            "head_error must be 'auto', 0 for a forward that is exact, or a multiple from 0.05 to "
+            f"5 of the error of a fitted sphere; got {value!r}. It is not a distance."
+        )
+
+
+def _sources(pilot: Pilot, modalities: list[Modality], levels: Array, prior: Array) -> list[Source]:
+    """Add sources while the evidence rises, for a forward that is exact or has a typical error."""
+    typical = float(levels[-1] if len(levels) == 1 else 1)
+    sources: list[Source] = []
+    cost = float((pilot.z**2).sum())
+    while len(sources) < min(_MOST_SOURCES, pilot.z.shape[1] // 8):
+        more = pilot.with_another(sources)
+        error = typical**2 * flattened([e for each in modalities for e in errors_of(more, each)])
+        costs = [pilot.solve(more, error).cost]
+        if len(levels) > 1:
+            costs.append(pilot.solve(more).cost - 2 * np.log(prior[0]))
+        if min(costs) + _PRICE * len(more) >= cost:
+            break
+        sources, cost = more, min(costs) + _PRICE * len(more)
+    return sources
+
+
+def _variances(
+    pilot: Pilot, sources: list[Source], modalities: list[Modality], levels: Array, prior: Array
+) -> Array:
+    """Return each modality's squared level, as a posterior mean."""
+    errors = np.array([flattened(errors_of(sources, each)) for each in modalities])
+    choices = np.array(list(itertools.product(range(len(levels)), repeat=len(modalities))))
+    squares = levels[choices] ** 2
+    costs = np.array([pilot.solve(sources, np.tensordot(s, errors, 1)).cost for s in squares])
+    log_weights = np.log(prior[choices]).sum(axis=1) - costs / 2
+    return np.asarray(np.exp(log_weights - logsumexp(log_weights)) @ squares)
+
+
+def _errors(
+    sources: list[Source], modalities: list[Modality], variances: Array
+) -> list[tuple[Array, Array]]:
+    return [
+        (parts[0][0], np.tensordot(variances, [covariance for _, covariance in parts], 1))
+        for parts in zip(*(errors_of(sources, each) for each in modalities), strict=True)
+    ]
+
+
+def _realised(errors: list[tuple[Array, Array]], solution: Solution) -> list[Array]:
+    """Return rows whose outer products stand for the errors' covariances."""
+    rows = []
+    for course, covariance in errors:
+        noise = course @ solution.noise
+        error = covariance @ noise
+        rows.append(error / np.sqrt(max(error @ noise, 1e-300)))
+    return rows
+
+
+def _off_grid(pilot: Pilot, sources: list[Source], best: Solution) -> tuple[list[Array], list[bool]]:
+    """Return rows for the error of the nearest points, and which sources are plainly off them."""
+    fields, rows, between = pilot.fields, [], []
+    for each, mean, plain in zip(sources, best.mean, _blocks(pilot.solve(sources)), strict=True):
+        nearest = fields.around(each.place, 1)
+        offset = each.place + mean[:3] - fields.positions[nearest[0]]
+        between.append(bool(offset @ np.linalg.solve(plain[:3, :3], offset) > _BETWEEN))
+        if not between[-1]:
+            continue
+        # Beyond the grid's edge, the nearest point is further than a cell allows.
+        beyond = np.sqrt(max(1 - 0.6 * fields.spacing**2 / (offset @ offset), 0)) * offset
+        shifts = np.vstack([np.sqrt(_CELL) * fields.spacing * np.eye(3), beyond])
+        # What slopes miss of the step to the nearest point matters for the strongest sources.
+        step = fields.positions[nearest[0]] - each.place
+        bend = fields.on_grid(nearest)[0] - each.field - np.tensordot(step, each.slopes, 1)
+        moves = np.vstack([np.tensordot(shifts, each.slopes, 1), bend[None]])
+        seen = np.linalg.svd(each.field, full_matrices=False)
+        seen = seen.Vh[seen.S > 0.2 * seen.S[0]]
+        for _, moment in each.orientations():
+            # The moments take up the rest, and must not pay for it at every step.
+            rows += list(moment @ moves - moment @ moves @ seen.T @ seen)
+    return rows, between
+
+
+def _blocks(solution: Solution) -> list[Array]:
+    """Return the covariance of each source's own parameters."""
+    count, size = solution.mean.shape
+    blocks = solution.covariance.reshape(count, size, count, size)
+    return [blocks[k, :, k] for k in range(count)]
+
+
+def _gain_variance(source: Source, block: Array) -> float:
+    """Return the variance of a common factor on the moments that the sensors see."""
+    axes, gains, _ = np.linalg.svd(source.field, full_matrices=False)
+    seen = axes[:, gains > 0.2 * gains[0]]
+    along = sum(np.outer(u, q) for u, q in source.orientations()[:1]) @ seen @ seen.T
+    along = along.ravel() / max((along**2).sum(), 1e-300)
+    return float(along @ block[3:, 3:] @ along)
+
+
+def _shrunk(recording: Recording, rows: Array, weights: Array) -> Recording:
+    """Return the recording whitened again, for further noise of covariance ``rows' rows``."""
+    _, values, axes = np.linalg.svd(rows, full_matrices=False)
+    # A variance under a tenth of the noise's is not worth a change.
+    kept, size = values**2 > 0.1, len(weights)
+    if not kept.any():
+        return recording
+    factors = np.hypot(1, values[kept])
+    into, back = (axes[kept] * weights).T, axes[kept] / weights
+
+    def changed(array: Array, into: Array, back: Array) -> Array:
+        result = array.copy()
+        flat = result.reshape(-1, array.shape[-1])[:, :size]
+        flat += (flat @ into) @ back
+        return result
+
+    less = into, back * (1 / factors - 1)[:, None]
+    assert recording._colourer is not None
+    return replace(
+        recording,
+        y=changed(recording.y, *less),
+        leadfield=changed(recording.leadfield, *less),
+        whitener=changed(recording.whitener.T, *less).T,
+        _colourer=changed(recording._colourer, back.T * (factors - 1), into.T),
+    )
+
+
+def _plain(fields: Fields, modalities: list[Modality], variances: Array) -> tuple[float, float]:
+    """Return the sds of a weak source's place and gain. Each modality counts by what it sees."""
+    some = fields.on_grid(fields.some[::10])
+    shares = np.array([((some @ each.part) ** 2).sum() for each in modalities])
+    sizes = np.array([[each.sizes.plain_shift, each.sizes.plain_gain] for each in modalities])
+    shift, gain = np.sqrt((variances * shares / shares.sum()) @ sizes**2)
+    return float(shift), float(gain)
+
+
+def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: str) -> Recording:
+    """Return the recording with the error of its forward allowed for.
+
+    ``kind`` is the conductor's, and ``noise`` is that by which the sources' strength is judged.
+    """
+    levels, prior = LEVELS, PRIORS.get(kind, (PRIORS["sphere"] + PRIORS["bem"]) / 2)
+    if head_error != "auto":
+        levels, prior = np.array([float(head_error)]), np.ones(1)
+    if len(recording.positions) < 2:
+        return recording
+    strong = strong_courses(recording.y, noise)
+    weights = strong[1] if strong else noise.filters[0, 0]
+    fields = Fields(recording, weights)
+    modalities = modalities_of(recording, fields, weights)
+    variances = np.full(len(modalities), prior @ levels**2)
+    pilot = Pilot(strong[0], fields) if strong else None
+    if pilot is None or not (sources := _sources(pilot, modalities, levels, prior)):
+        none = np.zeros((0, 3)), np.zeros(0, bool), *np.zeros((2, 0, 3, 3)), np.zeros(0)
+        return replace(recording, _error=ForwardError(*_plain(fields, modalities, variances), *none))
+
+    variances = _variances(pilot, sources, modalities, levels, prior)
+    for _ in range(2 * fields.smooth):
+        error = flattened(_errors(sources, modalities, variances))
+        sources = pilot.moved(sources, pilot.solve(sources, error))
+    errors = _errors(sources, modalities, variances)
+    best = pilot.solve(sources, flattened(errors))
+    shifts, between = _off_grid(pilot, sources, best)
+    rows = np.array(_realised(errors, best) + shifts)
+    whole = _blocks(best)
+    shown = _blocks(pilot.solve(sources, np.kron(np.eye(len(pilot.z)), rows.T @ rows)))
+    gains = [
+        _gain_variance(each, all_in - part)
+        for each, all_in, part in zip(sources, whole, shown, strict=True)
+    ]
+    # Without slopes, the fit says nothing of how sure a place is.
+    described = slice(None if fields.smooth else 0)
+    found = ForwardError(
+        *_plain(fields, modalities, variances),
+        np.array([each.place for each in sources])[described],
+        np.array(between)[described],
+        np.array(whole)[described, :3, :3],
+        np.array(shown)[described, :3, :3],
+        np.array(gains)[described],
+    )
+    return replace(_shrunk(recording, rows, weights), _error=found)
