@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from seqmc._errors import DataError, ModelError, quoted, warn
 from seqmc.io._dipoles import bins, channels, covariance
 from seqmc.io._dipoles.anatomy import describe_anatomy
+from seqmc.io._dipoles.conditions_head import once
 from seqmc.io._dipoles.conductor import head_forward, modelled_channels
 from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated
 from seqmc.io._dipoles.forward_checks import check_sensors
@@ -239,7 +240,7 @@ def prepare_evoked(
         check_coregistration(part.info, notes)
         sphere = None
         if forward is None:
-            forward, sphere = head_forward(head, evoked.info, part.ch_names, spacing, notes)
+            forward, sphere = once(head_forward, head, evoked.info, part.ch_names, spacing, notes)
         else:
             check_sensors(evoked.info, forward, part.ch_names, notes)
     positions, axes = geometry(forward)
@@ -281,7 +282,7 @@ def prepare_evoked(
         whitener=whitener,
         info=part.info,
         forward=forward,
-        anatomy=describe_anatomy(head, evoked.info, forward, part.ch_names, notes),
+        anatomy=once(describe_anatomy, head, evoked.info, forward, part.ch_names, notes),
         notes=tuple(notes),
         _noise=model,
         _nave=evoked.nave,

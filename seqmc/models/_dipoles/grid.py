@@ -81,7 +81,11 @@ class GridDipoles(base.DipoleModel):
         return parts
 
 
-def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
+def _declare(recording: Recording, prior: Dynamics, conditions: Any = None) -> dict[str, Any]:
+    """Return the functions. Given each component's condition, a dipole has a moment for each."""
+    each = (3,) if conditions is None else (int(conditions.max()) + 1, 3)
+    dims = ("dipole", "axis") if conditions is None else ("dipole", "condition", "axis")
+    by_slot = (slice(None), *[None] * len(each))
     most, sources, order = prior.most, len(recording.positions), recording._noise.order
     slots, shape = np.arange(most), recording.leadfield.shape
     leadfield = pt.specify_shape(pytensor.shared(recording.leadfield, borrow=True), shape)
@@ -91,18 +95,18 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
 
     def declare_earlier(source: Any, moment: Any) -> None:
         pm.Deterministic("earlier_source", pt.specify_shape(source, (order, most)))
-        pm.Deterministic("earlier_moment", pt.specify_shape(moment, (order, most, 3)))
+        pm.Deterministic("earlier_moment", pt.specify_shape(moment, (order, most, *each)))
 
     def initial(moment_scale: Any) -> None:
         count = pm.Categorical("count", prior.initial)
         used = pt.lt(slots, count)
         source = law.dist(*places, shape=most)
-        moment = pm.Normal.dist(0, moment_scale, shape=(most, 3))
+        moment = pm.Normal.dist(0, moment_scale, shape=(most, *each))
         pm.Deterministic("source", pt.switch(used, source, -1), dims="dipole")
         pm.Deterministic("birth", pt.switch(used, np.int64(0), -1), dims="dipole")
-        pm.Deterministic("moment", pt.switch(used[:, None], moment, 0.0), dims=("dipole", "axis"))
+        pm.Deterministic("moment", pt.switch(used[by_slot], moment, 0.0), dims=dims)
         if order:
-            declare_earlier(pt.constant(np.full((order, most), -1)), pt.zeros((order, most, 3)))
+            declare_earlier(pt.constant(np.full((order, most), -1)), pt.zeros((order, most, *each)))
 
     def step(count: Any, source: Any, birth: Any, moment: Any, moment_scale: Any, t: Any) -> None:
         # Event k < most is the death of dipole k; then come a birth, and no change.
@@ -111,8 +115,8 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
         events = np.column_stack([dying, prior.birth, np.maximum(1 - prior.birth - prior.death, 0)])
         event = pm.Categorical("event", pt.constant(events)[count])
         new_source = law("new_source", *places)
-        new_moment = pm.Normal("new_moment", 0, moment_scale, shape=3)
-        noise = pm.Normal("moment_step", 0, prior.step_sd * moment_scale, shape=(most, 3))
+        new_moment = pm.Normal("new_moment", 0, moment_scale, shape=each)
+        noise = pm.Normal("moment_step", 0, prior.step_sd * moment_scale, shape=(most, *each))
         if prior.anisotropy != 1:
             along = moment * (moment * noise).sum(axis=1, keepdims=True)
             length = pt.maximum((moment**2).sum(axis=1, keepdims=True), 1e-300)
@@ -128,13 +132,14 @@ def _declare(recording: Recording, prior: Dynamics) -> dict[str, Any]:
         origin, used = pt.minimum(slots + pt.ge(slots, event), most - 1), pt.lt(slots, now)
         source = pt.switch(used, pt.switch(newborn, new_source, source[origin]), -1)
         birth = pt.switch(used, pt.switch(newborn, t, birth[origin]), -1)
-        moment = pt.switch(newborn[:, None], new_moment, (prior.kept * moment + noise)[origin])
+        moment = pt.switch(newborn[by_slot], new_moment, (prior.kept * moment + noise)[origin])
         pm.Deterministic("source", source, dims="dipole")
         pm.Deterministic("birth", birth, dims="dipole")
-        pm.Deterministic("moment", pt.switch(used[:, None], moment, 0.0), dims=("dipole", "axis"))
+        pm.Deterministic("moment", pt.switch(used[by_slot], moment, 0.0), dims=dims)
 
     def field(source: Any, moment: Any) -> Any:
-        return (leadfield[pt.maximum(source, 0)] * moment[:, :, None]).sum(axis=(0, 1))
+        drive = moment[:, :, None] if conditions is None else moment[:, conditions].swapaxes(1, 2)
+        return (leadfield[pt.maximum(source, 0)] * drive).sum(axis=(0, 1))
 
     def observe(source: Any, moment: Any, noise_scale: Any, t: Any) -> None:
         base.declare_sensors(recording, [field(source, moment)], None, t, noise_scale)
