@@ -83,3 +83,12 @@ def steps_of(
     used = np.flatnonzero(matrix.any(axis=0))
     covered = slice(int(used[0]), int(used[-1]) + 1)
     return centres.round(12), float(step), covered, matrix[:, covered]
+
+
+def span_of(
+    times: Array, rate: float, tmin: float | None, tmax: float | None, steps: slice
+) -> slice:
+    """Return the samples that lie in the window, or in the bins of its ``steps``."""
+    low, high = _limits("the window", (tmin, tmax), times, rate)
+    first, last = np.searchsorted(times, [low - _SLACK / rate, high + _SLACK / rate]).tolist()
+    return slice(min(first, steps.start), max(last, steps.stop))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, Literal
 
@@ -23,7 +24,9 @@ from seqmc.io._dipoles.noise import (
     require_baseline,
     white_noise,
 )
+from seqmc.io._dipoles.samples import describe_samples
 from seqmc.io._dipoles.scale import choose_moment_scale
+from seqmc.io._dipoles.step import choose_step, usual_step
 from seqmc.io._dipoles.suspects import check_coregistration, check_unmarked
 from seqmc.io._dipoles.whitener import faulty_channels, whitener_of
 from seqmc.io._storage.files import PathLike
@@ -156,7 +159,9 @@ def prepare_evoked(
     step : float, "auto" or None, default "auto"
         The data are averaged over bins of this many seconds, centred on its multiples. None, or
         less than a sampling interval, keeps the samples. ``"auto"`` is 10 ms, or for data
-        low-passed below 50 Hz half a period of that frequency.
+        low-passed below 50 Hz half a period of that frequency. If that would flatten a wave that
+        stands out of the noise it is shorter, down to 1 ms, and ``notes`` say so. To give another
+        recording the same steps, pass ``step=recording.step``.
     noise : {"autoregressive", "white"}, default "autoregressive"
         Fit the noise's scale and correlation in time to the baseline, or trust the covariance and
         take the samples as independent. The data are the same, so `compare` can rank the two.
@@ -199,13 +204,13 @@ def prepare_evoked(
     import mne
 
     check_objects(evoked, forward, noise_cov)
-    if isinstance(step, str) and step == "auto":
-        # Shorter bins add nothing but moments to pay for, and noise that is almost predictable.
-        step = max(0.01, 0.5 / (evoked.info["lowpass"] or np.inf))
+    if auto := isinstance(step, str) and step == "auto":
+        step = usual_step(evoked.info["lowpass"])
     _check_options(noise, noise_order, step=step, moment_scale=moment_scale, spacing=spacing)
     rate, fitted = float(evoked.info["sfreq"]), noise == "autoregressive"
     sampled = evoked.times[0] + np.arange(len(evoked.times)) / rate
     times, step, window, weights = bins.steps_of(sampled, rate, tmin, tmax, step)
+    span = bins.span_of(sampled, rate, tmin, tmax, window) if auto else window
     quiet = bins.baseline_samples(baseline, sampled, rate)
     samples, notes = quiet.stop - quiet.start, list[str]()
     if fitted:
@@ -221,7 +226,7 @@ def prepare_evoked(
         quiet = slice(0, 0)
         notes.append("With no baseline to speak of, offsets stay and the covariance is unchecked.")
     used = np.zeros(len(sampled), dtype=bool)
-    used[window] = used[quiet] = True
+    used[span] = used[quiet] = True
 
     with mne.use_log_level("error"):
         head = read_head(forward, bem, trans, subject, subjects_dir)
@@ -244,7 +249,7 @@ def prepare_evoked(
         else:
             check_sensors(evoked.info, forward, part.ch_names, notes)
     positions, axes = geometry(forward)
-    background, width, estimate = _centred(part, quiet, quiet), step * rate, None
+    background, estimate = _centred(part, quiet, quiet), None
     if noise_cov is None:
         estimate = covariance.ShrunkCovariance(background, whitener)
         whitener = estimate.whitener
@@ -256,18 +261,33 @@ def prepare_evoked(
         _check_scale(whitener @ background, fitted, notes)
     moments = field_moments(forward, part.ch_names)
     whitener = rotated(whitener, moments, part.ch_names)
+    leadfield = leadfield_of(forward, part.ch_names, whitener)
+
+    @functools.cache
+    def stretches(length: int) -> list[Array]:
+        """Return the baseline, whitened as later data are: by a whitener that has not seen it."""
+        if estimate is None:
+            return [whitener @ background] if informative else []
+        # The rotation depends on the whitener, so it too must not see the stretch.
+        return [rotated(w, moments, part.ch_names) @ x for x, w in estimate.held_out(length)]
+
+    data, clock = whitener @ _centred(part, span, quiet), sampled[span]
+    if auto:
+        calm = stretches(min(math.ceil(3 * step * rate), samples // 2))
+        chosen = choose_step(data, clock, rate, evoked.info["lowpass"], calm, leadfield, notes)
+        if chosen < step:
+            times, step, window, weights = bins.steps_of(sampled, rate, tmin, tmax, chosen)
+            # Channels were checked only within the span.
+            whole = ~weights[:, ~used[window]].any(axis=1)
+            times, weights = times[whole], weights[whole]
+    y = weights[:, used[window]] @ (whitener @ _centred(part, window, quiet)[:, used[window]]).T
+    calm = stretches(math.ceil((noise_order + 1) * step * rate)) if fitted else []
     if not fitted:
         model = white_noise(len(whitener), weights)
     elif estimate is None:
-        model = fit_noise(whitener @ background, width, noise_order)
+        model = fit_noise(calm[0], step * rate, noise_order)
     else:
-        # The rotation depends on the whitener, so it too must not see the stretch.
-        folds = estimate.held_out(math.ceil((noise_order + 1) * width))
-        stretches = [rotated(w, moments, part.ch_names) @ each for each, w in folds]
-        model = fit_held_out_noise(stretches, width, noise_order)
-
-    y = weights @ (whitener @ _centred(part, window, quiet)).T
-    leadfield = leadfield_of(forward, part.ch_names, whitener)
+        model = fit_held_out_noise(calm, step * rate, noise_order)
     # Sensor types differ by orders of magnitude, which a plain pseudo-inverse would not survive.
     units = np.linalg.norm(whitener, axis=0)
     units[units == 0] = 1
@@ -285,6 +305,7 @@ def prepare_evoked(
         anatomy=once(describe_anatomy, head, evoked.info, forward, part.ch_names, notes),
         notes=tuple(notes),
         _noise=model,
+        _samples=describe_samples(clock, rate, data, calm, model, step),
         _nave=evoked.nave,
         _sphere=sphere,
         _whole_info=evoked.info.copy(),

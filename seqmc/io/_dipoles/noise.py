@@ -57,7 +57,7 @@ def _lagged_moments(baseline: Array, width: float, order: int) -> Array:
     return result
 
 
-def _pooled(moments: Array) -> Array:
+def pooled(moments: Array) -> Array:
     """Average each component's moments with its neighbours'."""
     rank = np.arange(len(moments))
     kernel = np.exp(-0.5 * ((rank - rank[:, None]) / (_GROUP[0] + _GROUP[1] * rank[:, None])) ** 2)
@@ -104,7 +104,7 @@ def _noise_of(moments: Array) -> Noise:
 
 def fit_noise(baseline: Array, width: float, order: int, drift: float = _DRIFT) -> Noise:
     """Fit the noise of means over `width` samples to a centred baseline (components, samples)."""
-    moments = _pooled(_lagged_moments(baseline, width, order))
+    moments = pooled(_lagged_moments(baseline, width, order))
     steps, offset = round(baseline.shape[1] / width), np.zeros((len(moments), 1, 1))
     for _ in range(5):
         # A drift has no finite solution, so the offset is held to the variance that is seen.
@@ -115,7 +115,7 @@ def fit_noise(baseline: Array, width: float, order: int, drift: float = _DRIFT) 
 def fit_held_out_noise(stretches: list[Array], width: float, order: int) -> Noise:
     """Fit the noise to stretches that, like later data, carry the error of the baseline's mean."""
     moments = np.mean([_lagged_moments(stretch, width, order) for stretch in stretches], axis=0)
-    return _noise_of(_pooled(moments))
+    return _noise_of(pooled(moments))
 
 
 def white_noise(components: int, bins: Array) -> Noise:

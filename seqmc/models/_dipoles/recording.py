@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc.models._dipoles.anatomy import Anatomy
+from seqmc.models._dipoles.samples import Samples
 from seqmc.models._program.program import Lagged
 
 
@@ -91,6 +92,8 @@ class Recording:
     anatomy: Anatomy = field(default_factory=Anatomy)
     notes: tuple[str, ...] = ()
     _noise: Noise
+    #: The window at the recording's own rate.
+    _samples: Samples | None = None
     #: From components back to channels, with shape (channels, components).
     _colourer: NDArray[np.float64] | None = None
     #: How many trials were averaged.
