@@ -3,7 +3,7 @@
 from functools import partial
 
 from seqmc.evaluation._studies.base import Part, Study
-from seqmc.evaluation._studies.pascarella import recorded, simulated
+from seqmc.evaluation._studies.pascarella import averaged, recorded, simulated
 from seqmc.evaluation._studies.pascarella.scenarios import SCENARIOS
 
 STUDY = Study(
@@ -13,6 +13,7 @@ STUDY = Study(
     "of algorithms.",
     (
         *(Part(name, each.title, partial(simulated.run, each)) for name, each in SCENARIOS.items()),
+        Part("averaged", "The paper's filter, averaged over runs", averaged.run),
         Part("real", "A real response with two sources", recorded.run, needs="recording"),
     ),
     recorded.check,

@@ -4,7 +4,13 @@ from functools import partial
 
 from seqmc.evaluation._studies import real_noise
 from seqmc.evaluation._studies.base import Part, Study
-from seqmc.evaluation._studies.sorrentino import five_sources, four_sources, recorded, regions
+from seqmc.evaluation._studies.sorrentino import (
+    five_sources,
+    four_sources,
+    recorded,
+    regions,
+    settings,
+)
 
 STUDY = Study(
     "Static dipoles and Resample-Move",
@@ -13,6 +19,7 @@ STUDY = Study(
     (
         Part("simulation1", "Simulation 1: five sources", five_sources.run),
         Part("noise", "Simulation 1 at other noise levels", five_sources.run_noise),
+        Part("settings", "Simulation 1 under other settings", settings.run),
         Part("coverage", "Coverage of credible regions", regions.run),
         Part("simulation2", "Simulation 2, in simulated noise", partial(four_sources.run, False)),
         Part(

@@ -6,6 +6,8 @@ import math
 from typing import Any, NamedTuple
 
 from seqmc._compat import Result
+from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._dipoles.fit import fit_dipoles
 from seqmc.evaluation._studies.base import sample_quietly
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles, static_dipoles
 from seqmc.models._dipoles.recording import Recording
@@ -23,6 +25,13 @@ DEPARTURE = (
     "a newborn's sd here. Point estimates are seqmc's, which take the mean around a peak of the "
     "intensity, from 250 draws a step; the paper takes the grid point at the peak."
 )
+
+
+def fit_default(data: tuple[Any, ...], seed: int, quick: bool, **given: Any) -> DipoleEstimates:
+    """Run `fit_dipoles` at its defaults on one core; in a quick study, with little effort."""
+    if quick:
+        given |= {"particles": 50, "draws": 50, "chains": 1}
+    return fit_dipoles(*data, cores=1, random_seed=seed, progressbar=False, **given)
 
 
 class Filter(NamedTuple):

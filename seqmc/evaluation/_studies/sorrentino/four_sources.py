@@ -10,13 +10,12 @@ from scipy.spatial import KDTree
 
 from seqmc.evaluation import metrics
 from seqmc.evaluation._dipoles.estimates import estimate_dipoles
-from seqmc.evaluation._dipoles.fit import fit_dipoles
 from seqmc.evaluation._dipoles.sensors import SimulatedHead
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.heads import shared_head
 from seqmc.evaluation._studies.real_noise import DURATION, RealNoise
-from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, REAL_SCALE, Filter
+from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, REAL_SCALE, Filter, fit_default
 from seqmc.evaluation.baselines import DSPM, MixedNorm, RapMusic
 from seqmc.io._dipoles.evoked import prepare_evoked
 
@@ -43,8 +42,8 @@ def _nearest(found: Any, true: NDArray[np.float64]) -> float:
     return float(np.fmin(metrics.adct(true, found), np.inf))
 
 
-def _trial(shared: tuple[float, int, RealNoise | None], seed: int) -> dict[str, Any]:
-    (spacing, particles, real), rng = shared, np.random.default_rng(seed)
+def _trial(shared: tuple[float, int, bool, RealNoise | None], seed: int) -> dict[str, Any]:
+    (spacing, particles, quick, real), rng = shared, np.random.default_rng(seed)
     head = real.head if real else shared_head(spacing)
     dipoles = _sources(head, rng)
     data = (
@@ -61,8 +60,7 @@ def _trial(shared: tuple[float, int, RealNoise | None], seed: int) -> dict[str, 
     ):
         model = each.build(recording, REAL_SCALE)
         estimates.append(estimate_dipoles(model, each.run(model, seed), "filtered"))
-    options: dict[str, Any] = {"cores": 1, "random_seed": seed, "progressbar": False}
-    estimates.append(fit_dipoles(*data, tmin=0, particles=particles, **options))
+    estimates.append(fit_default(data, seed, quick, tmin=0))
     sets = [[each.at(peak)[["x_mm", "y_mm", "z_mm"]] for peak in _PEAKS] for each in estimates]
     sets[2:2] = [[1e3 * each.fit(*data, tmin=0).positions] * 4 for each in _BASELINES.values()]
     return {
@@ -74,7 +72,7 @@ def _trial(shared: tuple[float, int, RealNoise | None], seed: int) -> dict[str, 
 def run(real: bool, session: Session) -> None:
     """Find the four sources, in a recording's noise or in simulated background activity."""
     spacing, particles, sets = session.size((0.005, 1000, 6), (0.02, 50, 1))
-    shared = spacing, particles, RealNoise(session.inputs, spacing) if real else None
+    shared = spacing, particles, session.quick, RealNoise(session.inputs, spacing) if real else None
     found = session.repeat("orientations", _trial, map(session.seed, range(sets)), shared)
     distances = np.minimum(found["distances"], _NEAR)
     hits = [Estimate.of(each) for each in (distances < _NEAR).sum(axis=2).T]
