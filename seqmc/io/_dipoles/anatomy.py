@@ -2,69 +2,63 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from seqmc._errors import warn
+from seqmc.io._dipoles.atlas import read_labels
 from seqmc.io._dipoles.conductor import conductor_of
 from seqmc.io._dipoles.head import Head
+from seqmc.io._dipoles.spaces import layout_of, volume_fields
 from seqmc.io._dipoles.template import fit_template
 from seqmc.models._dipoles.anatomy import Anatomy
 
-Array = NDArray[np.float64]
 
+def _own_frames(head: Head, notes: list[str]) -> dict[str, Any]:
+    """Return the transforms that the subject's files give."""
+    from mne._freesurfer import _read_mri_info
+    from mne.transforms import read_ras_mni_t
 
-def _to_mni(head: Head, info: Any, notes: list[str]) -> tuple[Array | None, bool, str]:
-    """Return the transform to MNI305, whether it is a template's, and a sentence that says so."""
-    import mne
-
-    if head.head_to_mri is not None and head.subject == "fsaverage":
-        return (
-            head.head_to_mri,
-            True,
-            "The anatomy is a template, fsaverage, not the subject's own.",
-        )
-    if head.head_to_mri is not None and head.subjects_dir is not None:
-        try:
-            matrix = mne.read_talxfm(head.subject, head.subjects_dir)["trans"] @ head.head_to_mri
-        except (OSError, ValueError, RuntimeError) as error:
+    frames: dict[str, Any] = {}
+    if head.head_to_mri is None or head.subjects_dir is None or head.subject is None:
+        return frames
+    folder = head.subjects_dir / head.subject / "mri"
+    # FreeSurfer's volumes share one header, and mne.read_talxfm takes it from the first two.
+    images = [folder / f"{name}.mgz" for name in ("orig", "T1", "brain", "aparc+aseg", "aseg")]
+    try:
+        image = next((path for path in images if path.is_file()), images[1])
+        frames["mri_to_scanner"] = _read_mri_info(image)[2]["trans"]
+        to_mni = read_ras_mni_t(head.subject, head.subjects_dir)["trans"]
+    except Exception as error:  # A missing or damaged file, which the fit does not need.
+        if head.subject != "fsaverage":
             notes.append(
                 f"The MNI coordinates are from a template, as the subject {head.subject!r} needs "
                 f"mri/T1.mgz and mri/transforms/talairach.xfm for its own: {error}"
             )
             warn(notes[-1])
-        else:
-            return (
-                matrix,
-                False,
-                f"MNI coordinates are from the MRI of the subject {head.subject!r}.",
-            )
+        return frames
+    to_mni[:3, 3] /= 1e3
+    return frames | {"head_to_mni": to_mni @ frames["mri_to_scanner"] @ head.head_to_mri}
+
+
+def _frames(head: Head, info: Any, notes: list[str]) -> dict[str, Any]:
+    """Return the fields of `Anatomy` that place the head, with a sentence on their origin."""
+    frames = _own_frames(head, notes) | {"head_to_mri": head.head_to_mri}
+    if head.subject == "fsaverage" and head.head_to_mri is not None:
+        said = "The anatomy is a template (fsaverage), not the subject's own."
+        return frames | {"head_to_mni": head.head_to_mri, "template": True, "description": said}
+    if "head_to_mni" in frames:
+        said = f"MNI coordinates are from the MRI of the subject {head.subject!r}."
+        return frames | {"description": said}
     fitted, how = fit_template(info)
     if fitted is None:
-        return None, False, f"There are no MNI coordinates: no template fits this head, as {how}."
-    text = f"MNI coordinates are from a template head (fsaverage) {how}, and may be 1 cm out."
-    return fitted, True, text
-
-
-def _layout(forward: Any) -> dict[str, Any]:
-    """Return the fields of `Anatomy` that describe the source space."""
-    import mne
-
-    spaces, fiff = forward["src"], mne.io.constants.FIFF
-    sides = {fiff.FIFFV_MNE_SURF_LEFT_HEMI: "lh", fiff.FIFFV_MNE_SURF_RIGHT_HEMI: "rh"}
-    vertices = [each["vertno"] for each in spaces]
-    if sum(map(len, vertices)) != forward["nsource"]:
-        return {}
-    return {
-        "spaces": tuple(
-            sides.get(each["id"], "volume") if each["type"] == "surf" else "volume"
-            for each in spaces
-        ),
-        "space": np.repeat(np.arange(len(spaces)), [len(each) for each in vertices]),
-        "vertex": np.concatenate(vertices).astype(np.int64),
-    }
+        return frames | {"description": f"No template fits this head, as {how}."}
+    if head.subject == "fsaverage":
+        frames["head_to_mri"] = fitted
+    said = f"MNI coordinates are from a template head (fsaverage) {how}; they may be 1 to 2 cm out."
+    return frames | {"head_to_mni": fitted, "template": True, "description": said}
 
 
 def describe_anatomy(
@@ -73,15 +67,18 @@ def describe_anatomy(
     """Return the anatomy of a forward's sources. `names` are the channels that are used."""
     import mne
 
+    # Only a sphere is made in the head's own coordinates.
+    made = "sphere" if np.array_equal(forward["mri_head_t"]["trans"], np.eye(4)) else "bem"
     with mne.use_log_level("error"):
-        to_mni, template, description = _to_mni(head, info, notes)
-    return Anatomy(
-        conductor=conductor_of(forward, names),
-        subject=head.subject,
-        subjects_dir=None if head.subjects_dir is None else str(head.subjects_dir),
-        head_to_mri=head.head_to_mri,
-        head_to_mni=to_mni,
-        template=template,
-        description=description,
-        **_layout(forward),
-    )
+        anatomy = Anatomy(
+            conductor=conductor_of(forward, names) if head.given else made,
+            subject=head.subject,
+            subjects_dir=None if head.subjects_dir is None else str(head.subjects_dir),
+            **_frames(head, info, notes),
+            **layout_of(forward),
+        )
+        anatomy = replace(anatomy, **read_labels(anatomy, notes))
+    if not head.given and anatomy.grid_to_head is not None:
+        # Without an MRI, MNE leaves a grid as loose points, of which it makes no image.
+        forward["src"][0].update(volume_fields(anatomy))
+    return anatomy

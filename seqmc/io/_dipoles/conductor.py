@@ -12,7 +12,7 @@ from seqmc.io._dipoles.forward_checks import sensor_places
 from seqmc.io._dipoles.head import Head
 
 #: The conductor is told from up to this many sources and sensors.
-_SOURCES, _SENSORS = 40, 60
+_SOURCES, _SENSORS, _FEWEST = 40, 60, 8
 #: A sphere's fields depart from its symmetry by less than this share, through rounding.
 _ROUNDING = 1e-3
 
@@ -75,7 +75,6 @@ def conductor_of(forward: Any, names: list[str]) -> str:
     gain, sources = forward["_orig_sol"], subsample(forward["nsource"])
     sources = sources[:: -(-len(sources) // _SOURCES)]
     if gain.shape[1] != 3 * forward["nsource"] or len(sources) < 4:
-        # Fixed orientations on a cortex, as some files hold them.
         return "unknown"
     kinds = dict(zip(forward.ch_names, forward["info"].get_channel_types(), strict=True))
     coils = [name for name in names if kinds[name] != "eeg"]
@@ -84,7 +83,7 @@ def conductor_of(forward: Any, names: list[str]) -> str:
     rows = [forward["sol"]["row_names"].index(name) for name in used]
     fields = gain[np.ix_(rows, (3 * sources[:, None] + np.arange(3)).ravel())].astype(float)
     fields = fields.reshape(len(rows), -1, 3)
-    fields /= np.maximum(np.linalg.norm(fields, axis=2, keepdims=True), 1e-300)
+    fields /= np.maximum(np.linalg.norm(fields, axis=2).mean(axis=0), 1e-300)[:, None]
     positions = forward["source_rr"][sources]
     if coils:
         slopes, values = fields, (fields * positions).sum(axis=2)
@@ -92,6 +91,12 @@ def conductor_of(forward: Any, names: list[str]) -> str:
         electrodes = sensor_places(forward["info"], used, False)[:, None]
         slopes = np.cross(positions - electrodes, fields)
         values = (fields * np.cross(electrodes, positions)).sum(axis=2)
+        if len(used) < _FEWEST or not np.isfinite(electrodes).all():
+            return "unknown"
+        # A reference adds one field to all electrodes, and so a term that is linear in ``e``.
+        linear = np.linalg.qr(np.column_stack([electrodes[:, 0], np.ones(len(used))]))[0]
+        rest = np.eye(len(used)) - linear @ linear.T
+        slopes, values = np.tensordot(rest, slopes, 1), rest @ values
     slopes, values = slopes.reshape(-1, 3), values.ravel()
     if not np.isfinite(values).all():
         return "unknown"

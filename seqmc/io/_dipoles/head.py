@@ -34,6 +34,8 @@ class Head:
     subject: str | None = None
     #: Set only if it holds the subject.
     subjects_dir: Path | None = None
+    #: Whether the forward is the user's, and so must be left as it is.
+    given: bool = False
 
 
 def _file(name: str, path: Any) -> Path:
@@ -179,8 +181,8 @@ def read_head(forward: Any, bem: Any, trans: Any, subject: Any, subjects_dir: An
                 "subject's own -trans.fif file, or leave subject out."
             )
         subject = "fsaverage"
-    if matrix is None and (named or subjects_dir is not None):
+    if matrix is None and subject != "fsaverage" and (named or subjects_dir is not None):
         raise DataError(f"Nothing says where the head lies in the subject's MRI. {_TRANS}")
     if matrix is None and bem is not None and (isinstance(bem, list) or not bem["is_sphere"]):
         raise DataError(f"A BEM is in the MRI's coordinates, so it needs a transform. {_TRANS}")
-    return Head(bem, matrix, *_subject_folder(subject, subjects_dir, named))
+    return Head(bem, matrix, *_subject_folder(subject, subjects_dir, named), forward is not None)

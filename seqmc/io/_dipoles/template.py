@@ -16,7 +16,7 @@ from seqmc.models._dipoles.anatomy import transformed
 Array = NDArray[np.float64]
 
 #: How far a point of the scalp, and a fiducial, may be expected from the template's, in metres.
-_SCALP_SD, _FIDUCIAL_SD = 0.005, 0.007
+_SCALP_SD, _FIDUCIAL_SD = 0.005, 0.01
 #: The template's own error is shared by neighbours, so more points than this say no more.
 _INDEPENDENT = 30
 #: How far a head's turn (radians), shift (metres) and stretches may be expected from the start.

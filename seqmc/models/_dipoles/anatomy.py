@@ -9,6 +9,16 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+#: FreeSurfer's transform from its own MNI305 space to MNI152, in which most maps are, in metres.
+TO_MNI152 = np.array(
+    [
+        [0.9975, -0.0073, 0.0176, -0.0429e-3],
+        [0.0146, 1.0009, -0.0024, 1.5496e-3],
+        [-0.0130, -0.0093, 0.9971, 1.1840e-3],
+        [0.0, 0.0, 0.0, 1.0],
+    ]
+)
+
 
 def transformed(matrix: Array, points: Array) -> Array:
     """Apply an affine matrix (4, 4) to points (..., 3)."""
@@ -30,6 +40,8 @@ class Anatomy:
         To the surface RAS coordinates of the MRI, if the head is coregistered with one.
     head_to_mni : ndarray or None
         To MNI305 coordinates, as ``mne.head_to_mni`` gives them.
+    mri_to_scanner : ndarray or None
+        From surface RAS to the coordinates of the subject's image files, if they were found.
     template : bool
         Whether `head_to_mni` comes from a template head, and not from the subject's own MRI.
     description : str
@@ -45,7 +57,11 @@ class Anatomy:
     labels : tuple of str
         The names of the anatomical regions. Empty without a segmentation or an annotation.
     label : ndarray of int, shape (sources,), or None
-        Each source's region, as an index into `labels`; -1 if none is near.
+        Each source's region in the cortex's annotation, as an index into `labels`; -1 if none.
+    segmentation : ndarray of int, or None
+        A volume of the grey matter's regions, as indices into `labels`; -1 elsewhere.
+    segmentation_to_head : ndarray or None
+        From its voxels' indices.
     """
 
     conductor: str = "unknown"
@@ -53,6 +69,7 @@ class Anatomy:
     subjects_dir: str | None = None
     head_to_mri: Array | None = None
     head_to_mni: Array | None = None
+    mri_to_scanner: Array | None = None
     template: bool = False
     description: str = "Nothing places this head on an MRI or on a template."
     spaces: tuple[str, ...] = ()
@@ -62,6 +79,15 @@ class Anatomy:
     grid_shape: tuple[int, ...] = ()
     labels: tuple[str, ...] = ()
     label: NDArray[np.int64] | None = None
+    segmentation: NDArray[np.int16] | None = None
+    segmentation_to_head: Array | None = None
+
+    @property
+    def hemispheres(self) -> NDArray[np.str_] | None:
+        """Each source's "lh" or "rh", or "" in a volume; None if none is on a cortex."""
+        if self.space is None or set(self.spaces) == {"volume"}:
+            return None
+        return np.array([each.replace("volume", "") for each in self.spaces])[self.space]
 
     def __repr__(self) -> str:
         return f"<Anatomy: {self.conductor} conductor. {self.description}>"
