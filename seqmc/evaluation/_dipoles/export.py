@@ -6,14 +6,20 @@ import json
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from scipy.spatial import ConvexHull, QhullError
 
 from seqmc._compat import Result, groups_of, make_result
 from seqmc._errors import DataError
 from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._dipoles import places
+from seqmc.evaluation._dipoles.peaks import Peak
+from seqmc.evaluation._dipoles.tracks import Track
+from seqmc.io._dipoles.spaces import vertices_of
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.recording import Recording
+
+_LIMITS = ("vol", "depth", "long", "trans", "qlong", "qtrans")
 
 
 def _spacing(recording: Recording, times: Array) -> float:
@@ -38,22 +44,55 @@ def to_evoked(recording: Recording, times: Array, whitened: Array, comment: str)
     return evoked.shift_time(float(times[0]), relative=False)
 
 
-def to_dipoles(table: pd.DataFrame, gof: xr.DataArray) -> list[Any]:
+def _centre(recording: Recording) -> Array:
+    """Return the centre of a sphere through the outermost sources."""
+    points = recording.positions
+    try:
+        points = points[ConvexHull(points).vertices]
+    except QhullError:  # Too few sources, or all in a plane.
+        return np.asarray(points.mean(axis=0))
+    terms = np.column_stack([2 * points, np.ones(len(points))])
+    return np.asarray(np.linalg.lstsq(terms, (points**2).sum(axis=1))[0][:3])
+
+
+def _limits(track: Track, peak: Peak, along: Array, centre: Array) -> list[float]:
+    """Return the confidence limits in the order of `_LIMITS`, as ``mne.fit_dipole`` defines them.
+
+    They are 1.96 sd along the dipole, towards the centre at right angles to it, and across both,
+    and the volume of the 95% ellipsoid.
+    """
+    long, depth, across = np.linalg.qr(np.column_stack([along, peak.position - centre, along]))[0].T
+    place = places.covariance_of(track, peak)
+    offsets = peak.moments[peak.there] - peak.moment
+    moment = offsets.T @ offsets / len(offsets) + track.gain_error**2 * np.outer(peak.moment, peak.moment)
+    variances = [axis @ place @ axis for axis in (depth, long, across)]
+    variances += [axis @ moment @ axis for axis in (long, across)]
+    volume = 4 / 3 * np.pi * np.sqrt(7.81**3 * max(np.linalg.det(place), 0))
+    return [volume, *1.96 * np.sqrt(np.maximum(variances, 0))]
+
+
+def to_dipoles(recording: Recording, tracks: list[Track], gof: xr.DataArray) -> list[Any]:
     """Return an ``mne.Dipole`` for each track."""
     import mne
 
-    dipoles = []
-    for number, rows in table.groupby("dipole"):
-        times, amplitude = rows["time_s"].to_numpy(), rows["amplitude_nAm"].to_numpy()
-        moment = rows[["qx_nAm", "qy_nAm", "qz_nAm"]].to_numpy()
+    dipoles, centre = [], _centre(recording)
+    for number, track in enumerate(tracks):
+        steps, peaks = list(track.peaks), list(track.peaks.values())
+        moments = np.array([peak.moment for peak in peaks])
+        if track.static:
+            axes = np.tile(places.orientation_of(track), (len(peaks), 1))
+        else:
+            axes = moments / np.maximum(np.linalg.norm(moments, axis=1, keepdims=True), 1e-300)
+        limits = np.array([_limits(track, *each, centre) for each in zip(peaks, axes, strict=True)])
         dipoles.append(
             mne.Dipole(
-                times=times,
-                pos=1e-3 * rows[["x_mm", "y_mm", "z_mm"]].to_numpy(),
-                amplitude=1e-9 * amplitude,
-                ori=moment / np.maximum(amplitude, 1e-300)[:, None],
-                gof=100 * gof.sel(time=times).to_numpy(),
+                times=gof["time"].to_numpy()[steps],
+                pos=np.array([peak.position for peak in peaks]),
+                amplitude=(moments * axes).sum(axis=1),
+                ori=axes,
+                gof=100 * gof.to_numpy()[steps],
                 name=f"dipole {number}",
+                conf=dict(zip(_LIMITS, limits.T, strict=True)),
             )
         )
     return dipoles
@@ -63,16 +102,19 @@ def to_source_estimate(recording: Recording, times: Array, values: Array) -> Any
     """Put an array (time, source) on the forward model's source space."""
     import mne
 
+    anatomy = recording.anatomy
     if recording.forward is None:
-        raise DataError("This recording has no forward model. Make it with sq.prepare_evoked.")
-    spaces = recording.forward["src"]
-    kinds = {"surface": mne.SourceEstimate, "mixed": mne.MixedSourceEstimate}
-    return kinds.get(spaces.kind, mne.VolSourceEstimate)(
+        vertices, cortical = vertices_of(anatomy), anatomy.hemispheres is not None
+    else:
+        spaces = recording.forward["src"]
+        vertices, cortical = [each["vertno"].copy() for each in spaces], spaces[0]["type"] == "surf"
+    on_cortex = mne.SourceEstimate if len(vertices) == 2 else mne.MixedSourceEstimate
+    return (on_cortex if cortical else mne.VolSourceEstimate)(
         values.T.copy(),
-        [space["vertno"].copy() for space in spaces],
+        vertices,
         tmin=float(times[0]),
         tstep=_spacing(recording, times),
-        subject=spaces[0].get("subject_his_id"),
+        subject=anatomy.subject,
     )
 
 

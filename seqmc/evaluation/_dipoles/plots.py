@@ -11,6 +11,9 @@ from seqmc._errors import DataError
 from seqmc.evaluation._base.axes import legend, literal
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._dipoles.images import Backdrop, backdrop_of, surface_view
+from seqmc.io._dipoles import template
+from seqmc.models._dipoles.anatomy import transformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +31,8 @@ _UNITS = {"grad": ("fT/cm", 1e13), "mag": ("fT", 1e15), "eeg": ("µV", 1e6)}
 _FAINTEST = 0.005
 #: A channel is named if its residual is this many times the median channel's.
 _OUTLYING = 5.0
+#: The brain behind the views has pixels of this many millimetres.
+_PIXEL = 2.0
 
 
 def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) -> Figure:
@@ -48,15 +53,8 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(estimates, DipoleEstimates):
-        raise DataError(
-            "plot_dipoles needs the result of sq.fit_dipoles or sq.estimate_dipoles, and got "
-            f"{type(estimates).__name__}."
-        )
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=(9, 7.5), layout="constrained")
+    check_estimates("plot_dipoles", estimates)
+    figure = new_figure((9, 7.5)) if figure is None else figure
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 4])[:, 0]
     draw_views(above, estimates)
     waveforms, count = below.subplots(2, sharex=True, height_ratios=[3, 2])
@@ -64,6 +62,48 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
     draw_count(count, estimates)
     waveforms.label_outer()
     return figure
+
+
+def check_estimates(caller: str, estimates: Any) -> None:
+    """Refuse anything but dipole estimates."""
+    if not isinstance(estimates, DipoleEstimates):
+        raise DataError(
+            f"{caller} needs the result of sq.fit_dipoles or sq.estimate_dipoles, and got "
+            f"{type(estimates).__name__}."
+        )
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    """Return an empty figure of pyplot's, whose text stays text in SVG and PDF."""
+    import matplotlib.pyplot as plt
+
+    from seqmc.evaluation._dipoles.paper import PaperFigure
+
+    return plt.figure(figsize=size, layout="constrained", FigureClass=PaperFigure)
+
+
+def _draw_brain(
+    ax: Axes, estimates: DipoleEstimates, backdrop: Backdrop | None, view: int, box: Array
+) -> None:
+    """Draw the brain as it is seen in a view, or else its outline. `box` is (3, 2), in mm."""
+    plane, recording = list(_VIEWS[view][1:3]), estimates.recording
+    if backdrop is not None:
+        depth = 3 - sum(plane)
+        steps = [np.arange(low + _PIXEL / 2, high, _PIXEL) for low, high in box]
+        points = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1)
+        # Only the view from behind looks along its axis.
+        rays = points.transpose(plane[1], plane[0], depth, 3)[:, :, :: 1 if depth == 1 else -1]
+        if (seen := surface_view(backdrop, 1e-3 * rays, 1e-3 * _PIXEL)) is not None:
+            left, bottom = box[plane, 0]
+            extent = left, left + _PIXEL * seen.shape[1], bottom, bottom + _PIXEL * seen.shape[0]
+            ax.imshow(seen, "pink", vmin=-0.1, vmax=0.9, alpha=0.6, origin="lower", extent=extent, interpolation="bilinear")
+            return
+    points = recording.positions
+    if backdrop is not None and recording.anatomy.head_to_mni is not None:
+        to_head = np.linalg.inv(recording.anatomy.head_to_mni)
+        points = transformed(to_head, template.surface("inner_skull-bem")["rr"])
+    outline = _outline(1e3 * points[:, plane])
+    ax.fill(*outline.T, facecolor="#f6f3ee", edgecolor="0.6", linewidth=0.8)
 
 
 def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | None = None) -> None:
@@ -76,18 +116,22 @@ def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | No
     greys = colors.ListedColormap(colormaps["Greys"](np.linspace(0.2, 0.9, 64)))
     scale = colors.LogNorm(_FAINTEST, 1)
     everything = np.vstack([grid, estimates.table[_PLACE].to_numpy(float)])
+    anatomy = estimates.recording.anatomy
+    if (backdrop := backdrop_of(anatomy)) is not None and anatomy.head_to_mni is not None:
+        skull = template.surface("inner_skull-bem")["rr"]
+        everything = np.vstack([everything, 1e3 * transformed(np.linalg.inv(anatomy.head_to_mni), skull)])
     middle = (everything.min(axis=0) + everything.max(axis=0)) / 2
-    half = np.ptp(everything, axis=0).max() / 2 + 15
+    half = np.ptp(everything, axis=0).max() / 2 + 8
 
     panels = figure.subplots(1, 3)
-    for ax, (title, across, up, left, right) in zip(panels, _VIEWS, strict=True):
-        plane = [across, up]
-        ax.fill(*_outline(grid[:, plane]).T, facecolor="#f6f3ee", edgecolor="0.6", linewidth=0.8)
+    for view, (title, across, up, left, right) in enumerate(_VIEWS):
+        ax, plane = panels[view], [across, up]
+        _draw_brain(ax, estimates, backdrop, view, middle[:, None] + [-half, half])
         cloud = ax.scatter(
             *grid[shown][:, plane].T, c=intensity[shown], s=16, cmap=greys, norm=scale, linewidth=0
         )
         for number, rows in estimates.table.groupby("dipole"):
-            colour, peak = _colour(number), rows.loc[rows["amplitude_nAm"].idxmax()]
+            colour, peak = colour_of(number), rows.loc[rows["amplitude_nAm"].idxmax()]
             x, y = place = peak[_PLACE].to_numpy(float)[plane]
             moment = peak[["qx_nAm", "qy_nAm", "qz_nAm"]].to_numpy(float)[plane]
             tip = place + 16 * moment / max(peak["amplitude_nAm"], 1e-300)
@@ -108,15 +152,20 @@ def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | No
         ax.tick_params(labelsize="small")
     bar = figure.colorbar(cloud, ax=panels, shrink=0.6, pad=0.015, format="%g")
     bar.set_label("highest intensity")
+    if backdrop is not None:
+        note = f"{backdrop.caption}. Head coordinates."
+        figure.supxlabel(literal(note), fontsize="small", color="0.3")
 
 
-def draw_waveforms(ax: Axes, estimates: DipoleEstimates) -> None:
+def draw_waveforms(ax: Axes, estimates: DipoleEstimates, dipoles: list[int] | None = None) -> None:
     """Draw each track's amplitude and its interval."""
     time = _time_axis(ax, estimates)
     for number, rows in estimates.table.groupby("dipole"):
+        if dipoles is not None and number not in dipoles:
+            continue
         rows = rows.set_index("time_s").reindex(estimates.times)
         amplitude, low, high = (rows[f"amplitude{end}_nAm"] for end in ("", "_low", "_high"))
-        colour = _colour(number)
+        colour = colour_of(number)
         # The band's edge and the markers show a track that lasts one step.
         ax.fill_between(time, low, high, color=colour, alpha=0.25)
         ax.plot(time, amplitude, ".-", color=colour, markersize=3)
@@ -191,21 +240,20 @@ def _time_axis(ax: Axes, estimates: DipoleEstimates) -> Array:
     return time
 
 
-def _colour(track: Any) -> str:
+def colour_of(track: Any) -> str:
+    """Return the colour that a track has in every figure."""
     return f"C{int(track) % 10}"
 
 
 def _label(ax: Axes, track: Any, x: float, y: float) -> None:
-    from matplotlib.patheffects import withStroke
-
     ax.annotate(
         str(track),
         (x, y),
         (5, 5),
         textcoords="offset points",
-        color=_colour(track),
+        color=colour_of(track),
         fontweight="bold",
-        path_effects=[withStroke(linewidth=2, foreground="white")],
+        bbox={"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0},
     )
 
 

@@ -1,0 +1,109 @@
+"""Where estimates lie in the brain: MNI coordinates, labels and vertices."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import chi2, qmc
+
+from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._dipoles.peaks import LEVEL, Peak
+from seqmc.evaluation._dipoles.tracks import Track
+from seqmc.io._dipoles.atlas import labels_near
+from seqmc.models._dipoles.anatomy import transformed
+from seqmc.models._dipoles.recording import Recording
+
+MNI = ["mni_x_mm", "mni_y_mm", "mni_z_mm"]
+COLUMNS = [*MNI, "label", "label_probability", "hemisphere", "vertex"]
+#: The label of a place that is far from all grey matter, or on the medial wall.
+UNLABELLED = "unknown"
+#: A Gaussian's credible region reaches this many standard deviations.
+SPAN = float(np.sqrt(chi2.ppf(LEVEL, 3)))
+_POINTS = 512
+
+
+def drawn_places(track: Track, peak: Peak) -> tuple[Array, Array]:
+    """Return the places (n, 3) of the draws that have this dipole, and their weights."""
+    places = track.positions if peak.positions is None else peak.positions
+    kept = np.isfinite(places[:, 0]) & (track.weight > 0)
+    if not kept.any():
+        return peak.position[None], np.ones(1)
+    return places[kept], track.weight[kept] / track.weight[kept].sum()
+
+
+def _scatter(track: Track, peak: Peak) -> Array:
+    places, weight = drawn_places(track, peak)
+    offsets = places - peak.position
+    return np.asarray((offsets.T * weight) @ offsets)
+
+
+def covariance_of(track: Track, peak: Peak) -> Array:
+    """Return the covariance of an estimate's place, with the errors that the draws do not show."""
+    scatter = _scatter(track, peak)
+    return scatter + max((peak.radius / SPAN) ** 2 - np.trace(scatter) / 3, 0) * np.eye(3)
+
+
+def _share(recording: Recording, track: Track, peak: Peak, label: int, normals: Array) -> float:
+    """Return the probability of a label, over the draws blurred by the errors that they lack."""
+    places, weight = drawn_places(track, peak)
+    chosen = np.searchsorted(np.cumsum(weight), (np.arange(_POINTS) + 0.5) / _POINTS)
+    variances, axes = np.linalg.eigh(covariance_of(track, peak) - _scatter(track, peak))
+    points = places[chosen] + normals * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    return float(np.mean(labels_near(recording, points) == label))
+
+
+def _labels(
+    recording: Recording, times: Array, tracks: list[Track], table: pd.DataFrame
+) -> dict[str, object]:
+    normals = ndtri(qmc.Halton(3, scramble=False).random(_POINTS + 1)[1:])
+    places = 1e-3 * table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
+    if (sides := recording.anatomy.hemispheres) is not None:
+        # A mean of vertices may lie across a sulcus from them, so the label is the vertex's.
+        source = table["source"].to_numpy()
+        places = np.where(sides[source, None] != "", recording.positions[source], places)
+    labels, shares = labels_near(recording, places), dict[tuple[int, int], float]()
+    keys = []
+    for number, time, label in zip(table["dipole"], table["time_s"], labels, strict=True):
+        track, t = tracks[number], int(np.searchsorted(times, time))
+        keys.append((number, -1 if track.static else t))
+        if keys[-1] not in shares:
+            shares[keys[-1]] = _share(recording, track, track.peaks[t], label, normals)
+    return {
+        "label": np.array([*recording.anatomy.labels, UNLABELLED])[labels],
+        "label_probability": np.array([shares[key] for key in keys], float),
+    }
+
+
+def with_anatomy(
+    recording: Recording, times: Array, tracks: list[Track], table: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the table with those of `COLUMNS` that the recording's anatomy can give."""
+    anatomy, columns = recording.anatomy, dict[str, object]()
+    if anatomy.head_to_mni is not None:
+        places = 1e-3 * table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
+        columns |= zip(MNI, 1e3 * transformed(anatomy.head_to_mni, places).T, strict=True)
+    if anatomy.labels:
+        columns |= _labels(recording, times, tracks, table)
+    if (sides := anatomy.hemispheres) is not None and anatomy.vertex is not None:
+        source = table["source"].to_numpy()
+        columns |= {"hemisphere": sides[source], "vertex": anatomy.vertex[source]}
+    return table.assign(**columns)  # type: ignore[arg-type]
+
+
+def at_strongest(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the anatomical columns of each track, when it is strongest."""
+    rows = table.loc[table.groupby("dipole")["amplitude_nAm"].idxmax()].set_index("dipole")
+    return rows[[name for name in COLUMNS if name in rows]]
+
+
+def strongest(track: Track) -> Peak:
+    """Return a track's estimate when it is strongest."""
+    return max(track.peaks.values(), key=lambda peak: float(np.linalg.norm(peak.moment)))
+
+
+def orientation_of(track: Track) -> Array:
+    """Return the axis of a track's moments, signed so that the largest is positive."""
+    moments = np.array([peak.moment for peak in track.peaks.values()])
+    axis = np.linalg.svd(moments, full_matrices=False)[2][0]
+    return np.asarray(axis * (np.sign(axis @ strongest(track).moment) or 1))
