@@ -64,7 +64,9 @@ def _limits(track: Track, peak: Peak, along: Array, centre: Array) -> list[float
     long, depth, across = np.linalg.qr(np.column_stack([along, peak.position - centre, along]))[0].T
     place = places.covariance_of(track, peak)
     offsets = peak.moments[peak.there] - peak.moment
-    moment = offsets.T @ offsets / len(offsets) + track.gain_error**2 * np.outer(peak.moment, peak.moment)
+    moment = offsets.T @ offsets / len(offsets) + track.gain_error**2 * np.outer(
+        peak.moment, peak.moment
+    )
     variances = [axis @ place @ axis for axis in (depth, long, across)]
     variances += [axis @ moment @ axis for axis in (long, across)]
     volume = 4 / 3 * np.pi * np.sqrt(7.81**3 * max(np.linalg.det(place), 0))

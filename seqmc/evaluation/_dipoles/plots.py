@@ -96,7 +96,16 @@ def _draw_brain(
         if (seen := surface_view(backdrop, 1e-3 * rays, 1e-3 * _PIXEL)) is not None:
             left, bottom = box[plane, 0]
             extent = left, left + _PIXEL * seen.shape[1], bottom, bottom + _PIXEL * seen.shape[0]
-            ax.imshow(seen, "pink", vmin=-0.1, vmax=0.9, alpha=0.6, origin="lower", extent=extent, interpolation="bilinear")
+            ax.imshow(
+                seen,
+                "pink",
+                vmin=-0.1,
+                vmax=0.9,
+                alpha=0.6,
+                origin="lower",
+                extent=extent,
+                interpolation="bilinear",
+            )
             return
     points = recording.positions
     if backdrop is not None and recording.anatomy.head_to_mni is not None:
@@ -119,7 +128,9 @@ def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | No
     anatomy = estimates.recording.anatomy
     if (backdrop := backdrop_of(anatomy)) is not None and anatomy.head_to_mni is not None:
         skull = template.surface("inner_skull-bem")["rr"]
-        everything = np.vstack([everything, 1e3 * transformed(np.linalg.inv(anatomy.head_to_mni), skull)])
+        everything = np.vstack(
+            [everything, 1e3 * transformed(np.linalg.inv(anatomy.head_to_mni), skull)]
+        )
     middle = (everything.min(axis=0) + everything.max(axis=0)) / 2
     half = np.ptp(everything, axis=0).max() / 2 + 8
 

@@ -13,8 +13,8 @@ import pandas as pd
 from seqmc._errors import check_choice
 from seqmc.evaluation._base.evidence import statistic
 from seqmc.evaluation._dipoles import plots, slices
-from seqmc.evaluation._dipoles.images import backdrop_of
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._dipoles.images import backdrop_of
 from seqmc.evaluation._reports.report import Report
 from seqmc.io._storage.files import PathLike
 
@@ -53,7 +53,9 @@ def _pictures(estimates: DipoleEstimates) -> dict[str, _Picture]:
     recording, pictures = estimates.recording, dict[str, _Picture]()
     if len(estimates.tracks) and (backdrop := backdrop_of(recording.anatomy)):
         shown = sorted(estimates.tracks["amplitude_nAm"].nlargest(_MOST_ROWS).index)
-        which = "Each" if len(shown) == len(estimates.tracks) else f"Each of the {len(shown)} strongest"
+        which = (
+            "Each" if len(shown) == len(estimates.tracks) else f"Each of the {len(shown)} strongest"
+        )
         pictures["slices"] = _Picture(
             f"{which} track{'s' * (which != 'Each')} on sagittal, coronal and axial slices through "
             "it, with the outline of its 90% credible region, and its waveform with 90% intervals. "
@@ -192,7 +194,9 @@ def anatomy_table(estimates: DipoleEstimates) -> pd.DataFrame | None:
     if "label" in tracks:
         columns["label"] = list(tracks["label"])
         columns["label's probability"] = [f"{value:.2f}" for value in tracks["label_probability"]]
-    columns |= {name: list(map(str, tracks[name])) for name in ("hemisphere", "vertex") if name in tracks}
+    columns |= {
+        name: list(map(str, tracks[name])) for name in ("hemisphere", "vertex") if name in tracks
+    }
     return pd.DataFrame(columns) if len(columns) > 1 else None
 
 

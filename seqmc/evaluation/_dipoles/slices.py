@@ -59,7 +59,9 @@ def plot_dipole_slices(
     """
     plots.check_estimates("plot_dipole_slices", estimates)
     known = list(estimates.tracks.index)
-    chosen = list(dipoles) if isinstance(dipoles, Iterable) else known if dipoles is None else [dipoles]
+    chosen = (
+        list(dipoles) if isinstance(dipoles, Iterable) else known if dipoles is None else [dipoles]
+    )
     if not all(each in known for each in chosen):
         raise DataError(f"dipoles must be among the tracks {quoted(known)}; got {dipoles!r}.")
     anatomy = estimates.recording.anatomy
@@ -122,7 +124,10 @@ def _draw_slice(ax: Axes, backdrop: Backdrop, frame: Array, plane: int, centre: 
         pixels = round(2 * half)
         offsets = ((np.arange(pixels) + 0.5) / pixels * 2 - 1) * half
         points = np.tile(centre, (pixels, pixels, 1))
-        points[..., across], points[..., up] = _MIDDLE[across] + offsets, _MIDDLE[up] + offsets[:, None]
+        points[..., across], points[..., up] = (
+            _MIDDLE[across] + offsets,
+            _MIDDLE[up] + offsets[:, None],
+        )
         values = backdrop.image.at(transformed(np.linalg.inv(frame), 1e-3 * points))
         extent = tuple(limits.ravel())
         ax.imshow(values, "gray", vmin=0, vmax=1.15, origin="lower", extent=extent)
@@ -137,7 +142,9 @@ def _draw_slice(ax: Axes, backdrop: Backdrop, frame: Array, plane: int, centre: 
         ax.text(x, 0.98, side, ha=align, va="top", color=colour, transform=ax.transAxes)
 
 
-def _draw_dipole(ax: Axes, estimates: DipoleEstimates, number: int, frame: Array, plane: int) -> None:
+def _draw_dipole(
+    ax: Axes, estimates: DipoleEstimates, number: int, frame: Array, plane: int
+) -> None:
     from matplotlib.patheffects import withStroke
 
     track, shown = estimates._tracks[number], list(_PLANES[plane][1:3])
@@ -153,7 +160,9 @@ def _draw_dipole(ax: Axes, estimates: DipoleEstimates, number: int, frame: Array
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     outline = centre + places.SPAN * circle * np.sqrt(np.maximum(variances, 0)) @ axes.T
     ax.fill(*outline.T, color=colour, alpha=0.3, linewidth=0)
-    ax.plot(*outline.T, color=colour, linewidth=1.2, path_effects=halo, gid=f"region{number}-{plane}")
+    ax.plot(
+        *outline.T, color=colour, linewidth=1.2, path_effects=halo, gid=f"region{number}-{plane}"
+    )
     along = places.orientation_of(track) if track.static else peak.moment
     arrow = frame[:3, :3] @ along
     arrow = _ARROW * arrow[shown] / max(float(np.linalg.norm(arrow)), 1e-300)
