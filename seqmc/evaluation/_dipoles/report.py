@@ -96,7 +96,7 @@ def _pictures(estimates: DipoleEstimates) -> dict[str, _Picture]:
 
 
 def write_figures(
-    estimates: DipoleEstimates, folder: PathLike, format: str = "svg", prefix: str = ""
+    estimates: DipoleEstimates, folder: PathLike, kind: str = "svg", prefix: str = ""
 ) -> list[Path]:
     """Write the report's figures, as ``prefix + name`` for those of `FIGURES` that there are.
 
@@ -104,13 +104,13 @@ def write_figures(
     """
     from seqmc.evaluation._dipoles.paper import PaperFigure
 
-    check_choice("format", format, FORMATS)
+    check_choice("The figures' format", kind, FORMATS)
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = []
     for name, picture in _pictures(estimates).items():
         figure = PaperFigure(figsize=picture.size, layout="constrained")
         picture.draw(figure)
-        paths.append(Path(folder, f"{prefix}{name}.{format}"))
+        paths.append(Path(folder, f"{prefix}{name}.{kind}"))
         figure.savefig(paths[-1], dpi=300)
     return paths
 
