@@ -28,6 +28,7 @@ from .evaluation._dipoles.sensors import SimulatedHead as SimulatedHead
 from .evaluation._dipoles.simulator import SimulatedDipole as SimulatedDipole
 from .evaluation._dipoles.simulator import SimulatedEvoked as SimulatedEvoked
 from .evaluation._dipoles.simulator import simulate_evoked as simulate_evoked
+from .evaluation._dipoles.slices import plot_dipole_slices as plot_dipole_slices
 from .evaluation._maximum.files import load as load
 from .evaluation._maximum.maximize import maximize as maximize
 from .evaluation._maximum.maximum import Maximum as Maximum
@@ -82,6 +83,7 @@ from .inference._parameters.smc2.smc2 import SMC2 as SMC2
 from .inference._smoothing.fixed_lag import FixedLag as FixedLag
 from .io._bold.events import read_experiment as read_experiment
 from .io._dipoles.evoked import prepare_evoked as prepare_evoked
+from .io._dipoles.priors import location_weights as location_weights
 from .io._storage.results import save as save
 from .io._tables.series import read_series as read_series
 from .models._bold.experiment import Experiment as Experiment

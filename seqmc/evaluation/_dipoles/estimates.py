@@ -13,12 +13,13 @@ import xarray as xr
 from seqmc._compat import Result
 from seqmc._errors import DataError, warn
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles import export
+from seqmc.evaluation._dipoles import export, places
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
 from seqmc.evaluation._dipoles.whole import whole_tracks
+from seqmc.io._dipoles.spaces import source_space_of
 from seqmc.io._storage.files import PathLike, write_csv
 from seqmc.models._model import StateSpaceModel
 
@@ -69,6 +70,12 @@ class DipoleEstimates:
             is at least 0.7 spacings, since a real source may lie between the points.
         ``source``
             The nearest source that the draws visit, as an index into ``recording.positions``.
+        ``mni_x_mm``, ``mni_y_mm``, ``mni_z_mm``
+            The location in MNI space: from a template head if ``recording.anatomy.template``.
+        ``label``, ``label_probability``
+            With a subject: the nearest grey matter, and the probability that it is the dipole's.
+        ``hemisphere``, ``vertex``
+            On a cortical forward: those of ``source``.
     gof : DataArray, (time,)
         The share of the whitened data's power that the posterior mean field explains, at most 1.
     agreement : DataFrame
@@ -117,6 +124,7 @@ class DipoleEstimates:
         # Errors outside the model enter here, by `Track.widened`; all else is made from these.
         self._tracks: list[Track] = tracks
         self.table = make_table(self.times, self._tracks)
+        self.table = places.with_anatomy(self.recording, self.times, self._tracks, self.table)
         y = self.recording.y[draws.steps]
         power = np.maximum((y**2).sum(axis=1), 1e-300)
         explained = (power - ((y - self._field) ** 2).sum(axis=1)) / power
@@ -143,7 +151,7 @@ class DipoleEstimates:
     @cached_property
     def tracks(self) -> pd.DataFrame:
         """A row per track: ``start_s``, ``end_s``, and its strongest estimate, at ``peak_s``."""
-        return summarise_tracks(self.table)
+        return summarise_tracks(self.table).join(places.at_strongest(self.table))
 
     @cached_property
     def intensity(self) -> xr.DataArray:
@@ -190,8 +198,17 @@ class DipoleEstimates:
         return self.table[self.table["time_s"] == nearest]
 
     def to_dipoles(self) -> list[Any]:
-        """Return an ``mne.Dipole`` for each track. Its ``gof`` is that of all dipoles together."""
-        return export.to_dipoles(self.table, self.gof)
+        """Return an ``mne.Dipole`` for each track.
+
+        A static dipole has one orientation and a signed amplitude. ``conf`` holds 95% limits, as
+        from ``mne.fit_dipole``, and ``gof`` is that of all dipoles together.
+        """
+        return export.to_dipoles(self.recording, self._tracks, self.gof)
+
+    @cached_property
+    def source_space(self) -> Any:
+        """The ``mne.SourceSpaces`` of `to_source_estimate`, for its ``as_volume`` and ``plot``."""
+        return source_space_of(self.recording)
 
     def to_source_estimate(self) -> Any:
         """Return `intensity` as a surface, volume or mixed source estimate, as the forward is."""
@@ -216,18 +233,22 @@ class DipoleEstimates:
             f"{1e3 * self.times[0]:.0f} to {1e3 * self.times[-1]:.0f} ms: "
             f"{tracks or 'no'} track{'s' * (tracks != 1)}"
         )
-        decimals = dict.fromkeys(self.tracks, 1) | {"probability": 2}
+        decimals = dict.fromkeys(self.tracks, 1) | {"probability": 2, "label_probability": 2}
         decimals |= dict.fromkeys(("start_s", "end_s", "peak_s"), 3)
         return title, self.tracks.round(decimals).drop(columns="source").reset_index()
 
     def __repr__(self) -> str:
         title, tracks = self._summary()
         rows = [tracks.to_string(index=False, max_rows=20)] if len(tracks) else []
+        if len(tracks) and self.recording.anatomy.template:
+            rows.append(self.recording.anatomy.description)
         return "\n".join([title, *rows, *(f"Warning: {each}" for each in self.warnings)])
 
     def _repr_html_(self) -> str:
         title, tracks = self._summary()
         rows = tracks.to_html(index=False, max_rows=20, border=0) if len(tracks) else ""
+        if len(tracks) and self.recording.anatomy.template:
+            rows += f"<p>{html.escape(self.recording.anatomy.description)}</p>"
         doubts = "".join(f"<p>Warning: {html.escape(each)}</p>" for each in self.warnings)
         return f"<div><p><b>{html.escape(title)}</b></p>{rows}{doubts}</div>"
 

@@ -16,6 +16,7 @@ from seqmc.inference._dipoles.choice import tuned_method
 from seqmc.inference._jobs.cluster import check_client
 from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import FilterMethod, Method
+from seqmc.io._dipoles.priors import as_weights
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import (
@@ -113,8 +114,8 @@ def fit_dipoles(
         The most dipoles at one time, by default 7. With 0 this fits the null model, of noise alone.
     count : int, optional
         Exactly this many dipoles, all through the window.
-    location_prior : array_like, optional
-        A weight for each source; zero rules it out. See `models.static_dipoles`.
+    location_prior : array_like, str, mne.Label, source estimate or NIfTI image, optional
+        A weight for each source, where zero rules it out, or what `location_weights` takes.
     method : str or method object, default "auto"
         As for `sample`; see `DipoleSampler`.
     scales : {"fixed", "integrated"}, default "fixed"
@@ -159,6 +160,8 @@ def fit_dipoles(
     window |= {"bem": bem, "trans": trans, "subject": subject, "subjects_dir": subjects_dir}
     given = {name: value for name, value in window.items() if value is not None}
     recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
+    if location_prior is not None:
+        prior["location_prior"] = as_weights(recording, location_prior)
     built = build(recording, **prior)
     built = getattr(built, "_recognised", built)
     if not isinstance(built, DipoleModel):

@@ -282,7 +282,10 @@ def _places(location_prior: Any, sources: int) -> NDArray[np.float64]:
     try:
         weights = np.array(location_prior, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(f"{wanted}; got {type(location_prior).__name__}.") from None
+        raise ModelError(
+            f"{wanted}; got {type(location_prior).__name__}. For labels or a map, pass "
+            "sq.location_weights(recording, ...)."
+        ) from None
     if weights.shape != (sources,):
         raise ModelError(f"{wanted}; got shape {weights.shape}.")
     if not (np.isfinite(weights).all() and weights.min() >= 0):
