@@ -27,7 +27,7 @@ from seqmc.inference._dipoles.window.collapsed import (
     products_of,
     scratch_for,
 )
-from seqmc.inference._dipoles.window.jumps import below, propose
+from seqmc.inference._dipoles.window.jumps import ANY, KICK, SETTLE, below, propose
 from seqmc.inference._dipoles.window.prior import (
     Prior,
     Sets,
@@ -86,6 +86,7 @@ def _move(
     logs: Floats,
     power: float,
     moves: int,
+    kinds: int,
     room: tuple[Integers, Integers, Integers, Integers],
 ) -> None:
     """Make Metropolis-Hastings moves. ``logs`` are each particle's base and target, or NaN."""
@@ -101,10 +102,10 @@ def _move(
             is_new = math.isnan(logs[k, 0])
             if is_new:
                 pass
-            elif len(scales.points) > 1 and uniform(state) < _RESCALE:
+            elif kinds == ANY and len(scales.points) > 1 and uniform(state) < _RESCALE:
                 point = below(len(scales.points), state)
             else:
-                count, ratio = propose(reference, steps, trial, count, state)
+                count, ratio = propose(reference, steps, trial, count, kinds, state)
             if not ratio > -math.inf:
                 continue
             base = target = log_prior(prior, trial, count, events)
@@ -115,11 +116,13 @@ def _move(
             target += scales.log_weights[point]
             target += log_likelihood(products, scratch, trial, count, scales.points[point])
             ratio += (1 - power) * (base - logs[k, 0]) + power * (target - logs[k, 1])
-            if is_new or math.log(uniform(state)) < ratio:
+            if is_new or kinds == KICK or math.log(uniform(state)) < ratio:
                 sets.counts[k], points[k], logs[k, 0], logs[k, 1] = count, point, base, target
                 for i in range(count):
                     for column in range(3):
                         tracks[i, column] = trial[i, column]
+                if kinds == KICK:
+                    break
 
 
 class Population:
@@ -161,10 +164,28 @@ class Population:
         """Each particle's log weight for a whole unit of power."""
         return self._logs[:, 1] - self._logs[:, 0]
 
-    def move(self, moves: int) -> None:
+    def move(self, moves: int, kinds: int = ANY) -> None:
         """Make so many proposals for each particle."""
         window, own = self.window, (self._scratch, self.sets, self.points, self._logs)
-        _move(window.products, window.prior, self.path, *own, self.power, moves, self._room)
+        _move(window.products, window.prior, self.path, *own, self.power, moves, kinds, self._room)
+
+    @property
+    def heights(self) -> Floats:
+        """Each particle's log of prior times likelihood."""
+        return self._logs[:, 1].copy()
+
+    def hop(self, moves: int) -> None:
+        """Force a jump on each particle, let it settle, and undo all that if it is then lower.
+
+        This finds modes that no one jump reaches. It leaves no law invariant, so is for pilots.
+        """
+        own = (*self.sets, self.points, self._logs)
+        before, heights = [each.copy() for each in own], self.heights
+        self.move(50, KICK)
+        self.move(moves, SETTLE)
+        lower = self.heights + self.rng.exponential(size=len(heights)) < heights
+        for now, then in zip(own, before, strict=True):
+            now[lower] = then[lower]
 
     def resample(self, size: int | None = None) -> None:
         """Make the weights equal, systematically."""

@@ -20,6 +20,10 @@ from seqmc.inference._dipoles.window.reference import (
 
 #: How far the second part of a split track may start from the end of the first, in `_stride`.
 _GAP = 3
+#: The shares of new places that are close to the old one, and that have nothing to do with it.
+_CLOSE, _FAR = 0.35, 0.25
+#: Any proposal; one that adds or removes tracks; one that does not, and favours the newest track.
+ANY, KICK, SETTLE = range(3)
 
 
 @jit()
@@ -92,18 +96,38 @@ def wander(reference: Reference, track: Integers, hops: int, state: Integers) ->
 
 
 @jit()
-def _draw_place(reference: Reference, near: int, state: Integers) -> int:
-    """Draw a source, most often in the region of another."""
-    row = reference.region[near] if uniform(state) < 0.6 else pick(reference.share_edges, state)
-    return int(pick(reference.place_edges[row], state))
+def _draw_place(reference: Reference, near: int, track: Integers, state: Integers) -> None:
+    """Give a track a source two hops from another, or in its region, or anywhere."""
+    u, track[SOURCE] = uniform(state), near
+    if u < _CLOSE:
+        wander(reference, track, 2, state)
+    else:
+        row = reference.region[near] if u < 1 - _FAR else pick(reference.share_edges, state)
+        track[SOURCE] = pick(reference.place_edges[row], state)
+
+
+@jit()
+def _two_hops(reference: Reference, near: int, source: int) -> float:
+    """Return the probability of a `wander`, by going through both sorted lists of neighbours."""
+    starts, neighbours = reference.starts, reference.neighbours
+    i, j, total = starts[near], starts[source], 0.0
+    if i == starts[near + 1]:
+        return 1.0 * (near == source)
+    while i < starts[near + 1] and j < starts[source + 1]:
+        one, other = neighbours[i], neighbours[j]
+        if one == other:
+            total += 1 / (starts[one + 1] - starts[one])
+        i, j = i + (one <= other), j + (other <= one)
+    return float(total / (starts[near + 1] - starts[near]))
 
 
 @jit()
 def _log_place(reference: Reference, near: int, source: int) -> float:
     """Return the log probability of `_draw_place`."""
     region, shares, places = reference.region[source], reference.shares, reference.places
-    share = 0.6 * (region == reference.region[near]) + 0.4 * shares[region]
-    return math.log(share * places[0, source] + 0.4 * shares[-1] * places[1, source])
+    share = (1 - _CLOSE - _FAR) * (region == reference.region[near]) + _FAR * shares[region]
+    tabled = share * places[0, source] + _FAR * shares[-1] * places[1, source]
+    return math.log(tabled + _CLOSE * _two_hops(reference, near, source))
 
 
 @jit()
@@ -131,7 +155,7 @@ def split(
 ) -> tuple[int, float]:
     """Hand the start or the end of a track's life over to a new track."""
     old, new, gap = tracks[below(count, state)], tracks[count], _GAP * _stride(steps)
-    new[SOURCE] = _draw_place(reference, old[SOURCE], state)
+    _draw_place(reference, old[SOURCE], new, state)
     ratio = -_log_split(reference, steps, old, new[SOURCE]) - math.log(count + 1)
     new[BIRTH], new[END] = old[BIRTH], old[END]
     cut = old[BIRTH] + 1 + below(old[END] - old[BIRTH], state)
@@ -163,7 +187,8 @@ def _change_one(reference: Reference, steps: int, track: Integers, state: Intege
     if u < 0.3:
         return float(wander(reference, track, 1 if u < 0.22 else 4, state))
     if u < 0.55:
-        track[SOURCE] = new = _draw_place(reference, source, state)
+        _draw_place(reference, source, track, state)
+        new = track[SOURCE]
         return float(_log_place(reference, new, source) - _log_place(reference, source, new))
     if u < 0.72:
         region = reference.region[source]
@@ -197,10 +222,14 @@ def _change_two(
 
 @jit()
 def propose(
-    reference: Reference, steps: int, tracks: Integers, count: int, state: Integers
+    reference: Reference, steps: int, tracks: Integers, count: int, kinds: int, state: Integers
 ) -> tuple[int, float]:
-    """Make a proposal of any kind. A kind and its reverse are chosen equally often."""
+    """Make a proposal. With `ANY`, a kind and its reverse are chosen equally often."""
     u, forward = uniform(state), uniform(state) < 0.5
+    if kinds == KICK:
+        u, forward = 0.12 + 0.26 * u if forward else 0.4, uniform(state) < 0.75
+    elif kinds == SETTLE:
+        u = 0.48 + 0.52 * u
     if u < 0.38:
         fewer = int(u >= 0.22)
         more = fewer + int(u < 0.3)
@@ -213,7 +242,8 @@ def propose(
             return merge(reference, steps, tracks, count, state)  # type: ignore[no-any-return]
     elif u < 0.88:
         if count > 0:
-            return count, _change_one(reference, steps, tracks[below(count, state)], state)
+            i = count - 1 if kinds == SETTLE and forward else below(count, state)
+            return count, _change_one(reference, steps, tracks[i], state)
     elif count > 1:
         i = below(count, state)
         other = tracks[_other(i, count, state)]

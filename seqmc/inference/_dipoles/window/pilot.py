@@ -27,7 +27,7 @@ T = TypeVar("T")
 #: Takes sets of tracks and the scales (set, recording, 2) that each has, and gives new points.
 Rescale = Callable[[Sets, Floats, np.random.Generator], Scales]
 
-K = dict(groups=8, size=16, length=0.3, moves=30, snaps=8, rounds=6, first=12, flat=0.3, memory=0.5)
+K = dict(groups=8, size=16, length=0.3, moves=30, snaps=8, rounds=6, first=12,walkers=4,hops=30,settle=60,hs=.5, flat=0.3, memory=0.5)
 _RAREST = 1e-3
 
 
@@ -49,6 +49,8 @@ class _Found(NamedTuple):
     points: Integers
     powers: list[float]
     log_evidence: float
+    hopped: Sets
+    heights: Floats
 
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], cores: int) -> list[T]:
@@ -80,7 +82,15 @@ def _explore(window: Window, path: Path, moves: int, rng: np.random.Generator) -
         population.move(moves)
         sets.append(population.sets.take(np.arange(K["size"])))
         points.append(population.points.copy())
-    return _Found(join(sets), np.concatenate(points), powers, population.log_evidence)
+    population.resample(K["walkers"])
+    for _ in range(K["hops"]):
+        population.hop(K["settle"])
+    hopped, heights = [], 0.0
+    for _ in range(4):
+        population.move(moves)
+        hopped.append(population.sets.take(np.arange(K["walkers"])))
+        heights += population.heights / 4
+    return _Found(join(sets), np.concatenate(points), powers, population.log_evidence, join(hopped), np.tile(heights, 4))
 
 
 def _powers(found: list[_Found]) -> Floats:
@@ -110,6 +120,10 @@ def run_pilot(
             print(turn, logs.round(1), len(_powers(found)), new.counts.mean().round(1))
         shares = softmax(K["flat"] * logs * (turn > 0)).repeat(len(new.counts) // groups)
         sets, weights = join([sets, new]), np.append(K["memory"] * weights, shares)
+        heights = np.concatenate([each.heights for each in found])
+        if K.get("say"): print('   ',heights.reshape(groups,-1).max(1).round())
+        sets = join([sets, *(each.hopped for each in found)])
+        weights = np.append(weights, K["hs"] * shares.sum() * softmax(0.3 * heights))
         reference = reference_of(window, sets, weights)
         allowed = allowed_sets(window, reference, 1, 20, round(20 / _RAREST), rng)[1] == 20
         path = Path(reference, scales, allowed)
