@@ -17,6 +17,7 @@ from seqmc.evaluation._dipoles import export, places
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
+from seqmc.evaluation._dipoles.regions import with_errors
 from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
 from seqmc.evaluation._dipoles.whole import whole_tracks
 from seqmc.io._dipoles.spaces import source_space_of
@@ -76,6 +77,8 @@ class DipoleEstimates:
             With a subject: the nearest grey matter, and the probability that it is the dipole's.
         ``hemisphere``, ``vertex``
             On a cortical forward: those of ``source``.
+    covariances : ndarray, (track, 3, 3)
+        Of each track's place, in square metres, with the errors of the head model and the grid.
     gof : DataArray, (time,)
         The share of the whitened data's power that the posterior mean field explains, at most 1.
     agreement : DataFrame
@@ -122,7 +125,7 @@ class DipoleEstimates:
             link = 1.5 * reach if draws.on_grid else np.inf
             tracks = linked_tracks(self.times, peaks, link, draws.weight)
         # Errors outside the model enter here, by `Track.widened`; all else is made from these.
-        self._tracks: list[Track] = tracks
+        self._tracks, self.covariances = with_errors(tracks, self.recording._error, spacing)
         self.table = make_table(self.times, self._tracks)
         self.table = places.with_anatomy(self.recording, self.times, self._tracks, self.table)
         y = self.recording.y[draws.steps]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from seqmc.models._dipoles.anatomy import Anatomy
 from seqmc.models._dipoles.samples import Samples
+from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._program.program import Lagged
 
 
@@ -96,6 +97,8 @@ class Recording:
     _samples: Samples | None = None
     #: From components back to channels, with shape (channels, components).
     _colourer: NDArray[np.float64] | None = None
+    #: What the estimates must add for the error of the forward, if that is allowed for.
+    _error: ForwardError | None = None
     #: How many trials were averaged.
     _nave: float = 1
     #: The conductor, if the forward was made here, and all channels, reference ones among them.
