@@ -30,7 +30,7 @@ class Sizes:
     shift: float
     gain: float
     turn: float
-    #: The whole error of a weak source's place and log amplitude, which is fitted as if it had none.
+    #: The whole error of the place and log amplitude of a weak source, fitted as if it had none.
     plain_shift: float
     plain_gain: float
 

@@ -99,7 +99,9 @@ def _realised(errors: list[tuple[Array, Array]], solution: Solution) -> list[Arr
     return rows
 
 
-def _off_grid(pilot: Pilot, sources: list[Source], best: Solution) -> tuple[list[Array], list[bool]]:
+def _off_grid(
+    pilot: Pilot, sources: list[Source], best: Solution
+) -> tuple[list[Array], list[bool]]:
     """Return rows for the error of the nearest points, and which sources are plainly off them."""
     fields, rows, between = pilot.fields, [], []
     for each, mean, plain in zip(sources, best.mean, _blocks(pilot.solve(sources)), strict=True):
@@ -116,7 +118,7 @@ def _off_grid(pilot: Pilot, sources: list[Source], best: Solution) -> tuple[list
         bend = fields.on_grid(nearest)[0] - each.field - np.tensordot(step, each.slopes, 1)
         moves = np.vstack([np.tensordot(shifts, each.slopes, 1), bend[None]])
         seen = np.linalg.svd(each.field, full_matrices=False)
-        seen = seen.Vh[seen.S > 0.2 * seen.S[0]]
+        seen = seen.Vh[0.2 * seen.S[0] < seen.S]
         for _, moment in each.orientations():
             # The moments take up the rest, and must not pay for it at every step.
             rows += list(moment @ moves - moment @ moves @ seen.T @ seen)
@@ -193,7 +195,9 @@ def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: s
     pilot = Pilot(strong[0], fields) if strong else None
     if pilot is None or not (sources := _sources(pilot, modalities, levels, prior)):
         none = np.zeros((0, 3)), np.zeros(0, bool), *np.zeros((2, 0, 3, 3)), np.zeros(0)
-        return replace(recording, _error=ForwardError(*_plain(fields, modalities, variances), *none))
+        return replace(
+            recording, _error=ForwardError(*_plain(fields, modalities, variances), *none)
+        )
 
     variances = _variances(pilot, sources, modalities, levels, prior)
     for _ in range(2 * fields.smooth):

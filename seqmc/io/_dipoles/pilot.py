@@ -152,7 +152,9 @@ class Pilot:
         mean = covariance @ gram[-1, :-1]
         cost += gram[-1, -1] - mean @ gram[-1, :-1] + np.linalg.slogdet(precision)[1]
         noise = (weighed[-1] - mean @ weighed[:-1]).reshape(self.z.shape)
-        return Solution(cost, (mean * sd).reshape(len(sources), -1), covariance * np.outer(sd, sd), noise)
+        return Solution(
+            cost, (mean * sd).reshape(len(sources), -1), covariance * np.outer(sd, sd), noise
+        )
 
     def moved(self, sources: list[Source], solution: Solution) -> list[Source]:
         """Take a Gauss-Newton step, no further than the fields can be interpolated."""
