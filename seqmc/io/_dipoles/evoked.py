@@ -18,9 +18,9 @@ from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rot
 from seqmc.io._dipoles.forward_checks import check_sensors
 from seqmc.io._dipoles.head import read_head
 from seqmc.io._dipoles.noise import (
-    SHORTEST,
-    fit_held_out_noise,
-    fit_noise,
+    adapted_noise,
+    choose_order,
+    is_short,
     require_baseline,
     white_noise,
 )
@@ -37,6 +37,8 @@ Array = NDArray[np.float64]
 #: The baseline's variance may differ from the covariance's by this factor without a warning.
 _MISMATCH = 2.0
 _HIGHEST_ORDER = 4
+#: The shortest baseline, in seconds, whose mean is removed if no noise model allows for its error.
+_WHITE_BASELINE = 0.05
 
 
 def check_objects(evoked: Any, forward: Any, noise_cov: Any) -> None:
@@ -62,8 +64,9 @@ def check_objects(evoked: Any, forward: Any, noise_cov: Any) -> None:
 def _check_options(noise: Any, order: Any, **positive: Any) -> None:
     if noise not in ("autoregressive", "white"):
         raise ModelError(f"noise must be 'autoregressive' or 'white'; got {noise!r}.")
-    if not isinstance(order, int | np.integer) or not 0 <= order <= _HIGHEST_ORDER:
-        raise ModelError(f"noise_order must be from 0 to {_HIGHEST_ORDER}; got {order!r}.")
+    orders = ("auto", *range(_HIGHEST_ORDER + 1))
+    if not isinstance(order, int | np.integer | str) or order not in orders:
+        raise ModelError(f"noise_order must be 'auto' or 0 to {_HIGHEST_ORDER}; got {order!r}.")
     for name, value in positive.items():
         if (value is not None or name == "spacing") and not (bins.is_number(value) and value > 0):
             raise ModelError(f"{name} must be a positive number, in SI units; got {value!r}.")
@@ -98,9 +101,10 @@ def _whiten(
     return part, whitener
 
 
-def _check_scale(baseline: Array, fitted: bool, notes: list[str]) -> None:
+def _check_scale(baseline: Array, rate: float, fitted: bool, notes: list[str]) -> None:
     ratio = float(np.mean(baseline**2))
-    if not 1 / _MISMATCH < ratio < _MISMATCH:
+    # The mean of a short baseline takes much of the variance with it.
+    if not 1 / _MISMATCH ** (1 + is_short(baseline.shape[1], rate)) < ratio < _MISMATCH:
         effect = (
             "The noise model takes its scale from the baseline instead"
             if fitted
@@ -110,6 +114,16 @@ def _check_scale(baseline: Array, fitted: bool, notes: list[str]) -> None:
             f"The baseline has {ratio:.2g} times the variance that the covariance and nave imply. "
             f"{effect}. Check that both come from data that were filtered alike."
         )
+        warn(notes[-1])
+
+
+def _note_short_baseline(seconds: float, estimated: bool, notes: list[str]) -> None:
+    notes.append(
+        f"A baseline of {1e3 * seconds:.0f} ms does not show the slow noise, so an allowance is "
+        "made for it. Intervals are wider, and weak or slow sources may be missed."
+    )
+    if estimated:
+        notes[-1] += " Nor can it give a good covariance: pass noise_cov, or a longer baseline."
         warn(notes[-1])
 
 
@@ -124,7 +138,7 @@ def prepare_evoked(
     baseline: tuple[float | None, float | None] | None = (None, 0),
     step: float | Literal["auto"] | None = "auto",
     noise: Literal["autoregressive", "white"] = "autoregressive",
-    noise_order: int = 2,
+    noise_order: int | Literal["auto"] = "auto",
     moment_scale: float | None = None,
     spacing: float = 0.005,
     bem: Any = None,
@@ -155,7 +169,8 @@ def prepare_evoked(
         channels are always left out, as are those that `forward` or `noise_cov` lacks.
     baseline : (float or None, float or None) or None, default (None, 0)
         A stretch with no response, in seconds; None at an end is the end of the data. Its mean is
-        subtracted and the noise is fitted to it. None needs `noise_cov` and ``noise="white"``.
+        subtracted and the noise is fitted to it, which takes 30 ms, and is best with 100 ms or
+        more. None needs `noise_cov` and ``noise="white"``.
     step : float, "auto" or None, default "auto"
         The data are averaged over bins of this many seconds, centred on its multiples. None, or
         less than a sampling interval, keeps the samples. ``"auto"`` is 10 ms, or for data
@@ -165,8 +180,8 @@ def prepare_evoked(
     noise : {"autoregressive", "white"}, default "autoregressive"
         Fit the noise's scale and correlation in time to the baseline, or trust the covariance and
         take the samples as independent. The data are the same, so `compare` can rank the two.
-    noise_order : int, default 2
-        The order of the autoregression, from 0 to 4.
+    noise_order : int or "auto", default "auto"
+        The order of the autoregression, from 0 to 4. ``"auto"`` is 2, or 4 for steps up to 4 ms.
     moment_scale : float, optional
         The typical size of a moment's components, in A m. By default chosen from the window.
     spacing : float, default 0.005
@@ -214,12 +229,12 @@ def prepare_evoked(
     quiet = bins.baseline_samples(baseline, sampled, rate)
     samples, notes = quiet.stop - quiet.start, list[str]()
     if fitted:
-        require_baseline(samples, rate, step, noise_order)
-    informative = samples + 1 >= max(SHORTEST * rate, 4)
+        require_baseline(samples, rate, step)
+    informative = fitted or samples + 1 >= max(_WHITE_BASELINE * rate, 4)
     if not informative:
         if noise_cov is None:
             raise DataError(
-                f"With no noise_cov, the baseline must have {1e3 * SHORTEST:.0f} ms; it has "
+                f"With no noise_cov, the baseline must have {1e3 * _WHITE_BASELINE:.0f} ms; it has "
                 f"{1e3 * samples / rate:.0f} ms. Pass a covariance, or a longer baseline."
             )
         # The mean of a few samples would add more noise than it removes.
@@ -258,16 +273,20 @@ def prepare_evoked(
             "single trials finds weaker sources, and fewer false ones."
         )
     elif informative:
-        _check_scale(whitener @ background, fitted, notes)
+        _check_scale(whitener @ background, rate, fitted, notes)
     moments = field_moments(forward, part.ch_names)
     whitener = rotated(whitener, moments, part.ch_names)
     leadfield = leadfield_of(forward, part.ch_names, whitener)
 
-    @functools.cache
     def stretches(length: int) -> list[Array]:
         """Return the baseline, whitened as later data are: by a whitener that has not seen it."""
         if estimate is None:
             return [whitener @ background] if informative else []
+        return folds(max(length, samples // 4))
+
+    @functools.cache
+    def folds(length: int) -> list[Array]:
+        assert estimate is not None
         # The rotation depends on the whitener, so it too must not see the stretch.
         return [rotated(w, moments, part.ch_names) @ x for x, w in estimate.held_out(length)]
 
@@ -281,13 +300,15 @@ def prepare_evoked(
             whole = ~weights[:, ~used[window]].any(axis=1)
             times, weights = times[whole], weights[whole]
     y = weights[:, used[window]] @ (whitener @ _centred(part, window, quiet)[:, used[window]]).T
-    calm = stretches(math.ceil((noise_order + 1) * step * rate)) if fitted else []
-    if not fitted:
-        model = white_noise(len(whitener), weights)
-    elif estimate is None:
-        model = fit_noise(calm[0], step * rate, noise_order)
+    if fitted:
+        order = choose_order(step) if noise_order == "auto" else noise_order
+        held_out = None if estimate is None else stretches
+        model = adapted_noise(whitener @ background, held_out, rate, step, order)
+        calm = stretches(1)
+        if is_short(samples, rate, step, order):
+            _note_short_baseline(samples / rate, estimate is not None, notes)
     else:
-        model = fit_held_out_noise(calm, step * rate, noise_order)
+        model, calm = white_noise(len(whitener), weights), []
     # Sensor types differ by orders of magnitude, which a plain pseudo-inverse would not survive.
     units = np.linalg.norm(whitener, axis=0)
     units[units == 0] = 1

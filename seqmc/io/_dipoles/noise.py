@@ -6,11 +6,16 @@ autoregression, fitted to the group of components around it.
 The baseline has lost its mean ``m``. With ``v = Var(m)``, that takes about ``v`` from each of the
 baseline's autocovariances, and adds ``v`` to those of later samples, which all carry ``-m``.
 So ``v`` is solved for, and added twice. Slower drift is a further offset.
+
+A short baseline hides the slow noise altogether, so a multiple of what it shows is allowed for. And
+an autoregression of short steps forgets too soon, so it is raised to the slow noise that one of
+10 ms steps has. Either shortfall would be taken for dipoles.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +26,15 @@ from seqmc.models._dipoles.recording import Noise
 
 Array = NDArray[np.float64]
 
-#: The shortest baseline that is fitted, in seconds.
-SHORTEST = 0.05
+#: In seconds: the shortest baseline that is fitted, and the shortest that shows the slow noise.
+SHORTEST, _AMPLE = 0.03, 0.095
+#: The step, in seconds, at which an autoregression of this order describes slow noise well.
+_COARSE, _COARSE_ORDER = 0.01, 2
+#: The frequencies, in Hz, at which a model of shorter steps must have as much noise.
+_SLOW = np.array([3.0, 6.0, 10.0, 20.0])
+#: The variance that three coarse steps of baseline hide, over that which they show. It falls with
+#: the square of their number. Real MEG and EEG hide about 3 times; the rest is a margin.
+_HIDDEN = 4.0
 #: The sd of a group, in components, is the first plus the second times the component's rank.
 _GROUP = 4.0, 0.2
 #: The variance of drift too slow for the baseline to show, in units of ``v``. Real stretches within
@@ -32,17 +44,41 @@ _DRIFT = 2.0
 _PHASES = 8
 
 
-def require_baseline(samples: int, rate: float, step: float, order: int) -> None:
+def choose_order(step: float) -> int:
+    """Return the order for steps of this many seconds. Short ones need a longer memory."""
+    return _COARSE_ORDER if step > 0.4 * _COARSE else 4
+
+
+def require_baseline(samples: int, rate: float, step: float) -> None:
     """Refuse a baseline that is too short to fit the noise to."""
-    needed = max(SHORTEST, (2 * order + 4) * step)
-    if samples + 1 < needed * rate:
+    needed = max(SHORTEST, 2 * step, 4 / rate)
+    if samples + 1 < needed * rate or samples < 4:
         raise DataError(
             f"The noise is fitted to the baseline, which has {1e3 * samples / rate:.0f} ms and "
-            f"needs {1e3 * needed:.0f} ms at this step and noise_order. Pass the uncropped "
-            "recording and choose the window with tmin and tmax, or give a quiet stretch as "
-            "baseline=(start, end). noise='white' needs no baseline, but finds false dipoles in "
-            "real noise."
+            f"needs {1e3 * needed:.0f} ms at this step. Pass the uncropped recording and choose "
+            "the window with tmin and tmax, or give a quiet stretch as baseline=(start, end). "
+            "noise='white' needs no baseline, but finds false dipoles in real noise."
         )
+
+
+def is_short(samples: int, rate: float, step: float = _COARSE, order: int = 0) -> bool:
+    """Tell whether a baseline is too short to show the slow noise."""
+    return samples + 1 < max(_AMPLE, (2 * order + 4) * step) * rate
+
+
+def autocovariance(stretch: Array, lags: int) -> Array:
+    """Return the autocovariance (components, lags), in the form that is positive definite."""
+    samples = stretch.shape[1]
+    power = np.abs(np.fft.rfft(stretch, 2 * samples)) ** 2
+    found = np.fft.irfft(power)[:, : min(samples, lags)] / samples
+    return np.pad(found, [(0, 0), (0, lags - found.shape[1])])
+
+
+def variance_of_bins(covariances: Array, width: float) -> Array:
+    """Return the variance of means over ``width`` samples, from autocovariances by lag."""
+    lags = np.arange(covariances.shape[1])
+    pairs = np.maximum(width - lags, 0) * np.where(lags, 2, 1)
+    return np.asarray(covariances @ pairs / pairs.sum())
 
 
 def _lagged_moments(baseline: Array, width: float, order: int) -> Array:
@@ -102,20 +138,83 @@ def _noise_of(moments: Array) -> Noise:
     return Noise(filters / np.sqrt(variances)[:, None])
 
 
-def fit_noise(baseline: Array, width: float, order: int, drift: float = _DRIFT) -> Noise:
-    """Fit the noise of means over `width` samples to a centred baseline (components, samples)."""
+def _ample_moments(baseline: Array, width: float, order: int, drift: float = _DRIFT) -> Array:
     moments = pooled(_lagged_moments(baseline, width, order))
     steps, offset = round(baseline.shape[1] / width), np.zeros((len(moments), 1, 1))
     for _ in range(5):
         # A drift has no finite solution, so the offset is held to the variance that is seen.
         offset[:, 0, 0] = np.minimum(_variance_of_mean(moments + offset, steps), moments[:, 0, 0])
-    return _noise_of(moments + (2 + drift) * offset)
+    result: Array = moments + (2 + drift) * offset
+    return result
 
 
-def fit_held_out_noise(stretches: list[Array], width: float, order: int) -> Noise:
-    """Fit the noise to stretches that, like later data, carry the error of the baseline's mean."""
-    moments = np.mean([_lagged_moments(stretch, width, order) for stretch in stretches], axis=0)
-    return _noise_of(pooled(moments))
+def _short_moments(baseline: Array, width: float, order: int, coarse: float) -> Array:
+    """Return the moments of bins from those of the samples, and of the noise that is hidden."""
+    lags = np.arange(math.ceil(max((order + 1) * width, coarse)) + 1)
+    seen = pooled(autocovariance(baseline, len(lags)))
+    hidden = _HIDDEN * (3 * coarse / baseline.shape[1]) ** 2 * variance_of_bins(seen, coarse)
+    # Later data have hidden noise of their own, and the baseline's in its mean.
+    covariances = seen + np.outer(hidden, np.exp(-lags / (3 * coarse)) + 1 + _DRIFT)
+    means = weights(np.arange(order + 1.0) * width, width, len(lags))
+    moments = means @ covariances[:, np.abs(lags - lags[:, None])] @ means.T
+    result: Array = (moments + moments[:, ::-1, ::-1]) / 2
+    return result
+
+
+def _slow_power(noise: Noise, step: float) -> Array:
+    """Return the spectral density (frequencies, components) at the slow frequencies."""
+    waves = np.exp(-2j * np.pi * step * np.outer(_SLOW, np.arange(noise.order + 1)))
+    return np.asarray(step / np.abs(waves @ noise.filters[-1]) ** 2)
+
+
+def _raised(moments: Array, step: float, wanted: Array) -> Noise:
+    """Add to each component the least offset that gives it the slow power that is wanted."""
+    filters = _noise_of(moments).filters
+    for offset in 2.0 ** np.arange(-6, 5, 0.25):
+        lacking = (_slow_power(Noise(filters), step) < wanted).any(axis=0)
+        if not lacking.any():
+            break
+        some = moments[lacking]
+        filters[..., lacking] = _noise_of(some + offset * some[:, :1, :1]).filters
+    return Noise(filters)
+
+
+def fit_noise(baseline: Array, width: float, order: int, drift: float = _DRIFT) -> Noise:
+    """Fit the noise of means over `width` samples to a centred baseline (components, samples)."""
+    return _noise_of(_ample_moments(baseline, width, order, drift))
+
+
+def adapted_noise(
+    baseline: Array,
+    held_out: Callable[[int], list[Array]] | None,
+    rate: float,
+    step: float,
+    order: int,
+) -> Noise:
+    """Fit the noise in the way that the baseline's length and the step allow.
+
+    If the whitener was fitted to the baseline, ``held_out(length)`` returns stretches of it that
+    are whitened without it, and that like later data carry the error of the baseline's mean.
+    """
+    samples = baseline.shape[1]
+
+    def moments(step: float, order: int) -> Array:
+        width = step * rate
+        if is_short(samples, rate, step, order):
+            scale = 1.0
+            if held_out is not None:
+                later = np.mean(np.square(held_out(1)), axis=(0, 2))
+                scale = np.sqrt(pooled(later) / pooled(np.mean(baseline**2, axis=1)))[:, None]
+            return _short_moments(scale * baseline, width, order, max(step, _COARSE) * rate)
+        if held_out is None:
+            return _ample_moments(baseline, width, order)
+        stretches = held_out(math.ceil((order + 1) * width))
+        return pooled(np.mean([_lagged_moments(each, width, order) for each in stretches], axis=0))
+
+    if not order or step > 0.75 * _COARSE:
+        return _noise_of(moments(step, order))
+    wanted = _slow_power(_noise_of(moments(_COARSE, _COARSE_ORDER)), _COARSE)
+    return _raised(moments(step, order), step, wanted)
 
 
 def white_noise(components: int, bins: Array) -> Noise:

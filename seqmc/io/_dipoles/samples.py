@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc.io._dipoles.noise import pooled
+from seqmc.io._dipoles.noise import autocovariance, pooled, variance_of_bins
 from seqmc.models._dipoles.recording import Noise
 from seqmc.models._dipoles.samples import Samples
 
@@ -13,14 +13,6 @@ Array = NDArray[np.float64]
 
 #: Of the noise that is too slow for the baseline, half is an offset and half has this memory (s).
 _SLOW = 0.1
-
-
-def _seen(stretch: Array, lags: int) -> Array:
-    """Return the autocovariance (components, lags), in the form that is positive definite."""
-    samples = stretch.shape[1]
-    power = np.abs(np.fft.rfft(stretch, 2 * samples)) ** 2
-    found = np.fft.irfft(power)[:, : min(samples, lags)] / samples
-    return np.pad(found, [(0, 0), (0, lags - found.shape[1])])
 
 
 def describe_samples(
@@ -34,9 +26,7 @@ def describe_samples(
     lags = np.arange(len(times))
     if not quiet:
         return Samples(times, rate, data.T.copy(), np.outer(lags == 0, np.ones(len(data))))
-    seen = pooled(np.mean([_seen(each, len(lags)) for each in quiet], axis=0))
-    width = step * rate
-    pairs = np.maximum(width - lags, 0) * np.where(lags, 2, 1)
-    unseen = np.maximum(noise.filters[0, 0] ** -2 - seen @ pairs / pairs.sum(), 0)
+    seen = pooled(np.mean([autocovariance(each, len(lags)) for each in quiet], axis=0))
+    unseen = np.maximum(noise.filters[0, 0] ** -2 - variance_of_bins(seen, step * rate), 0)
     slow = np.outer((1 + np.exp(-lags / (rate * _SLOW))) / 2, unseen)
     return Samples(times, rate, data.T.copy(), seen.T + slow)

@@ -261,7 +261,7 @@ def test_the_default_forward_is_a_sphere(case, picks, digitised, note):
         (lambda e: e, {"picks": "ecog"}, "picks must be"),
         (lambda e: e, {"picks": ["Cz"]}, "One EEG channel"),
         (lambda e: e.crop(0.05), {}, "uncropped"),
-        (lambda e: e.crop(-0.02), {}, "needs 80 ms"),
+        (lambda e: e.crop(-0.02), {}, "needs 30 ms"),
         (lambda e: e.crop(0), {"noise": "white", "noise_cov": None}, "Pass a covariance"),
         (lambda e: [e, e], {}, "one condition"),
         (lambda e: e, {"noise_cov": "cov.fif"}, "mne.read_cov"),
