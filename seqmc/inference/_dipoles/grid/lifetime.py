@@ -32,7 +32,8 @@ def band_width(order: int) -> int:
 
 
 @jit(allocates=True)
-def _buffer(work: Workspace, buffer: int) -> NDArray[np.float64]:
+def buffer_of(work: Workspace, buffer: int) -> NDArray[np.float64]:
+    """Return one of the two buffers."""
     return array_at(work.bands, (2, 3 * work.span, max(3 * work.order + 3, 4) + 1), np.float64)[
         buffer
     ]
@@ -41,7 +42,7 @@ def _buffer(work: Workspace, buffer: int) -> NDArray[np.float64]:
 @jit(fastmath=_FAST)
 def assemble(work: Workspace, buffer: int, own: int, source: int, birth: int, end: int) -> None:
     """Fill a buffer for a dipole at ``source``, given all tracks but ``own``."""
-    band, tracks, pool = _buffer(work, buffer), tr.tracks_of(work), tr.pool_of(work)
+    band, tracks, pool = buffer_of(work, buffer), tr.tracks_of(work), tr.pool_of(work)
     h, order, unit = band.shape[1] - 1, work.order, work.gram_unit
     reach = min(end + order, work.end)
     for row in range(3 * (end - birth)):
@@ -145,7 +146,7 @@ def relocated(work: Workspace, own: int, source: int) -> float:
 @jit()
 def integrate(work: Workspace, buffer: int, length: int) -> float:
     """Return the log-likelihood with the moments integrated out, leaving the factor in place."""
-    band, precision = _buffer(work, buffer), 1 / work.step_sd**2
+    band, precision = buffer_of(work, buffer), 1 / work.step_sd**2
     h, total, volume = band.shape[1] - 1, 0.0, 1.0
     for row in range(3 * length):
         own = precision if row >= 3 else 1.0
@@ -171,7 +172,7 @@ def integrate(work: Workspace, buffer: int, length: int) -> float:
 @jit()
 def redraw(work: Workspace, buffer: int, own: int) -> None:
     """After `integrate`, give track ``own`` new moments from their posterior, in fresh rows."""
-    band, track = _buffer(work, buffer), tr.tracks_of(work)[own]
+    band, track = buffer_of(work, buffer), tr.tracks_of(work)[own]
     h, size = band.shape[1] - 1, 3 * (track[tr.END] - track[tr.BIRTH])
     q = array_at(work.pool + 24 * work.pool_used, size, np.float64)
     track[tr.OFFSET] = work.pool_used - track[tr.BIRTH]

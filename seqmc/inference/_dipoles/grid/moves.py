@@ -38,16 +38,6 @@ def _score(work: Workspace, buffer: int, own: int, source: int, birth: int, end:
 
 
 @jit()
-def _change_lifetime(work: Workspace, birth: int, end: int, new_birth: int, new_end: int) -> float:
-    """Replace a lifetime, which may be empty, in the tally; return the change in log prior."""
-    first, last = min(birth, new_birth), max(end, new_end)
-    before = tr.log_prior(work, first, last)
-    tr.tally(work, birth, end, -1)
-    tr.tally(work, new_birth, new_end, 1)
-    return float(tr.log_prior(work, first, last) - before)
-
-
-@jit()
 def _neighbour(work: Workspace, source: int) -> tuple[int, float]:
     """Draw a source's neighbour, or itself if it has none, with the log ratio but for the data."""
     starts = array_at(work.neighbour_starts, work.sources + 1, np.int64)
@@ -98,7 +88,7 @@ def _move_track(work: Workspace, own: int, floor: int, whole: bool) -> int:
         if not floor <= new_birth < new_end <= work.end:
             continue
         if new_source == source:
-            ratio = _change_lifetime(work, birth, end, new_birth, new_end)
+            ratio = tr.change_lifetime(work, birth, end, new_birth, new_end)
         proposed = (
             _score(work, 1 - held, own, new_source, new_birth, new_end) if ratio > -np.inf else 0.0
         )
@@ -107,7 +97,7 @@ def _move_track(work: Workspace, own: int, floor: int, whole: bool) -> int:
             changed = min(changed, new_birth)
             source, birth, end, held, current = new_source, new_birth, new_end, 1 - held, proposed
         elif new_source == source:
-            _change_lifetime(work, new_birth, new_end, birth, end)
+            tr.change_lifetime(work, new_birth, new_end, birth, end)
     shifted = birth != track[tr.BIRTH]
     track[tr.SOURCE], track[tr.BIRTH], track[tr.END] = source, birth, end
     if shifted:
@@ -148,13 +138,13 @@ def _add_or_remove(work: Workspace) -> None:
         j = below(work, count)
         source, birth, end = tracks[j, tr.SOURCE], tracks[j, tr.BIRTH], tracks[j, tr.END]
     old, new = (birth, end) if adding else (end, birth)
-    ratio = _change_lifetime(work, birth, old, birth, new)
+    ratio = tr.change_lifetime(work, birth, old, birth, new)
     if ratio > -np.inf:
         offered = math.log(_ENDING / work.end) + (end - birth - 1) * math.log(1 - _ENDING)
         gain = _score(work, 0, j, source, birth, end) - offered - math.log(count + adding)
         ratio += gain if adding else -gain
     if not math.log(random(work)) < ratio:
-        _change_lifetime(work, birth, new, birth, old)
+        tr.change_lifetime(work, birth, new, birth, old)
     elif adding:
         tracks[j, tr.SOURCE], tracks[j, tr.BIRTH], tracks[j, tr.END] = source, birth, end
         work.track_count += 1

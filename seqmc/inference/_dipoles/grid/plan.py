@@ -28,27 +28,15 @@ from seqmc.inference._loop.plan import Genealogy, Piece, Plan
 from seqmc.inference._loop.view import RunView
 from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._compiler.backends.kernel import Callback
-from seqmc.models._dipoles.grid import GridDipoles
+from seqmc.models._dipoles.grid import Dynamics, GridDipoles
 from seqmc.models._dipoles.neighbours import neighbours_of
 from seqmc.models._program.layout import Layout
 
 
-def _constants(model: GridDipoles, options: dict[str, int]) -> dict[str, Any]:
-    """Return the fields of a workspace that all threads share."""
-    recording, prior = model.recording, model._dynamics
-    filters, counts = recording._noise.filters, np.arange(prior.most + 1)
-    fields: dict[str, Any] = {
-        **options,
-        "sources": len(recording.positions),
-        "components": filters.shape[2],
-        "reduced": min(filters.shape[2], births.REDUCED),
-        "order": recording._noise.order,
-        "leadfield": recording.leadfield,
-        "filters": filters,
-        "products": filters[:, :, None] * filters[:, None],
-        **{name: getattr(prior, name) for name in ("most", "kept", "step_sd", "anisotropy")},
-        **{name: getattr(prior, name) for name in ("initial", "birth", "death", "penalty")},
-    }
+def prior_fields(prior: Dynamics) -> dict[str, Any]:
+    """Return the fields of a workspace that describe the prior."""
+    names = ("most", "kept", "step_sd", "anisotropy", "initial", "birth", "death", "penalty")
+    fields, counts = {name: getattr(prior, name) for name in names}, np.arange(prior.most + 1)
     with np.errstate(divide="ignore"):
         # Tracks are a set, whose first members may come in any order.
         fields["log_initial"] = np.log(prior.initial) + gammaln(counts + 1)
@@ -61,7 +49,25 @@ def _constants(model: GridDipoles, options: dict[str, int]) -> dict[str, Any]:
     if prior.jumps is not None:
         fields["jumps"], fields["jump_targets"] = prior.jumps.targets.shape[1], prior.jumps.targets
         fields["jump_probabilities"] = prior.jumps.probabilities
-    elif options["moves"]:
+    return fields
+
+
+def _constants(model: GridDipoles, options: dict[str, int]) -> dict[str, Any]:
+    """Return the fields of a workspace that all threads share."""
+    recording, prior = model.recording, model._dynamics
+    filters = recording._noise.filters
+    fields: dict[str, Any] = {
+        **options,
+        **prior_fields(prior),
+        "sources": len(recording.positions),
+        "components": filters.shape[2],
+        "reduced": min(filters.shape[2], births.REDUCED),
+        "order": recording._noise.order,
+        "leadfield": recording.leadfield,
+        "filters": filters,
+        "products": filters[:, :, None] * filters[:, None],
+    }
+    if prior.jumps is None and options["moves"]:
         fields["neighbour_starts"], fields["neighbours"] = neighbours_of(recording)
     if options["proposal"] != ws.PRIOR and options["births"] != ws.UNIFORM:
         key = (options["births"], model.params["moment_scale"])
@@ -110,14 +116,8 @@ class GridPlan(Plan):
         return self
 
     def _set(self, thread: int, fields: dict[str, Any]) -> None:
-        for name, value in fields.items():
-            if ws.WORKSPACE[name].shape:
-                self.workspaces[name][thread, : len(value)] = value
-            elif isinstance(value, np.ndarray):
-                self._held[thread, name] = array = np.ascontiguousarray(value)
-                self.workspaces[name][thread] = array.ctypes.data
-            else:
-                self.workspaces[name][thread] = value
+        for name, array in ws.point(self.workspaces, thread, fields).items():
+            self._held[thread, name] = array
 
     def _make_room_for_moves(self, span: int) -> None:
         count, rows = tracks.room(span, self.fields["most"])

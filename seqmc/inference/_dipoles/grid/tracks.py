@@ -75,6 +75,16 @@ def log_prior(work: Workspace, first: int, last: int) -> float:
 
 
 @jit()
+def change_lifetime(work: Workspace, birth: int, end: int, new_birth: int, new_end: int) -> float:
+    """Replace a lifetime, which may be empty, in the tally; return the change in log prior."""
+    first, last = min(birth, new_birth), max(end, new_end)
+    before = log_prior(work, first, last)
+    tally(work, birth, end, -1)
+    tally(work, new_birth, new_end, 1)
+    return float(log_prior(work, first, last) - before)
+
+
+@jit()
 def gather(work: Workspace, node: int, low: int, end: int) -> None:
     """Read the path that has ``node`` at step ``end - 1``."""
     nodes, tracks, pool, steps = s.nodes_of(work), tracks_of(work), pool_of(work), steps_of(work)

@@ -7,7 +7,7 @@ addresses. Inside the kernels a moment is in units of ``moment_scale``.
 from __future__ import annotations
 
 import math
-from typing import Annotated, get_args, get_type_hints
+from typing import Annotated, Any, get_args, get_type_hints
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -141,9 +141,28 @@ def _field_type(hint: type) -> DTypeLike:
     return np.int64 if hint is int else hint
 
 
-_HINTS = get_type_hints(Workspace, include_extras=True)
-WORKSPACE = np.dtype([(name, _field_type(hint)) for name, hint in _HINTS.items()], align=True)
+def record_type(fields: type) -> np.dtype[np.void]:
+    """Return the record type that has the annotated fields of a class."""
+    hints = get_type_hints(fields, include_extras=True)
+    return np.dtype([(name, _field_type(hint)) for name, hint in hints.items()], align=True)
+
+
+WORKSPACE = record_type(Workspace)
 _BYTES = WORKSPACE.itemsize
+
+
+def point(records: NDArray[np.void], index: int, fields: dict[str, Any]) -> dict[str, Any]:
+    """Set fields of a record. Return the arrays that it now points to, which must be kept alive."""
+    held = {}
+    for name, value in fields.items():
+        if records.dtype[name].shape:
+            records[name][index, : len(value)] = value
+        elif isinstance(value, np.ndarray):
+            held[name] = np.ascontiguousarray(value)
+            records[name][index] = held[name].ctypes.data
+        else:
+            records[name][index] = value
+    return held
 
 
 @jit()

@@ -1,0 +1,1 @@
+"""Whole-window annealing of random-walk dipoles."""
