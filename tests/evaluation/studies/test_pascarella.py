@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from seqmc.evaluation._studies.heads import shared_head
-from seqmc.evaluation._studies.pascarella import recorded, scores
+from seqmc.evaluation._studies.pascarella import averaged, recorded, scores
 from seqmc.evaluation._studies.pascarella.methods import Dipoles
 from seqmc.evaluation._studies.pascarella.scenarios import SCENARIOS, simulate
 from seqmc.evaluation.baselines._problem import Problem
@@ -37,3 +37,13 @@ def test_errors_count_misses_and_false_dipoles_only_while_a_source_is_strong():
 
 def test_a_flat_peak_counts_at_its_middle():
     assert scores.peak_lag(np.array([[1, 1, 1, 0, 0], [0, 0, 1, 2, 1]]).T) == 2
+
+
+def test_runs_are_averaged_by_source_whatever_their_slots():
+    truth = Dipoles(np.array([[[0.0, 0, 0], [0.1, 0, 0]]]), np.ones((1, 2, 3)))
+    runs = [Dipoles.empty(1) for _ in range(2)]
+    runs[0].positions[0, :2], runs[0].moments[0, :2] = [(0.11, 0, 0), (0, 0.01, 0)], 1
+    runs[1].positions[0, :2], runs[1].moments[0, :2] = [(0, -0.004, 0), (0, 0, 0.09)], 3
+    mean = averaged.mean_of_runs(runs, truth)
+    np.testing.assert_allclose(mean.positions[0], [(0, 0.003, 0), (0.11, 0, 0)])
+    np.testing.assert_allclose(mean.moments[0, :, 0], [2, 1])

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles.estimates import DipoleEstimates
+from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
 from seqmc.evaluation._dipoles.fit import fit_dipoles
+from seqmc.evaluation._studies.base import sample_quietly
 from seqmc.evaluation.baselines import Sources
+from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles
 from seqmc.models._dipoles.recording import Recording
 
@@ -86,23 +88,26 @@ def run_filter(
     strength: float | None = None,
 ) -> DipoleEstimates:
     """Run one of the Bayesian methods on an evoked response, forward and covariance."""
-    options: dict[str, Any] = {**window, "cores": 1, "random_seed": seed, "progressbar": False}
+    options: dict[str, Any] = {**window}
+    if method == FILTER:
+        recording = prepare_evoked(*data, step=None, noise="white", **options)
+        model = paper_model(recording, effort.spacing, strength)
+        fit = sample_quietly(
+            model,
+            recording.data,
+            method="bootstrap",
+            params=model.params,
+            particles=effort.particles,
+            draws=250,
+            random_seed=seed,
+        )
+        return estimate_dipoles(model, fit, "filtered")
     if method != DEFAULT:
         options["step"] = None
     if method == WALK:
         options["model"] = "random_walk"
-    if method != FILTER:
-        options.update(effort.options)
-        return fit_dipoles(*data, **options)
-    return fit_dipoles(
-        *data,
-        model=lambda recording: paper_model(recording, effort.spacing, strength),
-        method="bootstrap",
-        particles=effort.particles,
-        chains=1,
-        noise="white",
-        **options,
-    ).filtered
+    options.update(effort.options)
+    return fit_dipoles(*data, cores=1, random_seed=seed, progressbar=False, **options)
 
 
 def departure(effort: Effort) -> str:
