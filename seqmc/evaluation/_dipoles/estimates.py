@@ -127,7 +127,9 @@ class DipoleEstimates:
         # Errors outside the model enter here, by `Track.widened`; all else is made from these.
         self._tracks, self.covariances = with_errors(tracks, self.recording._error, spacing)
         self.table = make_table(self.times, self._tracks)
-        self.table = places.with_anatomy(self.recording, self.times, self._tracks, self.table)
+        self.table = places.with_anatomy(
+            self.recording, self.times, self._tracks, self.covariances, self.table
+        )
         y = self.recording.y[draws.steps]
         power = np.maximum((y**2).sum(axis=1), 1e-300)
         explained = (power - ((y - self._field) ** 2).sum(axis=1)) / power
@@ -206,7 +208,7 @@ class DipoleEstimates:
         A static dipole has one orientation and a signed amplitude. ``conf`` holds 95% limits, as
         from ``mne.fit_dipole``, and ``gof`` is that of all dipoles together.
         """
-        return export.to_dipoles(self.recording, self._tracks, self.gof)
+        return export.to_dipoles(self.recording, self._tracks, self.covariances, self.gof)
 
     @cached_property
     def source_space(self) -> Any:

@@ -55,14 +55,14 @@ def _centre(recording: Recording) -> Array:
     return np.asarray(np.linalg.lstsq(terms, (points**2).sum(axis=1))[0][:3])
 
 
-def _limits(track: Track, peak: Peak, along: Array, centre: Array) -> list[float]:
+def _limits(track: Track, peak: Peak, along: Array, centre: Array, whole: Array) -> list[float]:
     """Return the confidence limits in the order of `_LIMITS`, as ``mne.fit_dipole`` defines them.
 
     They are 1.96 sd along the dipole, towards the centre at right angles to it, and across both,
     and the volume of the 95% ellipsoid.
     """
     long, depth, across = np.linalg.qr(np.column_stack([along, peak.position - centre, along]))[0].T
-    place = places.covariance_of(track, peak)
+    place = places.covariance_of(track, peak, whole)
     offsets = peak.moments[peak.there] - peak.moment
     moment = offsets.T @ offsets / len(offsets) + track.gain_error**2 * np.outer(
         peak.moment, peak.moment
@@ -73,7 +73,9 @@ def _limits(track: Track, peak: Peak, along: Array, centre: Array) -> list[float
     return [volume, *1.96 * np.sqrt(np.maximum(variances, 0))]
 
 
-def to_dipoles(recording: Recording, tracks: list[Track], gof: xr.DataArray) -> list[Any]:
+def to_dipoles(
+    recording: Recording, tracks: list[Track], covariances: Array, gof: xr.DataArray
+) -> list[Any]:
     """Return an ``mne.Dipole`` for each track."""
     import mne
 
@@ -85,7 +87,8 @@ def to_dipoles(recording: Recording, tracks: list[Track], gof: xr.DataArray) -> 
             axes = np.tile(places.orientation_of(track), (len(peaks), 1))
         else:
             axes = moments / np.maximum(np.linalg.norm(moments, axis=1, keepdims=True), 1e-300)
-        limits = np.array([_limits(track, *each, centre) for each in zip(peaks, axes, strict=True)])
+        pairs = zip(peaks, axes, strict=True)
+        limits = np.array([_limits(track, *each, centre, covariances[number]) for each in pairs])
         dipoles.append(
             mne.Dipole(
                 times=gof["time"].to_numpy()[steps],

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
-from scipy.stats import chi2, qmc
 
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.peaks import LEVEL, Peak
+from seqmc.evaluation._dipoles.regions import _NORMAL, _power
 from seqmc.evaluation._dipoles.tracks import Track
 from seqmc.io._dipoles.atlas import labels_near
 from seqmc.models._dipoles.anatomy import transformed
@@ -18,8 +17,6 @@ MNI = ["mni_x_mm", "mni_y_mm", "mni_z_mm"]
 COLUMNS = [*MNI, "label", "label_probability", "hemisphere", "vertex"]
 #: The label of a place that is far from all grey matter, or on the medial wall.
 UNLABELLED = "unknown"
-#: A Gaussian's credible region reaches this many standard deviations.
-SPAN = float(np.sqrt(chi2.ppf(LEVEL, 3)))
 _POINTS = 512
 
 
@@ -34,29 +31,47 @@ def drawn_places(track: Track, peak: Peak) -> tuple[Array, Array]:
 
 def _scatter(track: Track, peak: Peak) -> Array:
     places, weight = drawn_places(track, peak)
-    offsets = places - peak.position
+    offsets = places - np.average(places, 0, weight)
     return np.asarray((offsets.T * weight) @ offsets)
 
 
-def covariance_of(track: Track, peak: Peak) -> Array:
-    """Return the covariance of an estimate's place, with the errors that the draws do not show."""
-    scatter = _scatter(track, peak)
-    return scatter + max((peak.radius / SPAN) ** 2 - np.trace(scatter) / 3, 0) * np.eye(3)
+def covariance_of(track: Track, peak: Peak, whole: Array) -> Array:
+    """Return the covariance of an estimate's place. `whole` is that at the strongest step."""
+    if track.static:
+        return whole
+    return _scatter(track, peak) + _power(whole - _scatter(track, strongest(track)), 1)
 
 
-def _share(recording: Recording, track: Track, peak: Peak, label: int, normals: Array) -> float:
-    """Return the probability of a label, over the draws blurred by the errors that they lack."""
+def _plausible(track: Track, peak: Peak, whole: Array) -> Array:
+    """Return equally likely places of an estimate: its draws, blurred by the errors they lack."""
+    covariance, scatter = covariance_of(track, peak, whole), _scatter(track, peak)
+    normals = _NORMAL[:_POINTS]
+    if np.trace(scatter) < 0.5 * np.trace(covariance):
+        # Such draws sit on a few points of the grid, and the estimate may lie between those.
+        return np.asarray(peak.position + normals @ _power(covariance, 0.5))
     places, weight = drawn_places(track, peak)
     chosen = np.searchsorted(np.cumsum(weight), (np.arange(_POINTS) + 0.5) / _POINTS)
-    variances, axes = np.linalg.eigh(covariance_of(track, peak) - _scatter(track, peak))
-    points = places[chosen] + normals * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    return float(np.mean(labels_near(recording, points) == label))
+    return np.asarray(places[chosen] + normals @ _power(covariance - scatter, 0.5))
+
+
+def region_of(track: Track, whole: Array) -> Array:
+    """Return ``A``, where ``x' A^-1 x <= 1`` is a track's credible region about its place.
+
+    The shape is that of the bulk, since a few far draws would stretch a covariance towards them.
+    """
+    peak = strongest(track)
+    offsets = _plausible(track, peak, whole) - peak.position
+    distances = np.linalg.norm(offsets, axis=1)
+    bulk = offsets[distances <= 1.5 * np.quantile(distances, LEVEL)]
+    shape = bulk.T @ bulk / len(bulk)
+    shape += (0.01 * np.trace(shape) + 1e-12) * np.eye(3)
+    squares = np.einsum("na,an->n", offsets, np.linalg.solve(shape, offsets.T))
+    return np.asarray(shape * np.quantile(squares, LEVEL))
 
 
 def _labels(
-    recording: Recording, times: Array, tracks: list[Track], table: pd.DataFrame
+    recording: Recording, times: Array, tracks: list[Track], covariances: Array, table: pd.DataFrame
 ) -> dict[str, object]:
-    normals = ndtri(qmc.Halton(3, scramble=False).random(_POINTS + 1)[1:])
     places = 1e-3 * table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
     if (sides := recording.anatomy.hemispheres) is not None:
         # A mean of vertices may lie across a sulcus from them, so the label is the vertex's.
@@ -68,7 +83,8 @@ def _labels(
         track, t = tracks[number], int(np.searchsorted(times, time))
         keys.append((number, -1 if track.static else t))
         if keys[-1] not in shares:
-            shares[keys[-1]] = _share(recording, track, track.peaks[t], label, normals)
+            points = _plausible(track, track.peaks[t], covariances[number])
+            shares[keys[-1]] = float(np.mean(labels_near(recording, points) == label))
     return {
         "label": np.array([*recording.anatomy.labels, UNLABELLED])[labels],
         "label_probability": np.array([shares[key] for key in keys], float),
@@ -76,7 +92,7 @@ def _labels(
 
 
 def with_anatomy(
-    recording: Recording, times: Array, tracks: list[Track], table: pd.DataFrame
+    recording: Recording, times: Array, tracks: list[Track], covariances: Array, table: pd.DataFrame
 ) -> pd.DataFrame:
     """Return the table with those of `COLUMNS` that the recording's anatomy can give."""
     anatomy, columns = recording.anatomy, dict[str, object]()
@@ -84,7 +100,7 @@ def with_anatomy(
         places = 1e-3 * table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
         columns |= zip(MNI, 1e3 * transformed(anatomy.head_to_mni, places).T, strict=True)
     if anatomy.labels:
-        columns |= _labels(recording, times, tracks, table)
+        columns |= _labels(recording, times, tracks, covariances, table)
     if (sides := anatomy.hemispheres) is not None and anatomy.vertex is not None:
         source = table["source"].to_numpy()
         columns |= {"hemisphere": sides[source], "vertex": anatomy.vertex[source]}

@@ -99,8 +99,8 @@ def _draw_brain(
             ax.imshow(
                 seen,
                 "pink",
-                vmin=-0.1,
-                vmax=0.9,
+                vmin=0.15,
+                vmax=1.05,
                 alpha=0.6,
                 origin="lower",
                 extent=extent,

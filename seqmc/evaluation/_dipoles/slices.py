@@ -106,11 +106,13 @@ def draw_slices(
 
 def _title(estimates: DipoleEstimates, number: int) -> str:
     track, parts = estimates.tracks.loc[number], [f"Dipole {number}"]
+    if track["probability"] < 0.995:
+        parts[0] += f" (probability {track['probability']:.2f})"
     if "label" in track:
         parts.append(f"{track['label']} (probability {track['label_probability']:.2f})")
     if track.get("hemisphere"):
         parts.append(f"vertex {track['vertex']} ({track['hemisphere']})")
-    return ", ".join(parts)
+    return ": ".join(filter(None, (parts[0], ", ".join(parts[1:]))))
 
 
 def _draw_slice(ax: Axes, backdrop: Backdrop, frame: Array, plane: int, centre: Array) -> None:
@@ -155,11 +157,12 @@ def _draw_dipole(
         path = 1e3 * transformed(frame, np.array([each.position for each in track.peaks.values()]))
         ax.plot(*path[:, shown].T, color=colour, linewidth=0.8)
     # The region's shadow on the slice, which holds all of it, and not its cut.
-    variances, axes = np.linalg.eigh(linear @ places.covariance_of(track, peak) @ linear.T)
+    region = places.region_of(track, estimates.covariances[number])
+    variances, axes = np.linalg.eigh(linear @ region @ linear.T)
     angles = np.linspace(0, 2 * np.pi, 65)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    outline = centre + places.SPAN * circle * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    ax.fill(*outline.T, color=colour, alpha=0.3, linewidth=0)
+    outline = centre + circle * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    ax.fill(*outline.T, color=colour, alpha=0.2, linewidth=0)
     ax.plot(
         *outline.T, color=colour, linewidth=1.2, path_effects=halo, gid=f"region{number}-{plane}"
     )
