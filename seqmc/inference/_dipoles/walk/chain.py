@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from seqmc._jit import array_at, jit
 from seqmc.inference._dipoles.grid import lifetime
 from seqmc.inference._dipoles.grid import tracks as tr
-from seqmc.inference._dipoles.grid.workspace import Address, Workspace, record_type
+from seqmc.inference._dipoles.grid.workspace import Address, Floats, Workspace, record_type
 
 Singles = NDArray[np.float32]
 FAST = {"reassoc", "contract"}
@@ -34,6 +34,8 @@ class Chain(Workspace):
     power: float
     #: The probability that a proposed track ends after each step.
     ending: float
+    #: The probability that a sweep moves a given pair of tracks, if they are near.
+    pairing: float
     # The steps have few distinct rows of ``P``, each with its ``G[t, t]`` for every source.
     kind: Address
     noise_rows: Address
@@ -42,6 +44,11 @@ class Chain(Workspace):
     left: Address
     data: Address
     paths: Address
+    positions: Address
+    # Two buffers for pairs of tracks, and the paths and lifetimes of a pair and a proposed one.
+    pair_bands: Address
+    pair_paths: Address
+    pair_lives: Address
     #: The probability of each source for a newborn.
     places: Address
     # The jumps into each source, as the rows of a sparse matrix.
@@ -155,37 +162,46 @@ def log_likelihood(chain: Chain) -> float:
     return 0.5 * total
 
 
+@jit()
+def begin_rows(chain: Chain, band: Floats, row: int, source: int, step: int) -> None:
+    """Give a dipole's three rows of a band its tempered ``h`` and ``G[t, t]``, and zeros."""
+    linear, last = project(chain, source, step_row(chain, chain.left, step)), band.shape[1] - 1
+    own = self_gram(chain, source, step)
+    for a in range(3):
+        for gap in range(last):
+            band[row + a, gap] = 0.0
+        for gap in range(a + 1):
+            band[row + a, gap] = chain.power * own[a * (a + 3) // 2 - gap]
+        band[row + a, last] = chain.power * linear[a]
+
+
 @jit(fastmath=FAST)
-def _cross_gram(one: Singles, weights: Singles, other: Singles) -> tuple[np.float32, ...]:
+def couple(
+    chain: Chain, band: Floats, row: int, gap: int, source: int, step: int, other: int, before: int
+) -> None:
+    """Give those rows the tempered ``G[step, before]`` with the dipole ``gap`` rows above."""
+    one, two = _gain(chain, source), _gain(chain, other)
+    weights = noise_row(chain, step, before - step)
     xx = xy = xz = yx = yy = yz = zx = zy = zz = np.float32(0)
-    for m in range(len(weights)):
+    for m in range(chain.components):
         x, y, z = one[0, m], one[1, m], one[2, m]
-        a, b, c = weights[m] * other[0, m], weights[m] * other[1, m], weights[m] * other[2, m]
+        a, b, c = weights[m] * two[0, m], weights[m] * two[1, m], weights[m] * two[2, m]
         xx, xy, xz = xx + x * a, xy + x * b, xz + x * c
         yx, yy, yz = yx + y * a, yy + y * b, yz + y * c
         zx, zy, zz = zx + z * a, zy + z * b, zz + z * c
-    return xx, xy, xz, yx, yy, yz, zx, zy, zz
+    for i, total in enumerate((xx, xy, xz, yx, yy, yz, zx, zy, zz)):
+        band[row + i // 3, gap + i // 3 - i % 3] = chain.power * total
 
 
 @jit()
 def score(chain: Chain, buffer: int, path: NDArray[np.int64], birth: int, end: int) -> float:
     """Return the tempered gain of a track that ``g`` lacks, with its moments integrated out."""
-    band, power = lifetime.buffer_of(chain, buffer), chain.power
-    last = band.shape[1] - 1
+    band = lifetime.buffer_of(chain, buffer)
     for step in range(birth, end):
-        first, source = 3 * (step - birth), path[step]
-        linear = project(chain, source, step_row(chain, chain.left, step))
-        own = self_gram(chain, source, step)
-        for a in range(3):
-            band[first + a, last] = power * linear[a]
-            for gap in range(last):
-                band[first + a, gap] = power * own[a * (a + 3) // 2 - gap] if gap <= a else 0.0
-        for lag in range(1, min(chain.order, step - birth) + 1):
-            earlier = _gain(chain, path[step - lag])
-            cross = _cross_gram(_gain(chain, source), noise_row(chain, step, -lag), earlier)
-            for a in range(3):
-                for b in range(3):
-                    band[first + a, 3 * lag + a - b] = power * cross[3 * a + b]
+        row = 3 * (step - birth)
+        begin_rows(chain, band, row, path[step], step)
+        for before in range(max(step - chain.order, birth), step):
+            couple(chain, band, row, 3 * (step - before), path[step], step, path[before], before)
     return float(lifetime.integrate(chain, buffer, end - birth))
 
 

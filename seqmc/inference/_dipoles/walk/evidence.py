@@ -35,7 +35,7 @@ from seqmc.models._dipoles.grid import GridDipoles
 Indices = NDArray[np.int64]
 
 #: The powers are in bands with equally many sweeps, whose edges the pilots move.
-_BANDS = 32
+_BANDS, _EVENLY = 32, 0.5
 #: The chains of each round of pilots, and the sweeps in a band in each round.
 _PILOTS, _ROUNDS = 8, (12, 24, 48, 96)
 #: The variance of a log weight at which the fewest replicates give an error that can be trusted.
@@ -61,7 +61,9 @@ def _moved_edges(edges: Floats, gains: Floats) -> Floats:
     lengths = gains.std(axis=0)
     # A source appears late in a short run, so a band also counts for those before it.
     lengths = np.convolve(np.pad(lengths, (1, 2), "edge"), [0.15, 0.3, 0.4, 0.15], "valid")
-    total = np.concatenate([[0], np.cumsum(lengths + 0.1 * lengths.mean() + 1e-12)])
+    # Some sweeps are spread evenly, for the modes that come to lead late and that pilots miss.
+    shares = lengths / max(lengths.sum(), 1e-300) + _EVENLY * np.diff(edges**1.5) + 0.05 / _BANDS
+    total = np.concatenate([[0], np.cumsum(shares)])
     return np.asarray(np.interp(np.linspace(0, total[-1], len(edges)), total, edges))
 
 
@@ -101,8 +103,11 @@ class AnnealedWalks(Estimator):
     def _anneal(self, *key: int) -> _Run:
         walkers = Walkers(self._target, np.random.default_rng([self._seed, 9, *key]))
         gains, visits = np.empty(_BANDS), [np.empty((0, 2), np.int64)]
+        least = 1 / self._target.range
         for band in range(_BANDS):
-            powers = np.linspace(*self._edges[band : band + 2], self._sweeps + 1)[1:]
+            low, high = self._edges[band : band + 2]
+            powers = np.geomspace(low + least, high + least, self._sweeps + 1)[1:] - least
+            powers[-1] = high
             gains[band] = self._sweep(walkers, powers)
             if key[0] == _PILOT:
                 visits.append(walkers.visits())

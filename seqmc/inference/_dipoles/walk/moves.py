@@ -1,7 +1,8 @@
 """Metropolis-Hastings moves on whole tracks, each with the track's moments integrated out.
 
 A track is shifted, wholly or in part; one of its ends is cut back and grown again; or it is offered
-a new path anywhere. Reversible jumps add and remove tracks, and two tracks swap their futures.
+a new path anywhere. Two tracks near each other make those moves as a pair, or swap their futures.
+Reversible jumps add and remove tracks.
 """
 
 from __future__ import annotations
@@ -15,13 +16,15 @@ from seqmc._jit import array_at, jit
 from seqmc.inference._dipoles.grid import tracks as tr
 from seqmc.inference._dipoles.grid.workspace import below, random
 from seqmc.inference._dipoles.walk import chain as ch
-from seqmc.inference._dipoles.walk import paths
+from seqmc.inference._dipoles.walk import pairs, paths
 from seqmc.inference._dipoles.walk.chain import Chain
 from seqmc.inference._dipoles.walk.paths import Path
 from seqmc.inference._dipoles.walk.sites import move_site
 
 #: The sweeps after which the residual is computed afresh.
 _REFRESH = 16
+#: The proposals for a pair of tracks in a sweep, and the share of them that are swaps.
+_PAIR_MOVES, _SWAPS = 8, 0.3
 
 
 @jit()
@@ -95,42 +98,85 @@ def _move_track(chain: Chain, track: int) -> None:
 
 
 @jit()
-def _exchange(chain: Chain, one: int, other: int, first: int) -> None:
-    """Exchange two tracks from a step on, or wholly if that is 0. The fields stay as they are."""
+def _swap_futures(chain: Chain, sources: Path, lives: Path) -> bool:
+    """Let a pair swap its futures at a step, which changes no birth or death. Tell if it can."""
+    first, last = max(lives[0, 0], lives[1, 0]), min(lives[0, 1], lives[1, 1])
+    if first >= last:
+        return False
+    for step in range(first + below(chain, last - first + 1), max(lives[0, 1], lives[1, 1])):
+        sources[0, step], sources[1, step] = sources[1, step], sources[0, step]
+    lives[0, 1], lives[1, 1] = lives[1, 1], lives[0, 1]
+    return True
+
+
+@jit()
+def _log_pair(chain: Chain, sources: Path, lives: Path) -> float:
+    """Return the log prior of a pair's sources, on the condition that they are near."""
+    if not pairs.are_near(chain, sources, lives):
+        return -np.inf
+    first = paths.log_prior(chain, sources[0], lives[0, 0], lives[0, 1])
+    return float(first + paths.log_prior(chain, sources[1], lives[1, 0], lives[1, 1]))
+
+
+@jit()
+def _copy(source: Path, birth: int, end: int, target: Path, life: Path) -> None:
+    life[0], life[1] = birth, end
+    for step in range(birth, end):
+        target[step] = source[step]
+
+
+@jit()
+def _move_pair(chain: Chain, one: int, other: int) -> None:
+    tracks, own, held = tr.tracks_of(chain), ch.paths_of(chain), np.int64(0)
+    sources = array_at(chain.pair_paths, (2, 2, chain.end), np.int64)
+    lives = array_at(chain.pair_lives, (2, 2, 2), np.int64)
+    for k, j in enumerate((one, other)):
+        _copy(own[j], tracks[j, tr.BIRTH], tracks[j, tr.END], sources[held, k], lives[held, k])
+    if not pairs.are_near(chain, sources[held], lives[held]):
+        return
+    for j in (one, other):
+        ch.add_track(chain, j, -1)
+    current = _log_pair(chain, sources[held], lives[held])
+    current += pairs.score(chain, held, sources[held], lives[held])
+    for _ in range(_PAIR_MOVES):
+        old, new, life = sources[held], sources[1 - held], lives[1 - held]
+        for k in range(2):
+            _copy(old[k], lives[held, k, 0], lives[held, k, 1], new[k], life[k])
+        k = below(chain, 2)
+        birth, end = new_birth, new_end = life[k, 0], life[k, 1]
+        if random(chain) < _SWAPS:
+            ratio = 0.0 if _swap_futures(chain, new, life) else -np.inf
+        else:
+            new_birth, new_end, ratio = _propose(chain, old[k], new[k], birth, end)
+            life[k, 0], life[k, 1] = new_birth, new_end
+        if not ratio > -np.inf:
+            continue
+        ratio += tr.change_lifetime(chain, birth, end, new_birth, new_end)
+        proposed = _log_pair(chain, new, life)
+        if ratio + proposed > -np.inf:
+            proposed += pairs.score(chain, 1 - held, new, life)
+        if math.log(random(chain)) < proposed - current + ratio:
+            held, current = 1 - held, proposed
+        else:
+            tr.change_lifetime(chain, new_birth, new_end, birth, end)
+    pairs.redraw(chain, held, lives[held], one, other)
+    for k, j in enumerate((one, other)):
+        _copy(sources[held, k], lives[held, k, 0], lives[held, k, 1], own[j], tracks[j, tr.BIRTH :])
+        ch.add_track(chain, j, 1)
+
+
+@jit()
+def _exchange(chain: Chain, one: int, other: int) -> None:
+    """Exchange two tracks' rows in the tables."""
     tracks, sources, moments = tr.tracks_of(chain), ch.paths_of(chain), ch.moments_of(chain)
-    start = max(first, min(tracks[one, tr.BIRTH], tracks[other, tr.BIRTH]))
-    for step in range(start, max(tracks[one, tr.END], tracks[other, tr.END])):
+    first = min(tracks[one, tr.BIRTH], tracks[other, tr.BIRTH])
+    for step in range(first, max(tracks[one, tr.END], tracks[other, tr.END])):
         sources[one, step], sources[other, step] = sources[other, step], sources[one, step]
         a, b = moments[one, step], moments[other, step]
         for axis in range(3):
             a[axis], b[axis] = b[axis], a[axis]
-    for column in range(tr.END if first else tr.BIRTH, tr.END + 1):
+    for column in (tr.BIRTH, tr.END):
         tracks[one, column], tracks[other, column] = tracks[other, column], tracks[one, column]
-
-
-@jit()
-def _log_link(chain: Chain, earlier: int, later: int, step: int) -> float:
-    """Return the log-density, but for a constant, of one track's step given another's before."""
-    sources, moments = ch.paths_of(chain), ch.moments_of(chain)
-    total = math.log(paths.chance(chain, sources[earlier, step - 1], sources[later, step]))
-    for axis in range(3):
-        change = moments[later, step, axis] - chain.kept * moments[earlier, step - 1, axis]
-        total -= 0.5 * (change / chain.step_sd) ** 2
-    return total
-
-
-@jit()
-def _swap_futures(chain: Chain) -> None:
-    tracks = tr.tracks_of(chain)
-    one, other = below(chain, chain.track_count), below(chain, chain.track_count)
-    first = max(tracks[one, tr.BIRTH], tracks[other, tr.BIRTH]) + 1
-    last = min(tracks[one, tr.END], tracks[other, tr.END])
-    if one != other and first < last:
-        step = first + below(chain, last - first)
-        ratio = _log_link(chain, one, other, step) + _log_link(chain, other, one, step)
-        ratio -= _log_link(chain, one, one, step) + _log_link(chain, other, other, step)
-        if math.log(random(chain)) < ratio:
-            _exchange(chain, one, other, step)
 
 
 @jit()
@@ -157,7 +203,7 @@ def _add_or_remove(chain: Chain) -> None:
         if accepted == adding:
             ch.settle(chain, buffer, track, path, birth, end)
         elif accepted:
-            _exchange(chain, track, count - 1, buffer)
+            _exchange(chain, track, count - 1)
         if accepted:
             chain.track_count += 1 if adding else -1
             return
@@ -169,13 +215,15 @@ def _sweep(chain: Chain) -> None:
     tracks, count = tr.tracks_of(chain), chain.track_count
     for track in range(count):
         # The order is random, because that of the table depends on what the moves have done.
-        _exchange(chain, track, track + below(chain, count - track), np.int64(0))
+        _exchange(chain, track, track + below(chain, count - track))
         _move_track(chain, track)
         birth, end = tracks[track, tr.BIRTH], tracks[track, tr.END]
         for step in range(birth, end if end > birth + 1 else birth):
             move_site(chain, track, step)
-    for _ in range(4 * count):
-        _swap_futures(chain)
+    for one in range(count):
+        for other in range(one):
+            if random(chain) < chain.pairing:
+                _move_pair(chain, one, other)
     for _ in range(chain.births):
         _add_or_remove(chain)
 

@@ -14,7 +14,7 @@ from seqmc.inference._dipoles.grid import lifetime
 from seqmc.inference._dipoles.grid import tracks as tr
 from seqmc.inference._dipoles.grid.plan import prior_fields
 from seqmc.inference._dipoles.grid.workspace import point
-from seqmc.inference._dipoles.walk import moves
+from seqmc.inference._dipoles.walk import moves, pairs
 from seqmc.inference._dipoles.walk.chain import CHAIN
 from seqmc.inference._method.fitting import Floats
 from seqmc.io._storage.checkpoints import Tree
@@ -24,12 +24,22 @@ from seqmc.models._dipoles.recording import Noise, Recording
 
 #: The proposals for each track in a sweep, and the reversible jumps for each step.
 _PROPOSALS, _JUMPS = 6, 0.5
+#: The share of the sweeps in which two tracks near each other are moved as a pair.
+_PAIRING = 0.5
 #: The birth map is the same within each of at most this many periods.
 _PERIODS = 24
 #: The share of births that are proposed from the prior, and the power that flattens the rest.
 _ANYWHERE, _FLATTENING = 0.25, 0.7
 #: The nearest sources whose displacements from a central one are the shifts.
 _SHIFTS = 18
+
+
+def _padded(values: Floats) -> NDArray[np.float32]:
+    """Return single precision, with zeros after the components so that loops have no remainder."""
+    size = values.shape[-1]
+    result = np.zeros((*values.shape[:-1], size + -size % 32), np.float32)
+    result[..., :size] = values
+    return result
 
 
 def _noise_rows(noise: Noise, steps: int) -> Floats:
@@ -72,7 +82,8 @@ class Target:
         assert prior.jumps is not None
         self.prior, self.steps, self.moment_scale = prior, len(y), float(scales[0])
         sources, y, steps = len(recording.positions), y / scales[1], len(y)
-        gain = np.multiply(recording.leadfield, scales[0] / scales[1], dtype=np.float32)
+        gain = _padded(recording.leadfield)
+        gain *= np.float32(scales[0] / scales[1])
         rows = _noise_rows(noise, steps)
         padded = np.pad(y, ((noise.order, noise.order), (0, 0)))
         data = sum(rows[:, k] * padded[k : k + steps] for k in range(rows.shape[1]))
@@ -80,7 +91,7 @@ class Target:
         #: The log-likelihood of no dipoles.
         self.null = float(np.log(leading).sum() - 0.5 * (y * data).sum())
         self.null -= 0.5 * y.size * math.log(2 * math.pi)
-        distinct, kind = np.unique(rows.astype(np.float32), axis=0, return_inverse=True)
+        distinct, kind = np.unique(_padded(rows), axis=0, return_inverse=True)
         pairs = zip(*np.tril_indices(3), strict=True)
         grams = np.stack([(gain[:, a] * gain[:, b]) @ distinct[:, noise.order].T for a, b in pairs])
         #: A bound on the log-likelihood's range, from the data and from a typical dipole.
@@ -94,7 +105,7 @@ class Target:
         self.periods = min(steps, _PERIODS)
         self.fields: dict[str, Any] = prior_fields(prior) | {
             "sources": sources,
-            "components": y.shape[1],
+            "components": gain.shape[2],
             "order": noise.order,
             "span": steps,
             "end": steps,
@@ -105,7 +116,9 @@ class Target:
             "kind": kind.ravel().astype(np.int64),
             "noise_rows": distinct,
             "self_grams": np.ascontiguousarray(grams.T),
-            "data": np.asarray(data, dtype=np.float32),
+            "data": _padded(np.asarray(data)),
+            "positions": np.asarray(recording.positions, dtype=float),
+            "pairing": _PAIRING,
             "places": prior.places,
             "arrival_starts": arrivals.indptr.astype(np.int64),
             "arrival_sources": arrivals.indices.astype(np.int64),
@@ -129,7 +142,7 @@ class Target:
 
 
 class Walkers:
-    """One chain of a target. It goes on from another's `tracks_now`, or from a draw of the prior."""
+    """One chain of a target. It starts from another's `tracks_now`, or a draw of the prior."""
 
     def __init__(self, target: Target, rng: np.random.Generator, start: Tree | None = None) -> None:
         steps, shared = target.steps, target.fields
@@ -143,6 +156,9 @@ class Walkers:
             "pool": self.moments,
             "events": self.events,
             "bands": np.zeros((2, 3 * steps, lifetime.band_width(shared["order"]))),
+            "pair_bands": np.zeros(pairs.buffer_shape(steps, shared["order"])),
+            "pair_paths": np.zeros((2, 2, steps), np.int64),
+            "pair_lives": np.zeros((2, 2, 2), np.int64),
             "left": np.zeros_like(shared["data"]),
             "vector": np.zeros(shared["components"], np.float32),
             "scratch": np.zeros((4, shared["sources"])),
