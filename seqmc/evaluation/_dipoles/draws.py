@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -164,6 +165,29 @@ class Draws:
         field = np.tensordot(total, self.recording.leadfield[present], 2)
         moment = self.in_head(source, moment * used[..., None])
         return Cloud(weight, used, source, self.recording.positions[source], moment, field)
+
+    def dipoles(self, draw: int, steps: slice) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the source, place and moments (step, 3) of one draw's dipoles at some steps."""
+        place, moment = (
+            each[divmod(draw, self.draws)][steps] for each in (self.place, self.moment)
+        )
+        if not self.on_grid:
+            yield from ((-1, place[0, slot], moment[:, slot]) for slot in range(self.slots))
+            return
+        for source in np.unique(place[place >= 0]).tolist():
+            moments = moment[place == source] @ self.recording.axes[source]
+            yield source, self.recording.positions[source], moments
+
+    def field_at(self, source: int, position: Array) -> tuple[Array, Array]:
+        """Return a lead field (3, component) in head coordinates, and its seen part's projector."""
+        if self.on_grid:
+            fields = self.recording.axes[source].T @ self.recording.leadfield[source]
+            return fields, self._to_head[source].T @ self._to_head[source]
+        from seqmc.inference._dipoles.moving.fields import lead_field
+
+        constants, fields = self._setup.record, np.empty((3, self.recording.y.shape[1]))
+        lead_field(constants, position.astype(float), np.empty((5, constants["sensors"])), fields)
+        return fields, _seen(fields, self.recording.moment_scale)
 
     @cached_property
     def _setup(self) -> Any:

@@ -16,9 +16,11 @@ from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles import export, places
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
+from seqmc.evaluation._dipoles.latencies import with_latencies
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.regions import with_errors
 from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
+from seqmc.evaluation._dipoles.waveforms import Reading, as_dataset, read, samples_of
 from seqmc.evaluation._dipoles.whole import whole_tracks
 from seqmc.io._dipoles.spaces import source_space_of
 from seqmc.io._storage.files import PathLike, write_csv
@@ -71,6 +73,8 @@ class DipoleEstimates:
             is at least 0.7 spacings, since a real source may lie between the points.
         ``source``
             The nearest source that the draws visit, as an index into ``recording.positions``.
+        ``signed_nAm``, ``signed_low_nAm``, ``signed_high_nAm``
+            The mean moment along the track's orientation (see `waveforms`), and its interval.
         ``mni_x_mm``, ``mni_y_mm``, ``mni_z_mm``
             The location in MNI space: from a template head if ``recording.anatomy.template``.
         ``label``, ``label_probability``
@@ -155,8 +159,33 @@ class DipoleEstimates:
 
     @cached_property
     def tracks(self) -> pd.DataFrame:
-        """A row per track: ``start_s``, ``end_s``, and its strongest estimate, at ``peak_s``."""
-        return summarise_tracks(self.table).join(places.at_strongest(self.table))
+        """A row per track: its place when it is strongest, and what its waveform says.
+
+        ``onset_s`` is when the first wave that is distinguishable from noise reaches a fifth of
+        the peak. ``peak_s`` and ``amplitude_nAm`` are the peak's, and ``signed_nAm`` is that
+        amplitude along ``orientation_x``, ``_y`` and ``_z``. Columns with ``low`` and ``high``
+        hold 90% intervals. ``start_s`` and ``end_s`` are its first step from the onset on, and
+        its last step.
+        """
+        summary = summarise_tracks(self.table).join(places.at_strongest(self.table))
+        return with_latencies(
+            summary, self._tracks, self._readings, self.times, self.recording.step
+        )
+
+    @cached_property
+    def _readings(self) -> list[Reading]:
+        return read(self._draws, self._tracks, samples_of(self.recording))
+
+    @cached_property
+    def waveforms(self) -> xr.Dataset:
+        """Each track's moment at the recording's own rate, over the whole window.
+
+        ``signed_nAm`` (dipole, time) is along ``orientation`` (dipole, xyz), whose sign makes the
+        track's first large wave positive. It is read from the data at the fitted places, and is
+        neither shrunk nor smoothed. ``signed_low_nAm`` and ``signed_high_nAm`` are a 90% interval
+        at each sample, with the uncertainty of the places and of the other dipoles.
+        """
+        return as_dataset(self._tracks, self._readings, samples_of(self.recording).times)
 
     @cached_property
     def intensity(self) -> xr.DataArray:
@@ -239,8 +268,11 @@ class DipoleEstimates:
             f"{tracks or 'no'} track{'s' * (tracks != 1)}"
         )
         decimals = dict.fromkeys(self.tracks, 1) | {"probability": 2, "label_probability": 2}
-        decimals |= dict.fromkeys(("start_s", "end_s", "peak_s"), 3)
-        return title, self.tracks.round(decimals).drop(columns="source").reset_index()
+        decimals |= dict.fromkeys(self.tracks.filter(regex="_s$"), 3)
+        hidden = self.tracks.filter(regex="^(source|signed|orientation)|_(low|high)_").columns
+        shown = self.tracks.round(decimals).drop(columns=hidden)
+        shown.insert(0, "onset_s", shown.pop("onset_s"))
+        return title, shown.drop(columns="start_s").reset_index()
 
     def __repr__(self) -> str:
         title, tracks = self._summary()

@@ -84,7 +84,7 @@ def to_dipoles(
         steps, peaks = list(track.peaks), list(track.peaks.values())
         moments = np.array([peak.moment for peak in peaks])
         if track.static:
-            axes = np.tile(places.orientation_of(track), (len(peaks), 1))
+            axes = np.tile(track.orientation, (len(peaks), 1))
         else:
             axes = moments / np.maximum(np.linalg.norm(moments, axis=1, keepdims=True), 1e-300)
         pairs = zip(peaks, axes, strict=True)

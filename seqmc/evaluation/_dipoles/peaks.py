@@ -44,7 +44,8 @@ class Peak:
     moment: Array
     #: The ends (2, 4) of the intervals of the amplitude and the three components.
     intervals: Array
-    #: Whether each draw has it within reach, and its moment (draw, 3) there
+    #: Each draw's weight, whether it has the dipole within reach, and its moment (draw, 3) there
+    weight: Array
     there: NDArray[np.bool_]
     moments: Array
     #: Each draw's source and place (draw, 3), if it was found at this step alone; else -1 and NaN
@@ -136,7 +137,7 @@ def describe(
     chains: int,
 ) -> Peak:
     """Summarise the moments (draw, 3) of the draws that have a dipole there."""
-    weight, present = weight[there], moments[there]
+    every, weight, present = weight, weight[there], moments[there]
     moment = weight @ present / weight.sum()
     ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     columns = (np.linalg.norm(present, axis=1), *present.T)
@@ -151,6 +152,7 @@ def describe(
         by_chain=there.reshape(chains, -1).mean(axis=1),
         moment=moment,
         intervals=intervals,
+        weight=every,
         there=there,
         moments=moments,
     )

@@ -116,10 +116,3 @@ def at_strongest(table: pd.DataFrame) -> pd.DataFrame:
 def strongest(track: Track) -> Peak:
     """Return a track's estimate when it is strongest."""
     return max(track.peaks.values(), key=lambda peak: float(np.linalg.norm(peak.moment)))
-
-
-def orientation_of(track: Track) -> Array:
-    """Return the axis of a track's moments, signed so that the largest is positive."""
-    moments = np.array([peak.moment for peak in track.peaks.values()])
-    axis = np.linalg.svd(moments, full_matrices=False)[2][0]
-    return np.asarray(axis * (np.sign(axis @ strongest(track).moment) or 1))

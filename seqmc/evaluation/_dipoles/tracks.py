@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles.peaks import LEVEL, Peak
+from seqmc.evaluation._dipoles.peaks import LEVEL, Peak, quantiles
 
 #: A track outlasts an absence of up to this many seconds.
 _GAP = 0.02
@@ -33,7 +34,10 @@ _COLUMNS = [
     *(f"{name}_{end}_nAm" for name in _MOMENTS for end in ("low", "high")),
     "radius_mm",
     "source",
+    *(f"signed{end}_nAm" for end in ("", "_low", "_high")),
 ]
+#: A wave is large if it reaches this share of a track's largest.
+_LARGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,26 @@ class Track:
     def exists(self) -> NDArray[np.bool_]:
         """Whether each draw has the track."""
         return self.source >= 0
+
+    @property
+    def strongest(self) -> int:
+        """The step at which its mean moment is longest."""
+        return max(self.peaks, key=lambda t: float(np.linalg.norm(self.peaks[t].moment)))
+
+    @cached_property
+    def orientation(self) -> Array:
+        """The axis of its strongest moments, signed so that its first large wave is positive.
+
+        The largest would not do: of two like waves of opposite sign, noise would choose.
+        """
+        moments = np.array([self.peaks[t].moment for t in sorted(self.peaks)])
+        axis = self.peaks[self.strongest].moment
+        if not axis.any():
+            return np.array([1.0, 0, 0])
+        axis = (moments @ axis / (axis @ axis)) ** 3 @ moments
+        signed = moments @ axis
+        first = signed[np.argmax(np.abs(signed) >= _LARGE * np.abs(signed).max())]
+        return np.asarray(np.sign(first) * axis / np.linalg.norm(axis))
 
     def widened(self, radius: float, gain_error: float) -> Track:
         """Allow for errors outside the model. All tables and waveforms follow from the result."""
@@ -133,6 +157,8 @@ def _row(time: float, number: int, track: Track, peak: Peak) -> list[float]:
     values = np.array([np.linalg.norm(peak.moment), *peak.moment])
     intervals = track.interval(values, peak.intervals)
     intervals[0, 0] = max(intervals[0, 0], 0)
+    signed, levels = peak.moment @ track.orientation, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+    ends = quantiles(peak.moments[peak.there] @ track.orientation, peak.weight[peak.there], levels)
     return [
         time,
         number,
@@ -143,6 +169,8 @@ def _row(time: float, number: int, track: Track, peak: Peak) -> list[float]:
         *1e9 * intervals.T.ravel(),
         1e3 * peak.radius,
         peak.source,
+        1e9 * signed,
+        *1e9 * track.interval(signed, ends),
     ]
 
 

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from seqmc.models._dipoles.anatomy import Anatomy
-from seqmc.models._dipoles.samples import Samples
 from seqmc.models._dipoles.forward_error import ForwardError
+from seqmc.models._dipoles.samples import Samples
 from seqmc.models._program.program import Lagged
 
 
@@ -34,6 +34,16 @@ class Noise:
     def order(self) -> int:
         """How many earlier steps a step's noise depends on."""
         return len(self.filters) - 1
+
+    def autocovariance(self, lags: int) -> NDArray[np.float64]:
+        """Return the autocovariance (lags, components)."""
+        result = np.empty((lags, self.filters.shape[2]))
+        result[0] = self.filters[0, 0] ** -2
+        for lag in range(1, lags):
+            stage = min(lag, self.order)
+            weights, earlier = self.filters[stage, : stage + 1], result[lag - stage : lag][::-1]
+            result[lag] = -(weights[1:] * earlier).sum(axis=0) / weights[0]
+        return result
 
     def standardise(self, series: NDArray[np.float64]) -> NDArray[np.float64]:
         """Apply the filters to an array of shape (..., time, components)."""
