@@ -40,7 +40,9 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
 
     The top row has three views of the head. A numbered dot is a track when it is strongest, with
     its 90% credible radius and a line along its moment; grey is each source's highest intensity.
-    Below are the amplitudes with 90% intervals, and the posterior of the number of dipoles.
+    Behind them is the subject's brain, or the template's. Below are the signed waveforms with 90%
+    intervals, bold while a dipole is active, and the posterior of the number of dipoles. Saved as
+    SVG or PDF, a new figure keeps its text as text. See also `plot_dipole_slices`.
 
     Parameters
     ----------
@@ -169,24 +171,35 @@ def draw_views(figure: FigureBase, estimates: DipoleEstimates, truth: Array | No
 
 
 def draw_waveforms(ax: Axes, estimates: DipoleEstimates, dipoles: list[int] | None = None) -> None:
-    """Draw each track's amplitude and its interval."""
-    time = _time_axis(ax, estimates)
-    for number, rows in estimates.table.groupby("dipole"):
-        if dipoles is not None and number not in dipoles:
-            continue
-        rows = rows.set_index("time_s").reindex(estimates.times)
-        amplitude, low, high = (rows[f"amplitude{end}_nAm"] for end in ("", "_low", "_high"))
-        colour = colour_of(number)
-        # The band's edge and the markers show a track that lasts one step.
-        ax.fill_between(time, low, high, color=colour, alpha=0.25)
-        ax.plot(time, amplitude, ".-", color=colour, markersize=3)
-        _label(ax, number, 1e3 * amplitude.idxmax(), amplitude.max())
-    if estimates.table.empty:
+    """Draw the signed waveforms of some tracks, or of all, with their intervals."""
+    _time_axis(ax, estimates)
+    waveforms, tracks = estimates.waveforms, estimates.tracks
+    time, half = 1e3 * waveforms["time"].to_numpy(), 500 * estimates.recording.step
+    shown = list(tracks.index) if dipoles is None else dipoles
+    for number in shown:
+        own, colour = waveforms.sel(dipole=number), colour_of(number)
+        value, low, high = (own[f"signed{end}_nAm"].to_numpy() for end in ("", "_low", "_high"))
+        steps = 1e3 * estimates.table.loc[estimates.table["dipole"] == number, "time_s"].to_numpy()
+        distance = np.abs(time[:, None] - steps).min(axis=1)
+        active = distance <= max(1.001 * half, distance.min())
+        # Several bands over the whole window would hide one another.
+        banded = active | (len(shown) == 1)
+        ax.fill_between(time, low, high, banded, color=colour, alpha=0.22, linewidth=0)
+        ax.plot(time, value, color=colour, linewidth=0.7, alpha=0.55)
+        ax.plot(time, np.where(active, value, np.nan), color=colour, linewidth=1.6)
+        if active.sum() == 1:
+            ax.vlines(time[active], low[active], high[active], color=colour, alpha=0.5)
+            ax.plot(time[active], value[active], "o", color=colour, markersize=3)
+        if dipoles is None:
+            top = np.argmax(np.abs(value) * active)
+            _label(ax, number, time[top], value[top])
+    if shown:
+        ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+    else:
         ax.text(0.5, 0.5, "no dipole", ha="center", color="0.4", transform=ax.transAxes)
         ax.set_yticks([])
     ax.margins(y=0.12)
-    ax.set_ylim(bottom=0)
-    ax.set_ylabel("amplitude (nAm)")
+    ax.set_ylabel("moment (nAm)")
 
 
 def draw_count(ax: Axes, estimates: DipoleEstimates) -> None:

@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from seqmc._errors import warn
 from seqmc.io._dipoles.atlas import read_labels
 from seqmc.io._dipoles.conductor import conductor_of
 from seqmc.io._dipoles.head import Head
 from seqmc.io._dipoles.spaces import layout_of, volume_fields
-from seqmc.io._dipoles.template import fit_template
+from seqmc.io._dipoles.template import disagreement, fit_template
 from seqmc.models._dipoles.anatomy import Anatomy
+
+#: A coregistration is in doubt if it is this many metres from a template's, twice the usual.
+_DOUBTFUL = 0.03
 
 
 def _own_frames(head: Head, notes: list[str]) -> dict[str, Any]:
@@ -61,14 +62,23 @@ def _frames(head: Head, info: Any, notes: list[str]) -> dict[str, Any]:
     return frames | {"head_to_mni": fitted, "template": True, "description": said}
 
 
+def _check_coregistration(info: Any, head_to_mni: Any, notes: list[str]) -> None:
+    if (apart := disagreement(info, head_to_mni)) > _DOUBTFUL:
+        notes.append(
+            f"The transform puts the brain {1e3 * apart:.0f} mm from where the fiducials and the "
+            "head shape suggest, so MNI coordinates, labels and figures may be wrong. Check that "
+            "trans is of this subject and this recording, with mne.viz.plot_alignment."
+        )
+        warn(notes[-1])
+
+
 def describe_anatomy(
     head: Head, info: Any, forward: Any, names: list[str], notes: list[str]
 ) -> Anatomy:
     """Return the anatomy of a forward's sources. `names` are the channels that are used."""
     import mne
 
-    # Only a sphere is made in the head's own coordinates.
-    made = "sphere" if np.array_equal(forward["mri_head_t"]["trans"], np.eye(4)) else "bem"
+    made = "sphere" if head.spherical else "bem"
     with mne.use_log_level("error"):
         anatomy = Anatomy(
             conductor=conductor_of(forward, names) if head.given else made,
@@ -78,6 +88,8 @@ def describe_anatomy(
             **layout_of(forward),
         )
         anatomy = replace(anatomy, **read_labels(anatomy, notes))
+    if head.head_to_mri is not None and anatomy.head_to_mni is not None:
+        _check_coregistration(info, anatomy.head_to_mni, notes)
     if not head.given and anatomy.grid_to_head is not None:
         # Without an MRI, MNE leaves a grid as loose points, of which it makes no image.
         forward["src"][0].update(volume_fields(anatomy))

@@ -46,7 +46,7 @@ def head_forward(
     import mne
 
     bem = head.bem
-    if bem is None or (not isinstance(bem, list) and bem["is_sphere"]):
+    if head.spherical:
         return sphere_forward(info, names, spacing, notes, bem)
     check_spacing(spacing, 0.08)
     if isinstance(bem, list):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqmc._errors import DataError, quoted, suggest
+from seqmc._errors import DataError, quoted, suggest, warn
 from seqmc.io._dipoles import template
 from seqmc.models._dipoles.anatomy import transformed
 
@@ -36,6 +36,11 @@ class Head:
     subjects_dir: Path | None = None
     #: Whether the forward is the user's, and so must be left as it is.
     given: bool = False
+
+    @property
+    def spherical(self) -> bool:
+        """Whether a forward would be made in a sphere."""
+        return self.bem is None or (not isinstance(self.bem, list) and self.bem["is_sphere"])
 
 
 def _file(name: str, path: Any) -> Path:
@@ -170,19 +175,22 @@ def read_head(forward: Any, bem: Any, trans: Any, subject: Any, subjects_dir: An
     if subject is not None and not isinstance(subject, str):
         raise DataError(f"subject must be a FreeSurfer subject's name; got {subject!r}.")
     if forward is not None and bem is not None:
-        raise DataError("A forward has its own head model. Pass forward or bem, not both.")
+        warn("bem is not used, as the forward has its own head model. Pass only one of them.")
+        bem = None
     bem, matrix, named = _read_bem(bem), _read_trans(trans), subject is not None
     if forward is not None:
         matrix, subject = _with_forward(forward, matrix, subject)
     if matrix is not None and np.allclose(matrix, template.standard_transform(), atol=1e-5):
-        if named and subject != "fsaverage":
+        # A forward may have been made for a copy of the template under another name.
+        copy = forward is not None and subject == forward["src"][0].get("subject_his_id")
+        if named and subject != "fsaverage" and not copy:
             raise DataError(
                 f"trans='fsaverage' fits the template alone; got subject={subject!r}. Pass that "
                 "subject's own -trans.fif file, or leave subject out."
             )
-        subject = "fsaverage"
+        subject = subject or "fsaverage"
     if matrix is None and subject != "fsaverage" and (named or subjects_dir is not None):
         raise DataError(f"Nothing says where the head lies in the subject's MRI. {_TRANS}")
-    if matrix is None and bem is not None and (isinstance(bem, list) or not bem["is_sphere"]):
+    if matrix is None and not Head(bem).spherical:
         raise DataError(f"A BEM is in the MRI's coordinates, so it needs a transform. {_TRANS}")
     return Head(bem, matrix, *_subject_folder(subject, subjects_dir, named), forward is not None)

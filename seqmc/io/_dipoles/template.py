@@ -149,3 +149,14 @@ def fit_template(info: Any) -> tuple[Array | None, str]:
         len(scalp)
     )
     return _matrix(values) @ start, f"fitted to {' and '.join(used)}"
+
+
+def disagreement(info: Any, head_to_mni: Array) -> float:
+    """Return how far a transform and the digitised head put the brain apart; 0 if unknown."""
+    fiducials, scalp = _digitised(info)
+    fitted = fit_template(info)[0] if len(fiducials) == 3 or len(scalp) >= _FEWEST_POINTS else None
+    if fitted is None:
+        return 0.0
+    brain = surface("inner_skull-bem")["rr"][::50]
+    moved = transformed(head_to_mni @ np.linalg.inv(fitted), brain)
+    return float(np.linalg.norm(moved - brain, axis=1).mean())

@@ -120,12 +120,16 @@ def test_what_cannot_be_used_is_refused(bem, cortex, folder):
         (own | {"subject": "madeup"}, "Did you mean 'made_up'"),
         (own | {"subjects_dir": folder / "none"}, "not a folder"),
         (own | {"trans": "fsaverage", "subject": "made_up"}, "template alone"),
-        ({"forward": cortex.forward, "bem": bem}, "not both"),
         ({"forward": cortex.forward, "subject": "other"}, "made for the subject"),
         ({"forward": cortex.forward, "trans": "fsaverage"}, "another trans"),
     ):
         with pytest.raises(sq.DataError, match=message):
             prepared(**options)
+
+
+def test_a_forward_comes_before_a_bem(bem, cortex):
+    with pytest.warns(sq.SamplingWarning, match="bem is not used"):
+        assert prepared(cortex.forward, bem=bem).anatomy.conductor == "sphere"
 
 
 def test_a_subject_without_a_talairach_transform_gets_the_template_and_a_warning(folder, tmp_path):
@@ -275,3 +279,8 @@ def test_the_sample_subject_and_its_template_are_placed_in_mni_space(data_dir):
         np.linalg.norm(1e3 * apply_trans(fitted.head_to_mni, auditory) - expected, axis=1).max()
         < 20
     )
+    assert not any("plot_alignment" in note for note in own.notes)
+    with pytest.warns(sq.SamplingWarning, match="plot_alignment"):
+        sq.prepare_evoked(
+            *data, trans=mne.Transform("head", "mri"), subjects_dir=meg / "subjects", **options
+        )
