@@ -62,7 +62,7 @@ def test_finds_the_source_and_overwrites_only_when_asked(tmp_path, capfd):
     assert "&lt;b&gt;tone" in page
     assert NAME not in page
     assert "101 magnetometers" in page
-    assert page.count('src="data:image/png') == page.count("<img") == 5
+    assert page.count('src="data:image/png') == page.count("<img") == 6
 
     assert main(command) == 2
     assert "--overwrite" in capfd.readouterr().err

@@ -115,4 +115,4 @@ def at_strongest(table: pd.DataFrame) -> pd.DataFrame:
 
 def strongest(track: Track) -> Peak:
     """Return a track's estimate when it is strongest."""
-    return max(track.peaks.values(), key=lambda peak: float(np.linalg.norm(peak.moment)))
+    return track.peaks[track.strongest]

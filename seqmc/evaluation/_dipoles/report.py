@@ -59,7 +59,7 @@ def _pictures(estimates: DipoleEstimates) -> dict[str, _Picture]:
         pictures["slices"] = _Picture(
             f"{which} track{'s' * (which != 'Each')} on sagittal, coronal and axial slices through "
             "it, with the outline of its 90% credible region, and its waveform with 90% intervals. "
-            "A static dipole's waveform is positive along the arrow.",
+            "The waveform is positive along the arrow, and bold while the dipole is active.",
             slices.size_of(len(shown)),
             lambda figure: slices.draw_slices(figure, estimates, backdrop, shown),
         )
@@ -67,8 +67,8 @@ def _pictures(estimates: DipoleEstimates) -> dict[str, _Picture]:
         VIEWS_CAPTION, (9.5, 3.4), lambda figure: plots.draw_views(figure, estimates)
     )
     pictures["waveforms"] = _Picture(
-        "Above: each track's amplitude, with its 90% credible interval. Below: the posterior "
-        "probability of each number of dipoles.",
+        "Above: each track's moment along its orientation, bold and with its 90% interval while it "
+        "is active. Below: the posterior probability of each number of dipoles.",
         (8.5, 4.8),
         waveforms,
     )
@@ -132,10 +132,15 @@ def dipole_report(estimates: DipoleEstimates, title: str, warnings: Iterable[str
     report.heading("Sources")
     if len(estimates.tracks):
         report.table(track_table(estimates), text_columns=0)
+        errors = (
+            "They take the head model as exact: an error in it can move a source by more than that."
+            if recording._error is None
+            else "They allow for the errors of the head model and of the grid."
+        )
         report.paragraph(
-            "Place, amplitude and radius are those at the peak, and the probability is that of a "
-            "dipole near that place then. They assume that the head model is right: an error in "
-            "it can move a source by more than its radius."
+            "The place, in head coordinates, and the amplitude are those at the peak, and the "
+            "probability is that of a dipole near that place then. The radius and the intervals "
+            f"in brackets hold the truth with probability 90%. {errors}"
         )
         if (table := anatomy_table(estimates)) is not None:
             report.table(table, text_columns=0)
@@ -171,15 +176,25 @@ def summary(estimates: DipoleEstimates) -> str:
     return f"{start} {tracks} track{'s' * (tracks > 1)} from {span}, at most {most} at a time."
 
 
+def _with_interval(
+    tracks: pd.DataFrame, name: str, unit: str, scale: float, digits: int
+) -> list[str]:
+    rows = scale * tracks[[f"{name}{end}_{unit}" for end in ("", "_low", "_high")]].to_numpy()
+    return [f"{x:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})" for x, low, high in rows]
+
+
 def track_table(estimates: DipoleEstimates) -> pd.DataFrame:
     """Return the tracks as text, for a page or a terminal."""
     tracks = estimates.tracks
     columns = {"dipole": [str(number) for number in tracks.index]}
-    for name in ("start", "end", "peak"):
-        columns[f"{name} (ms)"] = [f"{1e3 * value:z.0f}" for value in tracks[f"{name}_s"]]
+    # A tenth of a millisecond matters only for a response that is itself brief.
+    digits = int(estimates.recording.step < 0.005)
+    for name in ("onset", "peak"):
+        columns[f"{name} (ms)"] = _with_interval(tracks, name, "s", 1e3, digits)
+    columns["end (ms)"] = [f"{1e3 * value:z.0f}" for value in tracks["end_s"]]
     for name in ("x", "y", "z", "radius"):
         columns[f"{name} (mm)"] = [f"{value:z.0f}" for value in tracks[f"{name}_mm"]]
-    columns["amplitude (nAm)"] = [f"{value:.1f}" for value in tracks["amplitude_nAm"]]
+    columns["amplitude (nAm)"] = _with_interval(tracks, "amplitude", "nAm", 1, 1)
     columns["probability"] = [f"{value:.2f}" for value in tracks["probability"]]
     return pd.DataFrame(columns)
 

@@ -166,8 +166,7 @@ def _draw_dipole(
     ax.plot(
         *outline.T, color=colour, linewidth=1.2, path_effects=halo, gid=f"region{number}-{plane}"
     )
-    along = track.orientation if track.static else peak.moment
-    arrow = frame[:3, :3] @ along
+    arrow = frame[:3, :3] @ track.orientation
     arrow = _ARROW * arrow[shown] / max(float(np.linalg.norm(arrow)), 1e-300)
     if np.linalg.norm(arrow) > 0.25 * _ARROW:
         style = {"width": 1.6, "head_width": 6, "length_includes_head": True, "linewidth": 0.5}

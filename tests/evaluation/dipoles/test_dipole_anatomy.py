@@ -180,7 +180,8 @@ def test_the_slices_put_a_dipole_on_its_own_side_of_the_mri(spot):
         assert brightness(ax, *at) > 1.5 * brightness(ax, -at[0] - 10, at[1]) > 0
     marks = sorted(figure.axes[1].texts, key=lambda text: text.get_position())
     assert [text.get_text() for text in marks] == ["L", "R"]
-    assert figure.axes[3].get_ylim()[0] < -20
+    waveform = spot.waveforms["signed_nAm"].sel(dipole=0)
+    np.testing.assert_array_equal(figure.axes[3].lines[0].get_ydata(), waveform)
     with pytest.raises(sq.DataError, match="among the tracks"):
         sq.plot_dipole_slices(spot, 3)
 
