@@ -103,7 +103,7 @@ def _draw_brain(
                 "pink",
                 vmin=0.15,
                 vmax=1.05,
-                alpha=0.6,
+                alpha=0.4,
                 origin="lower",
                 extent=extent,
                 interpolation="bilinear",

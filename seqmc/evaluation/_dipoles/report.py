@@ -131,7 +131,8 @@ def dipole_report(estimates: DipoleEstimates, title: str, warnings: Iterable[str
 
     report.heading("Sources")
     if len(estimates.tracks):
-        report.table(track_table(estimates), text_columns=0)
+        unbroken = track_table(estimates).replace(" to ", "\xa0to\xa0", regex=True)
+        report.table(unbroken, text_columns=0)
         errors = (
             "They take the head model as exact: an error in it can move a source by more than that."
             if recording._error is None
