@@ -80,13 +80,6 @@ class AnnealedWalks(Estimator):
         self._ends: dict[int, Tree] = {}
         self.doubts = []
 
-    @staticmethod
-    def suits(model: Any) -> bool:
-        """Tell whether a model is of walking dipoles whose moments can be integrated out."""
-        if not isinstance(model, GridDipoles) or model._dynamics.jumps is None:
-            return False
-        return model._dynamics.anisotropy == 1 and not model._dynamics.penalty.any()
-
     def _each(self, function: Callable[[Any], Any], items: Iterable[Any], cores: int) -> list[Any]:
         with ThreadPoolExecutor(cores) as pool:
             try:
