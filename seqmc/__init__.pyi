@@ -20,6 +20,7 @@ from .evaluation._comparison.averaging import average_forecasts as average_forec
 from .evaluation._comparison.compare import compare as compare
 from .evaluation._comparison.sensitivity import prior_sensitivity as prior_sensitivity
 from .evaluation._diagnostics.diagnose import diagnose as diagnose
+from .evaluation._dipoles.conditions import ConditionEstimates as ConditionEstimates
 from .evaluation._dipoles.estimates import DipoleEstimates as DipoleEstimates
 from .evaluation._dipoles.estimates import estimate_dipoles as estimate_dipoles
 from .evaluation._dipoles.fit import fit_dipoles as fit_dipoles

@@ -36,7 +36,7 @@ def literal(text: object) -> str:
     return line.replace("$", r"\$")
 
 
-def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def legend(ax: Axes, entries: list[tuple[Any, str]], columns: int = 4) -> None:
     """Draw a legend above the axes, where it hides nothing."""
     labels = [textwrap.wrap(str(label), 48) for _, label in entries]
     longest = max((len(line) for lines in labels for line in lines), default=0)
@@ -45,7 +45,7 @@ def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
         ["\n".join(map(literal, lines)) for lines in labels],
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=min(len(entries), 4, _LEGEND_WIDTH // (longest + _HANDLE_WIDTH)),
+        ncols=min(len(entries), columns, _LEGEND_WIDTH // (longest + _HANDLE_WIDTH)),
         borderaxespad=0.2,
         frameon=False,
         fontsize="small",

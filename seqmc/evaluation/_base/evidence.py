@@ -138,6 +138,11 @@ def _total(units: Mapping[str, Evidence]) -> Evidence:
 
 def evidence_of(fit: Result, label: str = "The fit") -> Evidence:
     """Pool a fit's chains, or say why it has no evidence."""
+    if "condition" in fit.attrs:
+        raise DataError(
+            f"{label} is the condition {fit.attrs['condition']!r} of a joint fit, and has no "
+            "evidence of its own. Use the whole fit, or fit that condition by itself."
+        )
     if fit.attrs.get("evidence") == "none":
         raise DataError(
             f"{label} has no evidence: method {fit.attrs.get('method')!r} was run without "

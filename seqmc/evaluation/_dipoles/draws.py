@@ -104,6 +104,8 @@ class Draws:
         self.static = self.static and model._dynamics.jumps is None and model._implemented
         if self.static:
             self.birth = draws.variables["birth"].transpose("chain", "draw", "time", ...).to_numpy()
+        #: Of one among several conditions: each dipole's strength in all, laid out as ``place``
+        self.strength = draws["strength"].to_numpy() if "strength" in draws else None
         self.chains, self.draws, _, self.slots = self.moment.shape[:4]
         self.steps = observed.get_index("time").get_indexer(draws.get_index("time"))
         if kind == "filtered" and "log_predictive" in group(fit, "sample_stats"):

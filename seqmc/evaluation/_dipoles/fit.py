@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import seqmc
 from seqmc._errors import ModelError, check_choice, quoted, suggest
-from seqmc.evaluation._dipoles.estimates import DipoleEstimates, estimate_dipoles
+from seqmc.evaluation._dipoles.conditions_fit import check_options, fit_conditions
+from seqmc.evaluation._dipoles.estimates import estimate_dipoles
 from seqmc.inference._base.seeds import Seed
 from seqmc.inference._calls.sample import make_request, sample
 from seqmc.inference._choice import check_method
@@ -16,6 +18,7 @@ from seqmc.inference._dipoles.choice import tuned_method
 from seqmc.inference._jobs.cluster import check_client
 from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import FilterMethod, Method
+from seqmc.io._dipoles.conditions import are_conditions, name_conditions, prepare_conditions
 from seqmc.io._dipoles.priors import as_weights
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
@@ -25,6 +28,7 @@ from seqmc.models._dipoles.grid import (
     random_walk_dipoles,
     static_dipoles,
 )
+from seqmc.models._dipoles.recording import Recording
 from seqmc.models._model import StateSpaceModel
 
 _Builder = Callable[..., StateSpaceModel]
@@ -62,6 +66,20 @@ def _prior(build: _Builder, **options: Any) -> dict[str, Any]:
     return given
 
 
+def _built(build: _Builder, prior: dict[str, Any], recording: Recording) -> DipoleModel:
+    if "location_prior" in prior:
+        prior = prior | {"location_prior": as_weights(recording, prior["location_prior"])}
+    built = build(recording, **prior)
+    built = getattr(built, "_recognised", built)
+    if not isinstance(built, DipoleModel):
+        raise ModelError(
+            "The function given as model must return what sq.models.static_dipoles, "
+            f"random_walk_dipoles or moving_dipoles does, or a variant of it; got "
+            f"{type(built).__name__}."
+        )
+    return built
+
+
 def fit_dipoles(
     evoked: Any,
     forward: Any = None,
@@ -91,19 +109,21 @@ def fit_dipoles(
     random_seed: Seed = None,
     progressbar: bool = True,
     **prepare_options: Any,
-) -> DipoleEstimates:
+) -> Any:
     """Find how many dipoles an evoked response has, and where, when and how strong they are.
 
     This runs `prepare_evoked`, `sample` and `estimate_dipoles`.
 
     Parameters
     ----------
-    evoked : mne.Evoked
-        MEG, EEG or both, with its baseline.
+    evoked : mne.Evoked, or a list or dict of them
+        MEG, EEG or both, with its baseline. Several are conditions, which share static dipoles and
+        have their own waveforms. A list's are named by their comments.
     forward : mne.Forward, optional
         By default, a grid in a sphere fitted to the head.
     noise_cov : mne.Covariance, optional
-        Of single trials. By default it is estimated from the baseline.
+        Of single trials. By default it is estimated from the baseline. Conditions may have a list
+        or dict of them, one each.
     tmin, tmax, picks : optional
         The window in seconds and the channels, as for `prepare_evoked`.
     bem, trans, subject, subjects_dir : optional
@@ -134,6 +154,9 @@ def fit_dipoles(
     -------
     DipoleEstimates
         The smoothed estimates. The filtered ones are in ``.filtered``, and the draws in ``.fit``.
+    ConditionEstimates
+        Instead, for several conditions: each one's estimates, their differences, and the evidence
+        for shared against separate sources.
 
     Raises
     ------
@@ -159,17 +182,16 @@ def fit_dipoles(
     window = {"tmin": tmin, "tmax": tmax, "picks": picks}
     window |= {"bem": bem, "trans": trans, "subject": subject, "subjects_dir": subjects_dir}
     given = {name: value for name, value in window.items() if value is not None}
+    options: dict[str, Any] = {"precision": precision, "budget": budget, "particles": particles}
+    options |= {"draws": draws, "chains": chains, "cores": cores, "client": client}
+    options |= {"checkpoint": checkpoint, "random_seed": random_seed, "progressbar": progressbar}
+    if are_conditions(evoked):
+        check_options(model, method, scales, prior)
+        named = name_conditions(evoked)
+        recordings = prepare_conditions(named, forward, noise_cov, **given, **prepare_options)
+        return fit_conditions(recordings, partial(_built, build, prior), **options)
     recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
-    if location_prior is not None:
-        prior["location_prior"] = as_weights(recording, location_prior)
-    built = build(recording, **prior)
-    built = getattr(built, "_recognised", built)
-    if not isinstance(built, DipoleModel):
-        raise ModelError(
-            "The function given as model must return what sq.models.static_dipoles, "
-            f"random_walk_dipoles or moving_dipoles does, or a variant of it; got "
-            f"{type(built).__name__}."
-        )
+    built = _built(build, prior, recording)
     # The grid samplers keep whole paths by themselves.
     own_paths = isinstance(built, GridDipoles) and isinstance(
         tuned_method(method, built), FilterMethod
@@ -179,16 +201,7 @@ def fit_dipoles(
         built.recording.data,
         method=method,
         params=built.params if scales == "fixed" else None,
-        precision=precision,
-        budget=budget,
-        particles=particles,
-        draws=draws,
-        chains=chains,
-        cores=cores,
-        client=client,
-        checkpoint=checkpoint,
         history="none" if own_paths else "auto",
-        random_seed=random_seed,
-        progressbar=progressbar,
+        **options,
     )
     return estimate_dipoles(built, fit)

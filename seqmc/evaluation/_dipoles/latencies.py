@@ -53,6 +53,9 @@ class Latencies:
     peak: Array
     height: float
     height_sd: float
+    #: Posterior draws of the two times
+    onsets: Array
+    peaks: Array
 
 
 def _prior(envelope: Array, length: float) -> Array:
@@ -168,6 +171,8 @@ def find_latencies(reading: Reading, start: float, end: float) -> Latencies:
     return Latencies(
         onset=np.interp(np.quantile(onsets, [0.5, *levels]), points, clock),
         peak=np.interp(peak, points, clock).round(12),
+        onsets=np.interp(onsets, points, clock),
+        peaks=np.interp(summits, points, clock),
         height=float(sign * max(sign * height, 0) * unit),
         height_sd=float(np.sqrt(averaged(reading.sd)[top] ** 2 + unit**2 * np.mean(missed**2))),
     )
@@ -180,7 +185,9 @@ def with_latencies(
     rows = np.empty((len(tracks), len(_COLUMNS)))
     for row, track, reading in zip(rows, tracks, readings, strict=True):
         shown = times[sorted(track.peaks)]
-        found = find_latencies(reading, shown[0] - step, shown[-1] + step)
+        # A shared dipole's life says little of when it responds in one condition.
+        span = shown if track.axis is None else times
+        found = find_latencies(reading, span[0] - step, span[-1] + step)
         # A dipole is often born before it has any strength.
         start = shown[min(np.searchsorted(shown, found.onset[0] - step / 2), len(shown) - 1)]
         size = np.array(abs(found.height))

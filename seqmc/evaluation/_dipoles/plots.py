@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull, QhullError
 from seqmc._errors import DataError
 from seqmc.evaluation._base.axes import legend, literal
 from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._dipoles.conditions import ConditionEstimates
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.images import Backdrop, backdrop_of, surface_view
 from seqmc.io._dipoles import template
@@ -35,7 +36,9 @@ _OUTLYING = 5.0
 _PIXEL = 2.0
 
 
-def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) -> Figure:
+def plot_dipoles(
+    estimates: DipoleEstimates | ConditionEstimates, *, figure: Figure | None = None
+) -> Figure:
     """Plot where the dipoles are, how strong and how many.
 
     The top row has three views of the head. A numbered dot is a track when it is strongest, with
@@ -46,8 +49,9 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
 
     Parameters
     ----------
-    estimates : DipoleEstimates
-        From `fit_dipoles` or `estimate_dipoles`.
+    estimates : DipoleEstimates or ConditionEstimates
+        From `fit_dipoles` or `estimate_dipoles`. Of several conditions, each track's waveforms and
+        their differences are drawn below the views.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in. By default a new one.
 
@@ -55,6 +59,10 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(estimates, ConditionEstimates):
+        from seqmc.evaluation._dipoles.conditions_report import plot_conditions
+
+        return plot_conditions(estimates, figure)
     check_estimates("plot_dipoles", estimates)
     figure = new_figure((9, 7.5)) if figure is None else figure
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 4])[:, 0]
@@ -68,6 +76,8 @@ def plot_dipoles(estimates: DipoleEstimates, *, figure: Figure | None = None) ->
 
 def check_estimates(caller: str, estimates: Any) -> None:
     """Refuse anything but dipole estimates."""
+    if isinstance(estimates, ConditionEstimates):
+        raise DataError(f"{caller} takes one condition, such as found[{next(iter(estimates))!r}].")
     if not isinstance(estimates, DipoleEstimates):
         raise DataError(
             f"{caller} needs the result of sq.fit_dipoles or sq.estimate_dipoles, and got "

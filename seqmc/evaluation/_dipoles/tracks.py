@@ -63,6 +63,8 @@ class Track:
     peaks: dict[int, Peak]
     #: The sd of the amplitude's relative error that the draws do not show, as from the head model
     gain_error: float = 0.0
+    #: The orientation, if it is not to come from these moments alone
+    axis: Array | None = None
 
     @property
     def exists(self) -> NDArray[np.bool_]:
@@ -80,6 +82,8 @@ class Track:
 
         The largest would not do: of two like waves of opposite sign, noise would choose.
         """
+        if self.axis is not None:
+            return self.axis
         moments = np.array([self.peaks[t].moment for t in sorted(self.peaks)])
         axis = self.peaks[self.strongest].moment
         if not axis.any():

@@ -80,9 +80,12 @@ def _dipoles_of(draws: Draws) -> _Dipoles:
     key = (draw * len(draws.recording.times) + birth.astype(np.int64)) * sources + source
     _, first, owner = np.unique(key, return_index=True, return_inverse=True)
     moment = draws.in_head(source, draws.moment.reshape(*place.shape, 3)[used])
+    strength = np.linalg.norm(moment, axis=1)
+    if draws.strength is not None:
+        strength = draws.strength.reshape(place.shape)[used]
     alive, amplitude = (
         sparse.csr_array((values, (owner, step)), (len(first), steps))
-        for values in (np.ones(len(owner)), np.linalg.norm(moment, axis=1))
+        for values in (np.ones(len(owner)), strength)
     )
     draw, source = draw[first], source[first]
     weight, position = draws.weight(0)[draw], draws.recording.positions[source]
@@ -171,7 +174,7 @@ def _track(
     draws: Draws, dipoles: _Dipoles, members: NDArray[np.bool_], centre: Array, reach: float
 ) -> Track | None:
     weight, steps = draws.weight(0), len(draws.steps)
-    energy = np.bincount(dipoles.owner, (dipoles.moment**2).sum(axis=1))
+    energy = (dipoles.amplitude**2).sum(axis=1)
     far = dipoles.distances(centre) > reach
     main = dipoles.best(members, far - energy / (2 * energy.max() + 1e-300))
     centre, radius = _located(dipoles, main, centre, reach)
@@ -222,4 +225,7 @@ def whole_tracks(draws: Draws, reach: float) -> list[Track]:
         for k in np.unique(labels[labels >= 0])
     )
     tracks = [track for track in found if track is not None]
+    if draws.strength is not None:
+        # Every condition must number them alike, whatever its own moments.
+        return sorted(tracks, key=lambda track: min(track.peaks))
     return sorted(tracks, key=_appearance)

@@ -31,6 +31,10 @@ def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
     """Return the tuned equivalent of a method, or None to run it on the declared program."""
     if model._changed or model._general:
         return None
+    if hasattr(model, "conditions"):
+        from seqmc.inference._dipoles.conditions import condition_method
+
+        return condition_method(method, model)  # type: ignore[arg-type]
     if method in ("smc2", SMC2(), "tempered", Tempered()):
         return _tuned_filter("auto", model)
     method = PMMH() if method == "pmmh" else method

@@ -16,7 +16,7 @@ from seqmc.io._dipoles import bins
 from seqmc.io._dipoles.channels import listed
 from seqmc.io._dipoles.conditions_head import one_head
 from seqmc.io._dipoles.evoked import check_objects, prepare_evoked
-from seqmc.io._dipoles.forward_checks import _MOVED, _places
+from seqmc.io._dipoles.forward_checks import _MOVED, sensor_places
 from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Recording
 
@@ -116,7 +116,7 @@ def _check_sensors(named: Mapping[str, Any], used: list[str]) -> None:
         for meg, names in ((True, np.array(used)[~eeg]), (False, np.array(used)[eeg])):
             if not len(names):
                 continue
-            places = [_places(each.info, list(names), meg) for each in (first, second)]
+            places = [sensor_places(each.info, list(names), meg) for each in (first, second)]
             apart = np.nan_to_num(np.linalg.norm(places[0] - places[1], axis=1)).max()
             if apart > _MOVED:
                 what, remedy = (
