@@ -171,6 +171,11 @@ def settle(given: str | Method, method: Method, problem: Problem, request: Reque
             choice = None
         else:
             method, choice = choice.method, _with_reason(choice, problem)
+    if given == "auto" and isinstance(problem.model, DipoleModel):
+        from seqmc.inference._dipoles.walk.method import precise_walk
+
+        if annealed := precise_walk(method, problem, request):
+            return annealed
     if request.precision is not None:
         return Precise(method=method, choice=choice, automatic=automatic)
     return method if choice is None else Checked(method=method, choice=choice)

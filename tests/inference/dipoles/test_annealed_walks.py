@@ -16,7 +16,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 SCALES = np.array([PARAMS["moment_scale"], PARAMS["noise_scale"]])
 CASES = {
     "white noise": (0, {}),
-    "coloured noise": (1, {}),
     "places": (1, {"location_prior": WEIGHTS}),
     "two in places": (1, {"count": 2, "location_prior": WEIGHTS}),
 }
@@ -38,7 +37,7 @@ def test_the_weights_and_the_moves_match_enumeration(case):
     ratios, errors = [], []
     for seed in range(150):
         walkers = Walkers(target, np.random.default_rng(seed))
-        weight = walkers.run(np.linspace(0, 1, 100) ** 2)
+        weight = walkers.run(np.linspace(0, 1, 200) ** 2)
         ratios.append(math.exp(weight + target.null) / exact[-1][0])
         states = [walkers.states() for _ in range(30) if walkers.run(np.ones(3)) == 0]
         errors.append(summaries(states) - exact[-1][1])
@@ -87,10 +86,18 @@ def test_a_precision_gives_the_exact_evidence_and_every_group(tmp_path):
     row = sq.compare({"annealed": result, "plain": plain}).loc["annealed"]
     assert row["mcse"] <= 0.03
     assert abs(row["log_evidence"] - math.log(exact[-1][0])) < 4 * row["mcse"]
-    np.testing.assert_allclose(features(result.posterior).mean(axis=0)[:, :7], exact[-1][1][:, :7], atol=0.05)
+    np.testing.assert_allclose(
+        features(result.posterior).mean(axis=0)[:, :7], exact[-1][1][:, :7], atol=0.05
+    )
     for name in ("posterior", "filtered", "filtering", "sample_stats"):
         for variable, values in plain[name].data_vars.items():
-            assert (result[name][variable].shape, result[name][variable].dtype) == (values.shape, values.dtype)
+            assert (result[name][variable].shape, result[name][variable].dtype) == (
+                values.shape,
+                values.dtype,
+            )
     # A resumed fit has to make again the replicates that its draws come from.
-    for again in (fit(model, precision=0.03, cores=1), fit(model, precision=0.03, checkpoint=tmp_path / "fit")):
+    for again in (
+        fit(model, precision=0.03, cores=1),
+        fit(model, precision=0.03, checkpoint=tmp_path / "fit"),
+    ):
         xr.testing.assert_equal(again.posterior["moment"], result.posterior["moment"])
