@@ -80,3 +80,17 @@ class ShrunkCovariance:
         """Yield stretches of the baseline, each with a whitener that has not seen it."""
         for stretch, rest in _folds(self._baseline, length):
             yield stretch, self._whitener_of(rest)
+
+
+class Variances:
+    """The channels' variances alone, for a baseline too short to hold any of it out.
+
+    Its few correlations would whiten it well, and leave later noise to be taken for dipoles.
+    """
+
+    def __init__(self, baseline: Array, diagonal: Array) -> None:
+        self._baseline, self.whitener = baseline, diagonal
+
+    def held_out(self, length: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the whole baseline and its whitener, which has learnt little from it."""
+        yield self._baseline, self.whitener

@@ -123,7 +123,7 @@ def _note_short_baseline(seconds: float, estimated: bool, notes: list[str]) -> N
         "made for it. Intervals are wider, and weak or slow sources may be missed."
     )
     if estimated:
-        notes[-1] += " Nor can it give a good covariance: pass noise_cov, or a longer baseline."
+        notes[-1] += " Nor does it give a covariance, so dipoles may be false: pass noise_cov."
         warn(notes[-1])
 
 
@@ -266,7 +266,8 @@ def prepare_evoked(
     positions, axes = geometry(forward)
     background, estimate = _centred(part, quiet, quiet), None
     if noise_cov is None:
-        estimate = covariance.ShrunkCovariance(background, whitener)
+        kind = covariance.Variances if is_short(samples, rate) else covariance.ShrunkCovariance
+        estimate = kind(background, whitener)
         whitener = estimate.whitener
         notes.append(
             f"The covariance is estimated from {1e3 * samples / rate:.0f} ms of baseline. One from "

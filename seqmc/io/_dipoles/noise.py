@@ -35,10 +35,9 @@ _SLOW = np.array([3.0, 6.0, 10.0, 20.0])
 #: The variance that three coarse steps of baseline hide, over that which they show. It falls with
 #: the square of their number. Real MEG and EEG hide about 3 times; the rest is a margin.
 _HIDDEN = 4.0
-#: A covariance from a short baseline leaves the background in the leading components, more than its
-#: held-out stretches show. The variance's factor in all components, what the shortest baseline adds
-#: to that in the leading ones, and how many those are.
-_UNWHITENED = 1.5, 8.0, 6.0
+#: With no covariance, the background stays in the leading components, more than pooling shows. The
+#: variance's factor in all components, what the leading ones add to it, and how many those are.
+_UNWHITENED = 1.25, 2.5, 6.0
 #: The sd of a group, in components, is the first plus the second times the component's rank.
 _GROUP = 4.0, 0.2
 #: The variance of drift too slow for the baseline to show, in units of ``v``. Real stretches within
@@ -158,11 +157,10 @@ def _short_moments(baseline: Array, width: float, order: int, coarse: float) -> 
     return result
 
 
-def _later_scale(baseline: Array, held_out: list[Array], rate: float) -> Array:
+def _later_scale(baseline: Array, held_out: list[Array]) -> Array:
     """Return how much larger later noise is than the short baseline that its whitener has seen."""
     ratio = pooled(np.mean(np.square(held_out), axis=(0, 2))) / pooled(np.mean(baseline**2, axis=1))
     everywhere, leading, components = _UNWHITENED
-    leading *= (SHORTEST * rate / baseline.shape[1]) ** 1.5
     ratio *= everywhere + leading / (1 + (np.arange(len(ratio)) / components) ** 2)
     return np.sqrt(ratio)[:, None]
 
@@ -207,7 +205,7 @@ def adapted_noise(
     def moments(step: float, order: int) -> Array:
         width = step * rate
         if is_short(samples, rate, step, order):
-            scale = 1.0 if held_out is None else _later_scale(baseline, held_out(1), rate)
+            scale = 1.0 if held_out is None else _later_scale(baseline, held_out(1))
             return _short_moments(scale * baseline, width, order, max(step, _COARSE) * rate)
         if held_out is None:
             return _ample_moments(baseline, width, order)

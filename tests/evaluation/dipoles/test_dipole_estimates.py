@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import seqmc as sq
-from seqmc._compat import make_result
+from seqmc._compat import groups_of, make_result
 from seqmc.models._dipoles.recording import Noise
 
 SHAPE = (30, 5, 5)
@@ -146,6 +146,51 @@ def test_tracks_follow_a_drift_and_bridge_only_short_gaps():
     np.testing.assert_allclose(dipole.gof, 100)
     with pytest.raises(sq.DataError, match="in seconds"):
         found.at(30)
+
+
+def whole(dipoles, steps, **options):
+    """Estimate static dipoles, which their births tell apart."""
+    model, fit = build(dipoles, steps=steps, **options)
+    groups = groups_of(fit)
+    groups["posterior"]["birth"] = 0 * groups["posterior"]["source"]
+    return sq.estimate_dipoles(model, make_result(groups, fit.attrs))
+
+
+@pytest.mark.filterwarnings("ignore:Dipole . is too strong")
+def test_a_static_track_does_not_jump_to_a_successor_nearby():
+    found = whole(lambda chain, draw, step: [(source(50 if step < 3 else 75), Q)], 6, draws=5)
+    assert list(found.table["dipole"]) == [0, 0, 0, 1, 1, 1]
+    np.testing.assert_allclose(found.table["x_mm"], [50] * 3 + [75] * 3)
+
+
+def test_a_static_track_has_one_place_and_radius_though_its_draws_die_in_turn():
+    def dipoles(chain, draw, step):
+        return [(source(40 + 5 * (draw % 5)), Q)] * (step <= 2 + draw % 5)
+
+    found = whole(dipoles, 7)
+    np.testing.assert_allclose(found.table[["x_mm", "radius_mm"]], [[50, 10]] * 5, atol=0.5)
+    np.testing.assert_allclose(found.table["probability"], [1, 1, 1, 0.8, 0.6])
+
+
+def test_a_source_that_is_born_again_or_doubled_is_one_static_track():
+    def dipoles(chain, draw, step):
+        beside = [(source(55), (2, 0, 0))] * (step == 0)
+        return [(source(50, 10 + 5 * (step > 4)), Q)] * (step in (0, 1, 7, 8)) + beside
+
+    found = whole(dipoles, 9, draws=5)
+    assert len(found.tracks) == 1
+    np.testing.assert_allclose(found.table["time_s"], [0, 0.01, 0.07, 0.08])
+    np.testing.assert_allclose(found.table["signed_nAm"], [12, 10, 10, 10])
+
+
+@pytest.mark.filterwarnings("ignore:Dipole . is too strong")
+def test_static_sources_that_most_draws_have_are_found_beside_strays():
+    def dipoles(chain, draw, step):
+        first, second = [(source(20), Q)] * (draw % 5 < 3), [(source(90), Q)] * (draw < 60)
+        return first + second + [(source(145), Q)] * (draw > 80)
+
+    table = whole(dipoles, 1).table.sort_values("x_mm")
+    np.testing.assert_allclose(table[["x_mm", "probability"]], [[20, 0.6], [90, 0.6]])
 
 
 def test_gof_is_of_the_mean_field():
