@@ -125,4 +125,4 @@ def test_plot_puts_the_circles_at_the_estimate(simulated, window):
     assert [circle.center for circle in circles] == [(x, y), (x, z), (y, z)]
     assert {circle.radius for circle in circles} == {track.radius_mm}
     with pytest.raises(sq.DataError, match="fit_dipoles"):
-        sq.plot_dipoles(found.fit)
+        sq.plot_dipoles(found.table)

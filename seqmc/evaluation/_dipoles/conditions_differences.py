@@ -90,7 +90,7 @@ def _orient(estimates: DipoleEstimates, axes: list[Array]) -> None:
     def along(chosen: list[Array]) -> None:
         pairs = zip(estimates._tracks, chosen, strict=True)
         estimates._tracks = [replace(track, axis=axis) for track, axis in pairs]
-        for name in ("_readings", "waveforms", "tracks"):
+        for name in ("_readings", "waveforms", "tracks", "fit"):
             vars(estimates).pop(name, None)
 
     own = [replace(track, axis=None).orientation for track in estimates._tracks]
@@ -109,7 +109,9 @@ def responses_of(estimates: Mapping[str, DipoleEstimates]) -> Responses:
     by_track = zip(*(each._tracks for each in estimates.values()), strict=True)
     axes = [_common_axis(list(tracks)) for tracks in by_track]
     for each in estimates.values():
-        _orient(each, axes)
+        # Those that were saved have been turned already.
+        if any(track.axis is None for track in each._tracks):
+            _orient(each, axes)
     clocks = [samples_of(each.recording) for each in estimates.values()]
     start = max(each.times[0] for each in clocks) - 0.5 / clocks[0].rate
     firsts = [int(np.searchsorted(each.times, start)) for each in clocks]

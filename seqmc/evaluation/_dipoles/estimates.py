@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from seqmc._compat import Result
+from seqmc._compat import Result, groups_of, make_result
 from seqmc._errors import DataError, warn
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles import export, places
+from seqmc.evaluation._dipoles import export, places, stored
 from seqmc.evaluation._dipoles.coarseness import grid_doubts
 from seqmc.evaluation._dipoles.draws import Draws
 from seqmc.evaluation._dipoles.latencies import with_latencies
@@ -144,8 +144,12 @@ class DipoleEstimates:
 
     @cached_property
     def fit(self) -> Result:
-        """The result of `sample`, with a ``recording`` group of positions, axes and noise."""
-        return export.with_recording(self._fit, self._draws.model)
+        """The result of `sample`, with the groups ``recording`` and ``estimates``.
+
+        The first has the sources' positions and axes, and the second is for `load_dipoles`.
+        """
+        fit = export.with_recording(self._fit, self._draws.model)
+        return make_result(groups_of(fit) | {stored.GROUP: stored.as_group(self)}, fit.attrs)
 
     def _as_result(self) -> Result:
         return self.fit
@@ -258,7 +262,11 @@ class DipoleEstimates:
         overwrite : bool, default False
             Replace an existing file.
         """
-        write_csv(path, self.table[list(_CSV_DECIMALS)].round(_CSV_DECIMALS), overwrite=overwrite)
+        write_csv(path, self._csv_table, overwrite=overwrite)
+
+    @property
+    def _csv_table(self) -> pd.DataFrame:
+        return self.table[list(_CSV_DECIMALS)].round(_CSV_DECIMALS)
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         tracks = len(self.tracks)

@@ -13,6 +13,7 @@ from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.conditions import ConditionEstimates
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.images import Backdrop, backdrop_of, surface_view
+from seqmc.evaluation._dipoles.saved import is_result, load_dipoles
 from seqmc.io._dipoles import template
 from seqmc.models._dipoles.anatomy import transformed
 
@@ -51,7 +52,7 @@ def plot_dipoles(
     ----------
     estimates : DipoleEstimates or ConditionEstimates
         From `fit_dipoles` or `estimate_dipoles`. Of several conditions, each track's waveforms and
-        their differences are drawn below the views.
+        their differences are drawn below the views. What `load` makes of a saved one will do too.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in. By default a new one.
 
@@ -59,6 +60,7 @@ def plot_dipoles(
     -------
     matplotlib.figure.Figure
     """
+    estimates = load_dipoles(estimates) if is_result(estimates) else estimates
     if isinstance(estimates, ConditionEstimates):
         from seqmc.evaluation._dipoles.conditions_report import plot_conditions
 

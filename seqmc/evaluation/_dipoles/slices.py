@@ -13,6 +13,7 @@ from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles import places, plots
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.images import Backdrop, backdrop_of, template_cut
+from seqmc.evaluation._dipoles.saved import is_result, load_dipoles
 from seqmc.models._dipoles.anatomy import transformed
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ def plot_dipole_slices(
     DataError
         For an unknown track, or a head that can be placed neither on an MRI nor on the template.
     """
+    estimates = load_dipoles(estimates) if is_result(estimates) else estimates
     plots.check_estimates("plot_dipole_slices", estimates)
     known = list(estimates.tracks.index)
     chosen = (

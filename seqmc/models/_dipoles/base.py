@@ -176,6 +176,10 @@ def check_recording(recording: Any) -> None:
         raise ModelError(
             f"recording must come from sq.prepare_evoked; got {type(recording).__name__}."
         )
+    if not recording.leadfield.size:
+        raise ModelError(
+            "The recording of saved estimates has no lead field. Call sq.prepare_evoked again."
+        )
 
 
 def check_positive(**options: float | None) -> None:
