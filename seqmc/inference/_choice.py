@@ -160,6 +160,11 @@ def _with_reason(choice: Choice, problem: Problem) -> Choice:
 
 def settle(given: str | Method, method: Method, problem: Problem, request: Request) -> Method:
     """Complete `choose_method` for `sample`, with pilots and with what ``precision`` asks for."""
+    if given in ("auto", "smc2", "tempered") and isinstance(problem.model, DipoleModel):
+        from seqmc.inference._dipoles.choice import whole_window
+
+        if whole := whole_window(method, problem):
+            return whole
     automatic, choice = _is_general_default(given, method, problem), None
     _name_inner_filter(method, problem, request)
     if automatic and isinstance(method, ParticleMethod):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from seqmc._errors import Doubt, warn
+from seqmc.inference._base.problem import Problem
 from seqmc.inference._dipoles.tuned import TunedSampler
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._parameters.default import Tempered
@@ -12,6 +13,10 @@ from seqmc.inference._parameters.pmmh import PMMH
 from seqmc.inference._parameters.smc2.smc2 import SMC2
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import GridDipoles
+
+#: The whole window is sampled up to so many steps, as it has tables of all lifetimes, and down to
+#: this sd of a moment's step, as rounding would swamp the precision of a stiffer one.
+_LONGEST, _STIFFEST = 1000, 1e-4
 
 
 def _tuned_filter(method: str | Method, model: DipoleModel) -> Method | None:
@@ -46,6 +51,24 @@ def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
     lean = dataclasses.replace(inner, filtered_draws=0)  # type: ignore[call-arg]
     object.__setattr__(lean, "_name", inner._name)
     return dataclasses.replace(method, inner=lean)  # type: ignore[arg-type]
+
+
+def whole_window(method: Method, problem: Problem) -> Method | None:
+    """Return the default fit of static dipoles whose moments can be integrated out.
+
+    ``method`` is the filter that ``"auto"`` stands for. Streams and inner filters have it alone.
+    """
+    model = problem.model
+    if not isinstance(model, GridDipoles) or not isinstance(method, TunedSampler):
+        return None
+    prior = model._dynamics
+    is_gaussian = prior.jumps is None and prior.anisotropy == 1 and prior.step_sd >= _STIFFEST
+    if not is_gaussian or prior.count == 0 or len(problem.series) > _LONGEST:
+        return None
+    from seqmc.inference._dipoles.window.method import WholeWindow
+
+    # The filter's own draws are not used, so they need no sweeps.
+    return WholeWindow(method=dataclasses.replace(method, sweeps=0))  # type: ignore[arg-type, call-arg]
 
 
 def path_filter(general: str | Method, model: DipoleModel) -> FilterMethod | None:

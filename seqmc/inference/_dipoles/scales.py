@@ -49,7 +49,7 @@ _ROUNDS, _PILOT_DRAWS, _FEWEST_PARTICLES = 3, 32, 100
 #: Draws that are this many of q's sd from its centre show that the pilot has missed.
 _MISSED = 2.5
 #: The least sd of a guess. Under a discrete prior all of the pilot's draws may be equal.
-_NARROWEST = 1e-4
+NARROWEST = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +105,9 @@ class Filters(Fitting):
         return faults.failure(self.batch.run, so_far)
 
 
-class _Integration:
+class Integration:
+    """The prior of a problem's scales, and what filters and their paths say of them."""
+
     def __init__(
         self, method: ScaleSampler, model: DipoleModel, problem: Problem, request: Request
     ) -> None:
@@ -166,7 +168,7 @@ class _Integration:
                 sd = min(rest.std() / math.sqrt(1 - slope**2), spreads[name])
                 # The line is not trusted far beyond the scales that were tried or drawn.
                 mean = np.clip(rest.mean() / (1 - slope), after.mean() - 1, after.mean() + 1)
-                found[name] = (float(mean), max(float(sd), _NARROWEST))
+                found[name] = (float(mean), max(float(sd), NARROWEST))
         return found
 
 
@@ -190,7 +192,7 @@ def integrate_scales(
             "A fit over free scales mixes many filters, so it has no one history of particles to "
             "store. Leave out history=, or fix the scales with params=model.params."
         )
-    work = _Integration(method, model, problem, request)
+    work = Integration(method, model, problem, request)
     rng, chains, guess = work.rng, request.chains, work.pilot()
     proposed, log_ratio = work.prior.propose(guess, chains, rng)
     filters = work.run(method, proposed.logs, chains * FILTERS, work.request, method._name)

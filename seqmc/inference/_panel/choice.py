@@ -19,6 +19,7 @@ from seqmc.inference._method.request import Request
 from seqmc.inference._panel.panel import Panel
 from seqmc.inference._parameters.measured import Choice, borrowed_choice
 from seqmc.inference._precision.checked import Checked
+from seqmc.inference._precision.precise import Precise
 from seqmc.models._inputs.units import label_key
 
 
@@ -62,4 +63,6 @@ def settle_unit(
     if led and (own := borrowed_choice(problem, led, request.seed, request.cores)):
         return Settled(own.method, own, borrowed=own.method == led.method)
     method = settle(given, choose_method(given, problem), problem, request)
+    if isinstance(method, Precise):
+        return Settled(choose_method(given, problem))  # A panel adds the replicates of filters.
     return Settled(method.method, method.choice) if isinstance(method, Checked) else Settled(method)

@@ -47,3 +47,9 @@ def states_of(window: Window, sets: Sets, scales: Floats, rng: np.random.Generat
     for k, each in enumerate(tracks):
         draw_moments(products, scratch, each, sets.counts[k], scales[k], moment[k])
     return {"count": count, **states, "moment": moment}
+
+
+def single(states: Arrays) -> Arrays:
+    """Return the declared states of a model of one recording."""
+    kept = {name: states[name] for name in ("count", "source", "birth")}
+    return kept | {"moment": states["moment"][:, 0]}

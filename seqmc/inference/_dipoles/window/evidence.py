@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from seqmc._errors import Doubt
+from seqmc.inference._precision.stopping import effective_count
 from seqmc.inference._base.history import History
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._dipoles.window.annealing import Path, Population, Scales, Window
@@ -31,6 +34,8 @@ from seqmc.models._dipoles.recording import Recording
 NAME = "dipole_window"
 #: The replicates of each chain in a fit that is not asked for a precision.
 EACH = 4
+#: The replicates of such a fit in all, at least, and the effective ones below which it warns.
+_FEWEST, _CARRYING = 16, 4
 #: The particles of a replicate, and the replicates whose particles are kept for `draws`.
 _PARTICLES, _REMEMBERED = 32, 256
 #: The streams of random numbers.
@@ -89,6 +94,21 @@ class WindowEvidence(Estimator):
             "evidence_choice": f"{NAME}: the dipoles are static, so all their moments can be "
             "integrated out",
         }
+
+    def first_count(self, chains: int) -> int:
+        """Return the replicates of a fit that is not asked for a precision."""
+        return chains * max(EACH, math.ceil(_FEWEST / chains))
+
+    def too_few(self, logs: Floats) -> list[str]:
+        """Warn if the mean of these replicates rests on so few that its error means little."""
+        effective = effective_count(logs.ravel())
+        if effective >= _CARRYING:
+            return []
+        message = (
+            f"The evidence rests on about {effective:.0f} of {logs.size} replicates, so it may be "
+            "too low by more than its error. Pass precision=, or use more particles."
+        )
+        return [Doubt(message)]
 
     def state(self) -> Tree:
         return vars(self.tuning) | {k: list(getattr(self.tuning, k)) for k in ("sets", "scales")}
@@ -183,7 +203,7 @@ def sample_window(
     window = Window(recordings, dynamics)
     estimator = WindowEvidence(window, fixed_scales(scales, len(recordings)), seed, effort)
     estimator.tune(cores)
-    indices = np.arange(chains * EACH)
+    indices = np.arange(estimator.first_count(chains))
     logs = estimator.estimate(indices, cores).reshape(-1, chains).T
     states = estimator.states(indices.reshape(-1, chains).T, draws, cores)[0]
     by_chain = {k: v.reshape(chains, draws, *v.shape[1:]) for k, v in states.items()}

@@ -27,7 +27,7 @@ T = TypeVar("T")
 #: Takes sets of tracks and the scales (set, recording, 2) that each has, and gives new points.
 Rescale = Callable[[Sets, Floats, np.random.Generator], Scales]
 
-K = dict(groups=8, size=16, length=0.3, moves=30, snaps=8, rounds=6, first=12,walkers=4,hops=30,settle=60,hs=.5, flat=0.3, memory=0.5)
+K = dict(groups=8, size=16, length=0.3, moves=30, snaps=4, rounds=4, first=8,walkers=4,hops=30,settle=60,hs=.5, flat=0.3, memory=0.5)
 _RAREST = 1e-3
 
 
@@ -126,5 +126,9 @@ def run_pilot(
         weights = np.append(weights, K["hs"] * shares.sum() * softmax(0.3 * heights))
         reference = reference_of(window, sets, weights)
         allowed = allowed_sets(window, reference, 1, 20, round(20 / _RAREST), rng)[1] == 20
+        if rescale and turn < K["rounds"] - 1:
+            chosen = rng.choice(len(shares), 128, p=shares / shares.sum())
+            points = np.concatenate([each.points for each in found])[chosen]
+            scales = rescale(new.take(chosen), scales.points[points], rng)
         path = Path(reference, scales, allowed)
     return Tuning(sets, weights, scales, path.informed, _powers(found), moves)
