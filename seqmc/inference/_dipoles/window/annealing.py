@@ -32,6 +32,7 @@ from seqmc.inference._dipoles.window.prior import (
     Prior,
     Sets,
     draw_prior,
+    join,
     log_prior,
     no_tracks,
     prior_of,
@@ -139,7 +140,7 @@ class Population:
         self._room = (
             np.zeros_like(sets.tracks[0]),
             np.zeros(window.steps, np.int64),
-            np.zeros(len(path.reference.count_edges), np.int64),
+            np.zeros(len(path.reference.shares) - 1, np.int64),
             rng.integers(2**63, size=1),
         )
         self.move(1)
@@ -173,6 +174,16 @@ class Population:
     def heights(self) -> Floats:
         """Each particle's log of prior times likelihood."""
         return self._logs[:, 1].copy()
+
+    def record(self, times: int, moves: int) -> tuple[Sets, Integers, Floats]:
+        """Move so many times, and return the sets, points and heights after each, end to end."""
+        sets, points, heights = [], [], []
+        for _ in range(times):
+            self.move(moves)
+            sets.append(self.sets.take(np.arange(len(self.points))))
+            points.append(self.points.copy())
+            heights.append(self.heights)
+        return join(sets), np.concatenate(points), np.concatenate(heights)
 
     def hop(self, moves: int) -> None:
         """Force a jump on each particle, let it settle, and undo all that if it is then lower.

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from seqmc._errors import Doubt
-from seqmc.inference._precision.stopping import effective_count
 from seqmc.inference._base.history import History
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._dipoles.window.annealing import Path, Population, Scales, Window
@@ -27,6 +26,7 @@ from seqmc.inference._dipoles.window.pilot import (
 from seqmc.inference._dipoles.window.prior import Sets, join
 from seqmc.inference._method.estimator import Estimator
 from seqmc.inference._method.fitting import Floats
+from seqmc.inference._precision.stopping import effective_count
 from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._dipoles.grid import Dynamics
 from seqmc.models._dipoles.recording import Recording
@@ -37,9 +37,15 @@ EACH = 4
 #: The replicates of such a fit in all, at least, and the effective ones below which it warns.
 _FEWEST, _CARRYING = 16, 4
 #: The particles of a replicate, and the replicates whose particles are kept for `draws`.
-_PARTICLES, _REMEMBERED = 32, 256
+_PARTICLES, _REMEMBERED = 16, 256
+#: Less work than this would save little, and could miss a mode unnoticed.
+_LEAST_EFFORT = 0.3
 #: The streams of random numbers.
 _PILOT, _REPLICATES, _DRAWS = range(60, 63)
+_UNSETTLED = (
+    "The search was still finding better sets of dipoles when it ended, so the evidence may be too "
+    "low and the posterior may lack some. Use more particles, or a shorter window."
+)
 
 
 class _Replicate(NamedTuple):
@@ -75,7 +81,8 @@ class WindowEvidence(Estimator):
         rescale: Rescale | None = None,
     ) -> None:
         self.window, self._scales, self._rescale = window, scales, rescale
-        self._seed, self._effort = seed, effort
+        self._seed, self._effort = seed, max(effort, _LEAST_EFFORT)
+        self._size = round(_PARTICLES * math.sqrt(max(effort, 1)))
         self._made: dict[int, _Replicate] = {}
         self.doubts, self.relative_variance = [], 0.0
 
@@ -87,10 +94,11 @@ class WindowEvidence(Estimator):
         reference = reference_of(self.window, tuning.sets, tuning.weights)
         self.tuning, self._path = tuning, Path(reference, tuning.scales, tuning.informed)
         # A move costs about as much as ten particles of a general filter do, at each step.
-        self.work = 10.0 * _PARTICLES * len(tuning.powers) * tuning.moves * self.window.steps
+        self.work = 10.0 * self._size * len(tuning.powers) * tuning.moves * self.window.steps
+        self.doubts = [] if tuning.settled else [Doubt(_UNSETTLED)]
         self.attrs = {
             "evidence_method": NAME,
-            "evidence_particles": _PARTICLES,
+            "evidence_particles": self._size,
             "evidence_choice": f"{NAME}: the dipoles are static, so all their moments can be "
             "integrated out",
         }
@@ -121,7 +129,7 @@ class WindowEvidence(Estimator):
         if index in self._made:
             return self._made[index]
         rng = np.random.default_rng([self._seed, _REPLICATES, index])
-        each = Population.start(self.window, self._path, _PARTICLES, rng)
+        each = Population.start(self.window, self._path, self._size, rng)
         for power in self.tuning.powers.tolist():
             each.advance(power, self.tuning.moves)
         made = _Replicate(each.log_evidence, each.sets, each.points, each.weights)
@@ -147,10 +155,11 @@ class WindowEvidence(Estimator):
             sets, points = join([x.sets for x in made]), np.concatenate([x.points for x in made])
             pool = Population(self.window, self._path, sets, points, rng)
             pool.weights, pool.power = weights, 1.0
-            pool.resample(count)
-            pool.move(3 * self.tuning.moves)
-            order = rng.permutation(count)
-            return pool.sets.take(order), pool.points[order]
+            # A few long chains of moves get further from their starts than many short ones.
+            pool.resample(size := min(count, len(weights)))
+            sets, points, _ = pool.record(math.ceil(count / size), 2 * self.tuning.moves)
+            order = rng.permutation(len(points))[:count]
+            return sets.take(order), points[order]
 
         sets, points = zip(*in_threads(of_chain, range(len(indices)), cores), strict=True)
         at, rng = np.concatenate(points), np.random.default_rng([self._seed, _DRAWS + 1])

@@ -13,7 +13,8 @@ from seqmc.inference._dipoles.window.collapsed import BIRTH, END, SOURCE, Intege
 from seqmc.inference._dipoles.window.reference import (
     Reference,
     draw_life,
-    life_chance,
+    draw_source,
+    life_of,
     pick,
     uniform,
 )
@@ -46,10 +47,10 @@ def _remove(tracks: Integers, count: int, i: int) -> None:
 @jit()
 def _log_new(reference: Reference, steps: int, track: Integers) -> float:
     """Return the log probability that a new track is this one."""
-    source, blind = track[SOURCE], len(reference.shares) - 1
-    region, shares, places = reference.region[source], reference.shares, reference.places
-    informed = shares[region] * places[0, source] * life_chance(reference, region, steps, track)
-    anywhere = shares[blind] * places[1, source] * life_chance(reference, blind, steps, track)
+    source, life, shares = track[SOURCE], life_of(track, steps), reference.shares
+    region = reference.region[source]
+    informed = shares[region] * reference.places[0, source] * reference.lives[0, region, life]
+    anywhere = shares[-1] * reference.blind[source] * reference.lives[0, -1, life]
     return math.log(informed + anywhere)
 
 
@@ -74,8 +75,8 @@ def exchange(
         count -= 1
     for _ in range(births):
         row = pick(reference.share_edges, state)
-        tracks[count, SOURCE] = pick(reference.place_edges[row], state)
-        draw_life(reference, row, steps, tracks[count], state)
+        tracks[count, SOURCE] = draw_source(reference, 0, row, state)
+        draw_life(reference.life_edges[0, row], steps, tracks[count], state)
         ratio -= _log_new(reference, steps, tracks[count]) + math.log(count + 1)
         count += 1
     return count, ratio
@@ -103,7 +104,7 @@ def _draw_place(reference: Reference, near: int, track: Integers, state: Integer
         wander(reference, track, 2, state)
     else:
         row = reference.region[near] if u < 1 - _FAR else pick(reference.share_edges, state)
-        track[SOURCE] = pick(reference.place_edges[row], state)
+        track[SOURCE] = draw_source(reference, 0, row, state)
 
 
 @jit()
@@ -126,7 +127,7 @@ def _log_place(reference: Reference, near: int, source: int) -> float:
     """Return the log probability of `_draw_place`."""
     region, shares, places = reference.region[source], reference.shares, reference.places
     share = (1 - _CLOSE - _FAR) * (region == reference.region[near]) + _FAR * shares[region]
-    tabled = share * places[0, source] + _FAR * shares[-1] * places[1, source]
+    tabled = share * places[0, source] + _FAR * shares[-1] * reference.blind[source]
     return math.log(tabled + _CLOSE * _two_hops(reference, near, source))
 
 
@@ -192,9 +193,9 @@ def _change_one(reference: Reference, steps: int, track: Integers, state: Intege
         return float(_log_place(reference, new, source) - _log_place(reference, source, new))
     if u < 0.72:
         region = reference.region[source]
-        before = life_chance(reference, region, steps, track)
-        draw_life(reference, region, steps, track, state)
-        return math.log(before / life_chance(reference, region, steps, track))
+        before = reference.lives[0, region, life_of(track, steps)]
+        draw_life(reference.life_edges[0, region], steps, track, state)
+        return math.log(before / reference.lives[0, region, life_of(track, steps)])
     track[BIRTH if u < 0.86 else END] += _shift(steps, state)
     return 0.0
 

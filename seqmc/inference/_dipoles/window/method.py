@@ -7,7 +7,6 @@ sampler of the whole window, and owe nothing to that filter.
 from __future__ import annotations
 
 import copy
-
 import time
 from dataclasses import dataclass
 

@@ -1,13 +1,14 @@
 """The pilot, which finds the posterior's modes and fits the reference to them.
 
-Independent populations anneal from the prior, and a reference is fitted to all that they find. Each
-later round anneals from the reference, which lets the findings of different populations combine,
-and fits it again. The rounds end when the evidence has stopped rising. Nothing but the reference,
-the powers and the number of moves is kept, so the pilot cannot bias the evidence.
+Independent populations anneal from the prior, and then hop from mode to mode. A reference is fitted
+to all that they find. Each later round anneals from the reference, which lets the findings of
+different populations combine, hops on, and fits it again. The rounds end when they have stopped
+finding more. The replicates use none of the pilot's estimates, so it cannot bias the evidence.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,19 +16,30 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from seqmc.inference._dipoles.window.annealing import Path, Population, Scales, Window, allowed_sets
 from seqmc.inference._dipoles.window.collapsed import Integers
 from seqmc.inference._dipoles.window.prior import Sets, join, no_tracks
-from seqmc.inference._dipoles.window.reference import Reference, fit_reference
+from seqmc.inference._dipoles.window.reference import Reference
+from seqmc.inference._dipoles.window.tables import fit_reference
 from seqmc.inference._method.fitting import Floats
 
 T = TypeVar("T")
 #: Takes sets of tracks and the scales (set, recording, 2) that each has, and gives new points.
 Rescale = Callable[[Sets, Floats, np.random.Generator], Scales]
 
-K = dict(groups=8, size=16, length=0.3, moves=30, snaps=4, rounds=4, first=8,walkers=4,hops=30,settle=60,hs=.5, flat=0.3, memory=0.5)
+#: The populations of a round, their particles, those that go on to hop, and how often they do.
+_GROUPS, _SIZE, _WALKERS, _HOPS = 8, 12, 4, 24
+#: The sets that are kept of each particle, and the most rounds.
+_SNAPSHOTS, _ROUNDS = 6, 10
+#: The spread of the weights in one of the pilot's steps. A replicate takes two for each.
+_LENGTH = 0.4
+#: The moves of a particle in a step, for each track that it has, and the tracks that count.
+_MOVES, _FEWEST_TRACKS, _MOST_TRACKS = 6, 3, 20
+#: The power of a population's evidence, or a walker's height, by which its sets are weighed.
+_FLATTENING = 0.3
+#: If the prior allows less than this share of the reference's draws, annealing starts at the prior.
 _RAREST = 1e-3
 
 
@@ -38,17 +50,22 @@ class Tuning:
     #: The weighted sample that the reference is fitted to.
     sets: Sets
     weights: Floats
+    #: As in `Path`.
     scales: Scales
     informed: bool
     powers: Floats
     moves: int
+    #: Whether the last round found nothing new.
+    settled: bool
 
 
 class _Found(NamedTuple):
+    """What one population has found by annealing, and by hopping."""
+
+    log_evidence: float
+    powers: list[float]
     sets: Sets
     points: Integers
-    powers: list[float]
-    log_evidence: float
     hopped: Sets
     heights: Floats
 
@@ -68,36 +85,42 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], cores: int) -
 
 def reference_of(window: Window, sets: Sets, weights: Floats) -> Reference:
     """Fit the reference to a weighted sample."""
-    return fit_reference(window.recordings[0], window.dynamics, window.prior, sets, weights)
+    return fit_reference(window.recordings[0], window.dynamics, sets, weights)
 
 
 def _explore(window: Window, path: Path, moves: int, rng: np.random.Generator) -> _Found:
-    population, powers = Population.start(window, path, K["size"], rng), [0.0]
+    population, powers = Population.start(window, path, _SIZE, rng), [0.0]
     while population.power < 1:
-        powers.append(population.next_power(K["length"]))
+        powers.append(population.next_power(_LENGTH))
         population.advance(powers[-1], moves)
     population.resample()
-    sets, points = [], []
-    for _ in range(K["snaps"]):
-        population.move(moves)
-        sets.append(population.sets.take(np.arange(K["size"])))
-        points.append(population.points.copy())
-    population.resample(K["walkers"])
-    for _ in range(K["hops"]):
-        population.hop(K["settle"])
-    hopped, heights = [], 0.0
-    for _ in range(4):
-        population.move(moves)
-        hopped.append(population.sets.take(np.arange(K["walkers"])))
-        heights += population.heights / 4
-    return _Found(join(sets), np.concatenate(points), powers, population.log_evidence, join(hopped), np.tile(heights, 4))
+    sets, points, _ = population.record(_SNAPSHOTS, moves)
+    population.resample(_WALKERS)
+    for _ in range(_HOPS):
+        population.hop(2 * moves)
+    hopped, _, heights = population.record(_SNAPSHOTS, moves)
+    heights = np.tile(heights.reshape(_SNAPSHOTS, -1).mean(axis=0), _SNAPSHOTS)
+    return _Found(population.log_evidence, powers, sets, points, hopped, heights)
 
 
 def _powers(found: list[_Found]) -> Floats:
-    """Average the powers that the populations chose."""
-    marks = np.linspace(0, 1, round(np.mean([len(each.powers) for each in found])))
+    """Average the powers that the populations chose, and halve the steps."""
+    marks = np.linspace(0, 1, round(2 * np.mean([len(each.powers) for each in found])))
     each = [np.interp(marks, np.linspace(0, 1, len(x.powers)), x.powers) for x in found]
     return np.append(np.mean(each, axis=0)[1:-1], 1.0)
+
+
+def _has_settled(found: list[_Found], before: list[_Found]) -> bool:
+    """Tell whether a round has found no more than the one before, but for the noise in both."""
+    now, then = (np.array([each.log_evidence for each in part]) for part in (found, before))
+    noise = float(np.median(np.abs(now - np.median(now)))) * 1.5
+    tracks = np.mean([each.sets.counts for each in found])
+    rise = max(each.heights.max() for each in found) - max(each.heights.max() for each in before)
+    return bool(
+        np.median(now) - np.median(then) < 1 + noise
+        and logsumexp(now) - math.log(len(now)) - np.median(now) < 1.5 + 1.5 * noise
+        and rise < 1 + math.sqrt(tracks)
+    )
 
 
 def run_pilot(
@@ -108,27 +131,30 @@ def run_pilot(
     rng: np.random.Generator,
     cores: int,
 ) -> Tuning:
-    """Tune the replicates. ``effort`` multiplies the work."""
-    sets, weights = no_tracks(1, window.dynamics.most, window.steps), np.zeros(1)
-    path, moves = Path(reference_of(window, sets, weights), scales, False), K["moves"]
-    for turn in range(K["rounds"]):
-        groups = K["groups"] if turn else K["first"]
+    """Tune the replicates. ``effort`` multiplies the work, half by populations and half by moves."""
+    sets, weights = no_tracks(1, window.dynamics.most, window.steps), np.full(1, 1e-3)
+    path, found = Path(reference_of(window, sets, weights), scales, False), list[_Found]()
+    groups, for_each = round(_GROUPS * math.sqrt(effort)), _MOVES * math.sqrt(effort)
+    moves = round(for_each * np.clip(window.steps / 5, _FEWEST_TRACKS, 6))
+    for turn in range(_ROUNDS):
+        before = found
         found = in_threads(partial(_explore, window, path, moves), rng.spawn(groups), cores)
-        logs = np.array([each.log_evidence for each in found])
-        new = join([each.sets for each in found])
-        if K.get("say"):
-            print(turn, logs.round(1), len(_powers(found)), new.counts.mean().round(1))
-        shares = softmax(K["flat"] * logs * (turn > 0)).repeat(len(new.counts) // groups)
-        sets, weights = join([sets, new]), np.append(K["memory"] * weights, shares)
-        heights = np.concatenate([each.heights for each in found])
-        if K.get("say"): print('   ',heights.reshape(groups,-1).max(1).round())
-        sets = join([sets, *(each.hopped for each in found)])
-        weights = np.append(weights, K["hs"] * shares.sum() * softmax(0.3 * heights))
-        reference = reference_of(window, sets, weights)
-        allowed = allowed_sets(window, reference, 1, 20, round(20 / _RAREST), rng)[1] == 20
-        if rescale and turn < K["rounds"] - 1:
-            chosen = rng.choice(len(shares), 128, p=shares / shares.sum())
+        new, hopped = join([each.sets for each in found]), join([each.hopped for each in found])
+        # Annealing from the prior is too noisy for its evidence to tell the better modes.
+        logs = path.informed * np.array([each.log_evidence for each in found])
+        shares = softmax(_FLATTENING * logs.repeat(_SIZE * _SNAPSHOTS))
+        heights = softmax(_FLATTENING * np.concatenate([each.heights for each in found]))
+        sets = join([sets, new, hopped])
+        weights = np.concatenate([weights / 2, shares, heights / 2])
+        moves = round(for_each * np.clip(shares @ new.counts, _FEWEST_TRACKS, _MOST_TRACKS))
+        if rescale:
+            chosen = rng.choice(len(shares), 128, p=shares)
             points = np.concatenate([each.points for each in found])[chosen]
             scales = rescale(new.take(chosen), scales.points[points], rng)
-        path = Path(reference, scales, allowed)
-    return Tuning(sets, weights, scales, path.informed, _powers(found), moves)
+        reference = reference_of(window, sets, weights)
+        informed = allowed_sets(window, reference, 1, 20, round(20 / _RAREST), rng)[1] == 20
+        settled = turn > 1 and informed == path.informed and _has_settled(found, before)
+        path = Path(reference, scales, informed)
+        if settled:
+            break
+    return Tuning(sets, weights, scales, path.informed, _powers(found), moves, settled)
