@@ -40,7 +40,7 @@ _APART, _CROWDED = 5.0, 16_384
 ROUGH_FILTER = "rough_filter"
 
 
-def listed_steps(problem: Problem, steps: Any) -> str:
+def listed(problem: Problem, steps: Any) -> str:
     """Name some steps by their times."""
     more = f" and {len(steps) - 3} more" if len(steps) > 3 else ""
     return ", ".join(label(problem.series.time, step) for step in steps[:3]) + more
@@ -119,14 +119,14 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
         pass
     elif len(collapsed) and found.replicates is not None:
         messages.append(
-            f"At {listed_steps(problem, collapsed)} the filter behind the group 'filtering' had an "
+            f"At {listed(problem, collapsed)} the filter behind the group 'filtering' had an "
             f"effective sample size of {ess[:, collapsed].min():.1f} of {particles} particles, so "
             "those moments are rough. The evidence does not rest on them. "
             f"{_remedy(problem, found, collapsed)}".rstrip()
         )
     elif len(collapsed):
         message = (
-            f"The weights collapsed at {listed_steps(problem, collapsed)}: the effective sample size "
+            f"The weights collapsed at {listed(problem, collapsed)}: the effective sample size "
             f"fell to {ess[:, collapsed].min():.1f} of {particles} particles, so the evidence is "
             f"probably too low. {_remedy(problem, found, collapsed) or found.remedy}"
         )
@@ -148,7 +148,7 @@ def unreliable_steps(problem: Problem, found: Findings) -> list[str]:
             outliers = outliers[~opening[outliers]]
         if len(outliers := np.setdiff1d(outliers, collapsed)):
             messages.append(
-                f"The data at {listed_steps(problem, outliers)} are far from what the model predicts: "
+                f"The data at {listed(problem, outliers)} are far from what the model predicts: "
                 f"the log predictive density is {scores[outliers].min():.0f}, against a usual "
                 f"{usual:.1f}. Check for an outlier, or use heavier tails."
             )

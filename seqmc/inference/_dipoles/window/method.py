@@ -165,5 +165,5 @@ def _rough_filter(problem: Problem, found: Findings) -> str:
         return ""
     return (
         f"the effective sample size fell to {found.statistics['ess'][:, collapsed].min():.1f} of "
-        f"{found.attrs['n_particles']} particles at {faults.listed_steps(problem, collapsed)}"
+        f"{found.attrs['n_particles']} particles at {faults.listed(problem, collapsed)}"
     )

@@ -131,7 +131,7 @@ def run_pilot(
     rng: np.random.Generator,
     cores: int,
 ) -> Tuning:
-    """Tune the replicates. ``effort`` multiplies the work, half by populations and half by moves."""
+    """Tune the replicates. ``effort`` multiplies the work, by more populations and moves."""
     sets, weights = no_tracks(1, window.dynamics.most, window.steps), np.full(1, 1e-3)
     path, found = Path(reference_of(window, sets, weights), scales, False), list[_Found]()
     groups, for_each = round(_GROUPS * math.sqrt(effort)), _MOVES * math.sqrt(effort)

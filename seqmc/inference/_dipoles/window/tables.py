@@ -41,7 +41,7 @@ def _unit(table: Floats) -> Floats:
 
 
 def _blind_lives(dynamics: Dynamics, steps: int) -> Floats:
-    """Return a table (birth, end - 1) like the prior's, with a share for every possible lifetime."""
+    """Return a table (birth, end - 1) like the prior's, with a share for each possible life."""
     birth, last = np.ogrid[:steps, :steps]
     hazard = min(float(dynamics.death[1:2].sum()), 0.9)
     starts = np.where(birth, dynamics.birth.max(), dynamics.initial @ np.arange(dynamics.most + 1))
