@@ -22,6 +22,7 @@ from seqmc.evaluation._dipoles.regions import with_errors
 from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
 from seqmc.evaluation._dipoles.waveforms import Reading, as_dataset, read, samples_of
 from seqmc.evaluation._dipoles.whole import whole_tracks
+from seqmc.inference._loop.faults import ROUGH_FILTER
 from seqmc.io._dipoles.spaces import source_space_of
 from seqmc.io._storage.files import PathLike, write_csv
 from seqmc.models._model import StateSpaceModel
@@ -141,6 +142,8 @@ class DipoleEstimates:
         self.agreement = _agreement(self.times, counts, tracks)
         self.warnings = _doubts(self.agreement, counts, draws, self.count.to_numpy())
         self.warnings += grid_doubts(self.recording, self.table, spacing)
+        if kind == "filtered" and ROUGH_FILTER in fit.attrs:
+            self.warnings += (fit.attrs[ROUGH_FILTER],)
 
     @cached_property
     def fit(self) -> Result:
