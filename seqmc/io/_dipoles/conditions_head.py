@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from seqmc._errors import held_warnings, warn
+
 Made = TypeVar("Made")
 _made: ContextVar[dict[Any, Any] | None] = ContextVar("made", default=None)
 
@@ -28,7 +30,10 @@ def once(make: Callable[..., Made], *arguments: Any) -> Made:
     notes = arguments[-1]
     if make not in made:
         before = len(notes)
-        made[make] = make(*arguments), notes[before:]
+        with held_warnings() as held:
+            made[make] = make(*arguments), notes[before:], held
     else:
         notes += made[make][1]
+    for warning in made[make][2]:
+        warn(*warning)
     return made[make][0]  # type: ignore[no-any-return]
