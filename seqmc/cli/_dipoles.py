@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -82,7 +83,7 @@ def _loaded(arguments: argparse.Namespace, options: dict[str, Any]) -> tuple[Any
         )
     estimates = load_dipoles(path)
     _prepare(arguments, _SHOWN)
-    return estimates, f"Dipoles in {path}", []
+    return estimates, f"Dipoles in {path}", json.loads(estimates.fit.attrs["warnings"])
 
 
 def _write_tables(estimates: Any, folder: Path) -> None:

@@ -216,7 +216,7 @@ class DipoleEstimates:
     @cached_property
     def residual(self) -> Any:
         """The prepared data less `predicted`, as an ``mne.EvokedArray``."""
-        left = self.recording.y[self._draws.steps] - self._field
+        left = self.recording.y[np.searchsorted(self.recording.times, self.times)] - self._field
         return export.to_evoked(self.recording, self.times, left, "residual")
 
     def at(self, time: float) -> pd.DataFrame:
