@@ -12,6 +12,7 @@ from seqmc.inference._parameters.default import Tempered
 from seqmc.inference._parameters.pmmh import PMMH
 from seqmc.inference._parameters.smc2.smc2 import SMC2
 from seqmc.models._dipoles.base import DipoleModel
+from seqmc.models._dipoles.conditions import ConditionDipoles
 from seqmc.models._dipoles.grid import GridDipoles
 
 #: The whole window is sampled up to so many steps, as it has tables of all lifetimes, and down to
@@ -36,10 +37,10 @@ def tuned_method(method: str | Method, model: DipoleModel) -> Method | None:
     """Return the tuned equivalent of a method, or None to run it on the declared program."""
     if model._changed or model._general:
         return None
-    if hasattr(model, "conditions"):
+    if isinstance(model, ConditionDipoles):
         from seqmc.inference._dipoles.conditions import condition_method
 
-        return condition_method(method, model)  # type: ignore[arg-type]
+        return condition_method(method, model)
     if method in ("smc2", SMC2(), "tempered", Tempered()):
         return _tuned_filter("auto", model)
     method = PMMH() if method == "pmmh" else method
@@ -59,6 +60,10 @@ def whole_window(method: Method, problem: Problem) -> Method | None:
     ``method`` is the filter that ``"auto"`` stands for. Streams and inner filters have it alone.
     """
     model = problem.model
+    if isinstance(model, ConditionDipoles) and not (model._changed or model._general):
+        from seqmc.inference._dipoles.conditions import PreciseConditions
+
+        return PreciseConditions(method=method)
     if not isinstance(model, GridDipoles) or not isinstance(method, TunedSampler):
         return None
     prior = model._dynamics

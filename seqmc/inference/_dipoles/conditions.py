@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from seqmc._compat import Result
 from seqmc._errors import DataError, ModelError, quoted
 from seqmc.inference._base.digests import declared_digest
 from seqmc.inference._base.problem import Problem
@@ -87,10 +88,17 @@ class SharedWindow(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class PreciseConditions(Precise):
-    """Goes on with further replicates of the same pilot."""
+    """Goes on with further replicates of the same pilot, if a precision is asked for."""
 
     def _estimator(self, problem: Problem, request: Request) -> WindowEvidence:
         return _estimator(problem, request)
+
+    def _finish(
+        self, problem: Problem, found: Findings, request: Request, spent: float = 0.0
+    ) -> Result:
+        if request.precision is None:
+            return self.method._finish(problem, found, request)
+        return super()._finish(problem, found, request, spent)
 
 
 def condition_method(method: str | Method, model: ConditionDipoles) -> Method:
