@@ -20,7 +20,7 @@ from seqmc.evaluation._dipoles.latencies import with_latencies
 from seqmc.evaluation._dipoles.peaks import REACH, Peak, find_peaks
 from seqmc.evaluation._dipoles.regions import with_errors
 from seqmc.evaluation._dipoles.tracks import Track, linked_tracks, make_table, summarise_tracks
-from seqmc.evaluation._dipoles.waveforms import Reading, as_dataset, read, samples_of
+from seqmc.evaluation._dipoles.waveforms import Reading, as_dataset, read_with_turns, samples_of
 from seqmc.evaluation._dipoles.whole import whole_tracks
 from seqmc.inference._loop.faults import ROUGH_FILTER
 from seqmc.io._dipoles.spaces import source_space_of
@@ -181,7 +181,7 @@ class DipoleEstimates:
 
     @cached_property
     def _readings(self) -> list[Reading]:
-        return read(self._draws, self._tracks, samples_of(self.recording))
+        return read_with_turns(self._draws, self._tracks, samples_of(self.recording))
 
     @cached_property
     def waveforms(self) -> xr.Dataset:
@@ -190,7 +190,8 @@ class DipoleEstimates:
         ``signed_nAm`` (dipole, time) is along ``orientation`` (dipole, xyz), whose sign makes the
         track's first large wave positive. It is read from the data at the fitted places, and is
         neither shrunk nor smoothed. ``signed_low_nAm`` and ``signed_high_nAm`` are a 90% interval
-        at each sample, with the uncertainty of the places and of the other dipoles.
+        at each sample, with the uncertainty of the places and of the other dipoles. If a track
+        plainly turns, ``across_nAm`` is its moment along ``across_orientation``; else it is NaN.
         """
         return as_dataset(self._tracks, self._readings, samples_of(self.recording).times)
 

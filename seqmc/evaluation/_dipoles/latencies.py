@@ -12,7 +12,7 @@ The highest sample of a noisy waveform is too high, and says nothing of how sure
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -154,6 +154,8 @@ def find_latencies(reading: Reading, start: float, end: float) -> Latencies:
 
     curves, smoother = _curves(values, noise, rng)
     tops, summits = _tops(curves, allowed)
+    # Between the points, a wave need not be a parabola.
+    summits += rng.uniform(-0.2, 0.2, len(summits))
     onsets = _onsets(curves, tops, allowed, rng)
     top = int((np.abs(curves.mean(axis=0)) * allowed).argmax())
     levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
@@ -188,6 +190,9 @@ def with_latencies(
         # A shared dipole's life says little of when it responds in one condition.
         span = shown if track.axis is None else times
         found = find_latencies(reading, span[0] - step, span[-1] + step)
+        if reading.across is not None:
+            other = find_latencies(reading.across, span[0] - step, span[-1] + step)
+            found = replace(found, onset=np.minimum(found.onset, other.onset))
         # A dipole is often born before it has any strength.
         start = shown[min(np.searchsorted(shown, found.onset[0] - step / 2), len(shown) - 1)]
         size = np.array(abs(found.height))

@@ -9,7 +9,7 @@ The spread over draws is added to its variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.draws import Draws
-from seqmc.evaluation._dipoles.peaks import LEVEL, REACH, RESOLUTION
+from seqmc.evaluation._dipoles.peaks import LEVEL, REACH, RESOLUTION, quantiles
 from seqmc.evaluation._dipoles.tracks import Track
 from seqmc.io._dipoles import bins
 from seqmc.models._dipoles.recording import Recording
@@ -30,6 +30,8 @@ _DRAWS = 48, 4
 _TURN = 0.3
 #: The memory, in seconds, of what other dipoles leak into a waveform.
 _LEAK = 0.02
+#: A track turns if at some step this share of its peak is surely across its orientation.
+_ACROSS = 0.3
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class Reading:
     #: (sample,): its variance at given places, and the autocovariance of that error by lag
     variance: Array
     autocovariance: Array
+    #: If the track turns: an axis at right angles to its orientation, and the waveform along it
+    second_axis: Array | None = None
+    across: Reading | None = None
 
     @property
     def mean(self) -> Array:
@@ -150,6 +155,31 @@ def read(draws: Draws, tracks: list[Track], samples: Samples) -> list[Reading]:
     return readings
 
 
+def _second_axis(track: Track) -> Array | None:
+    """Return the direction in which a track's moments leave its orientation, if they plainly do."""
+    peaks = list(track.peaks.values())
+    moments = np.array([peak.moment for peak in peaks])
+    across = moments - np.outer(moments @ track.orientation, track.orientation)
+    sizes, least = np.linalg.norm(across, axis=1), _ACROSS * np.linalg.norm(moments, axis=1).max()
+    if not sizes.max() > least:
+        return None
+    axis, peak = across[sizes.argmax()] / sizes.max(), peaks[sizes.argmax()]
+    low = quantiles(peak.moments[peak.there] @ axis, peak.weight[peak.there], [(1 - LEVEL) / 2])[0]
+    return axis if low > least else None
+
+
+def read_with_turns(draws: Draws, tracks: list[Track], samples: Samples) -> list[Reading]:
+    """Return each track's waveform, and a second for one that a single orientation cannot hold."""
+    readings, axes = read(draws, tracks, samples), [_second_axis(track) for track in tracks]
+    if all(axis is None for axis in axes):
+        return readings
+    turned = [replace(track, axis=axis) for track, axis in zip(tracks, axes, strict=True)]
+    return [
+        first if axis is None else replace(first, second_axis=axis, across=second)
+        for first, axis, second in zip(readings, axes, read(draws, turned, samples), strict=True)
+    ]
+
+
 def interval(track: Track, value: Array, sd: Array) -> Array:
     """Return the ends (2, ...) of a moment's interval, with the error of the track's gain."""
     return track.interval(value, value + np.multiply.outer([-1, 1], ndtri((1 + LEVEL) / 2) * sd))
@@ -157,13 +187,19 @@ def interval(track: Track, value: Array, sd: Array) -> Array:
 
 def as_dataset(tracks: list[Track], readings: list[Reading], times: Array) -> xr.Dataset:
     """Lay the waveforms out by track and time, in nAm."""
-    values = np.empty((3, len(tracks), len(times)))
+    values = np.full((2, 3, len(tracks), len(times)), np.nan)
+    axes = np.full((2, len(tracks), 3), np.nan)
     for k, (track, reading) in enumerate(zip(tracks, readings, strict=True)):
-        values[:, k] = reading.mean, *interval(track, reading.mean, reading.sd)
-    names = ("signed_nAm", "signed_low_nAm", "signed_high_nAm")
-    orientations = np.reshape([track.orientation for track in tracks], (-1, 3))
+        parts = (reading, track.orientation), (reading.across, reading.second_axis)
+        for j, (part, axis) in enumerate(parts):
+            if part is not None:
+                values[j, :, k] = part.mean, *interval(track, part.mean, part.sd)
+                axes[j, k] = axis
+    names = [f"{kind}{end}_nAm" for kind in ("signed", "across") for end in ("", "_low", "_high")]
+    curves = zip(names, 1e9 * np.concatenate(values), strict=True)
+    directions = zip(("orientation", "across_orientation"), axes, strict=True)
     return xr.Dataset(
-        {name: (("dipole", "time"), 1e9 * each) for name, each in zip(names, values, strict=True)}
-        | {"orientation": (("dipole", "xyz"), orientations)},
+        {name: (("dipole", "time"), each) for name, each in curves}
+        | {name: (("dipole", "xyz"), each) for name, each in directions},
         {"dipole": np.arange(len(tracks)), "time": times.round(12), "xyz": list("xyz")},
     )

@@ -49,6 +49,7 @@ def test_a_brief_wave_keeps_its_height_sign_and_time(head, options):
     assert track["signed_nAm"] == pytest.approx(30 * biphasic(track["peak_s"]), abs=1.5)
     assert track["onset_s"] == pytest.approx(0.0205, abs=0.001)
     assert track["start_s"] >= 0.019
+    assert wave["across_nAm"].isnull().all()
     rows = found.table[found.table["dipole"] == track.name]
     assert rows["time_s"][rows["signed_nAm"].idxmax()] < rows["time_s"][rows["signed_nAm"].idxmin()]
     assert (rows["signed_low_nAm"] <= rows["signed_nAm"]).all()
@@ -69,6 +70,18 @@ def test_neighbours_do_not_leak_into_each_other_and_intervals_cover(head):
             inside.append((wave["signed_low_nAm"] <= truth) & (truth <= wave["signed_high_nAm"]))
             assert np.sqrt(np.mean((wave["signed_nAm"].values - truth) ** 2)) < 3
     assert 0.85 < np.mean(inside) < 0.995
+
+
+def test_a_source_that_turns_has_a_second_waveform_and_the_earlier_onset(head):
+    late = dipole(head, [-0.05, 0, 0.08], lambda times: bump(times - 0.07, 0.01))
+    moment = np.cross(late.position - head.centre, late.moment)
+    moment *= 2e-8 / np.linalg.norm(moment)
+    early = sq.SimulatedDipole(late.position, moment, waveform=lambda t: bump(t - 0.03, 0.01))
+    data = sq.simulate_evoked([early, late], head, random_seed=0)
+    found = sq.fit_dipoles(*data[:3], tmin=0, random_seed=0, **QUICK)
+    (track,), wave = found.tracks.itertuples(), found.waveforms.isel(dipole=0)
+    assert (track.onset_s, track.peak_s) == pytest.approx((0.012, 0.07), abs=0.003)
+    np.testing.assert_allclose(wave["across_nAm"], 20 * bump(wave["time"] - 0.03, 0.01), atol=2)
 
 
 def test_with_no_track_the_tables_are_empty_but_whole(head):
