@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -46,7 +47,7 @@ def _described(motion: Motion) -> str:
 def fit_automatically(
     static: GridDipoles,
     fit: Callable[..., Result],
-    walk_of: Callable[[Recording, float], GridDipoles],
+    walk_of: Callable[..., GridDipoles],
     prepare: Callable[..., Recording] | None,
     checkpoint: PathLike | None,
 ) -> tuple[GridDipoles, Result]:
@@ -69,7 +70,12 @@ def fit_automatically(
         with held_warnings():  # They have been issued for the first step.
             recording = prepare(step=step)
     sd = min(motion.speed * recording.step / math.sqrt(3), _WIDEST)
-    walk = walk_of(recording, max(_SLOWEST, sd / math.sqrt(recording.step)))
+    choice = (
+        f"A random walk was chosen, with steps of {1e3 * recording.step:.3g} ms. "
+        f"{_described(motion)}. Pass model='static' to keep the dipoles in place."
+    )
+    noted = dataclasses.replace(recording, notes=(*recording.notes, choice))
+    walk = walk_of(noted, diffusion=max(_SLOWEST, sd / math.sqrt(recording.step)))
     own: dict[str, Any] = {}
     if checkpoint is not None:
         path = Path(checkpoint).expanduser()
@@ -79,8 +85,5 @@ def fit_automatically(
     result = fit(walk, **own)
     if isinstance(checkpoint, OwnPath):
         beside.unlink(missing_ok=True)  # A command removes the one file that it has named.
-    result.attrs[CHOICE] = (
-        f"A random walk was chosen, with steps of {1e3 * recording.step:.3g} ms. "
-        f"{_described(motion)}. Pass model='static' to keep the dipoles in place."
-    )
+    result.attrs[CHOICE] = choice
     return walk, result
