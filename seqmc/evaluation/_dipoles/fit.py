@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 import seqmc
+from seqmc._compat import Result
 from seqmc._errors import ModelError, check_choice, quoted, suggest
+from seqmc.evaluation._dipoles.automatic import fit_automatically
 from seqmc.evaluation._dipoles.conditions_fit import check_options, fit_conditions
 from seqmc.evaluation._dipoles.estimates import estimate_dipoles
 from seqmc.inference._base.seeds import Seed
@@ -19,6 +21,7 @@ from seqmc.inference._jobs.cluster import check_client
 from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.io._dipoles.conditions import are_conditions, name_conditions, prepare_conditions
+from seqmc.io._dipoles.conditions_head import one_head
 from seqmc.io._dipoles.priors import as_weights
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
@@ -32,7 +35,11 @@ from seqmc.models._dipoles.recording import Recording
 from seqmc.models._model import StateSpaceModel
 
 _Builder = Callable[..., StateSpaceModel]
-_MODELS: dict[str, _Builder] = {"static": static_dipoles, "random_walk": random_walk_dipoles}
+_MODELS: dict[str, _Builder] = {
+    "auto": static_dipoles,
+    "static": static_dipoles,
+    "random_walk": random_walk_dipoles,
+}
 
 
 def _builder(model: Any) -> _Builder:
@@ -66,10 +73,10 @@ def _prior(build: _Builder, **options: Any) -> dict[str, Any]:
     return given
 
 
-def _built(build: _Builder, prior: dict[str, Any], recording: Recording) -> DipoleModel:
+def _built(build: _Builder, prior: dict[str, Any], recording: Recording, **more: Any) -> Any:
     if "location_prior" in prior:
         prior = prior | {"location_prior": as_weights(recording, prior["location_prior"])}
-    built = build(recording, **prior)
+    built = build(recording, **prior, **more)
     built = getattr(built, "_recognised", built)
     if not isinstance(built, DipoleModel):
         raise ModelError(
@@ -78,6 +85,21 @@ def _built(build: _Builder, prior: dict[str, Any], recording: Recording) -> Dipo
             f"{type(built).__name__}."
         )
     return built
+
+
+def _fit(model: DipoleModel, *, method: str | Method, scales: str, **options: Any) -> Result:
+    # The grid samplers keep whole paths by themselves.
+    own_paths = isinstance(model, GridDipoles) and isinstance(
+        tuned_method(method, model), FilterMethod
+    )
+    return sample(
+        model,
+        model.recording.data,
+        method=method,
+        params=model.params if scales == "fixed" else None,
+        history="none" if own_paths else "auto",
+        **options,
+    )
 
 
 def fit_dipoles(
@@ -92,7 +114,7 @@ def fit_dipoles(
     trans: Any = None,
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
-    model: str | _Builder = "static",
+    model: str | _Builder = "auto",
     max_dipoles: int | None = None,
     count: int | None = None,
     location_prior: Any = None,
@@ -128,8 +150,10 @@ def fit_dipoles(
         The window in seconds and the channels, as for `prepare_evoked`.
     bem, trans, subject, subjects_dir : optional
         The head model, the coregistration and the MRI, as for `prepare_evoked`.
-    model : {"static", "random_walk"} or callable, default "static"
+    model : {"auto", "static", "random_walk"} or callable, default "auto"
         A name, or a function that builds a dipole model, or a variant of one, from a `Recording`.
+        ``"auto"`` is static, unless a source clearly moves and neither `count` nor `method` is
+        given; ``.fit.attrs["model_choice"]`` says which was chosen.
     max_dipoles : int, optional
         The most dipoles at one time, by default 7. With 0 this fits the null model, of noise alone.
     count : int, optional
@@ -190,18 +214,13 @@ def fit_dipoles(
         named = name_conditions(evoked)
         recordings = prepare_conditions(named, forward, noise_cov, **given, **prepare_options)
         return fit_conditions(recordings, partial(_built, build, prior), **options)
-    recording = seqmc.prepare_evoked(evoked, forward, noise_cov, **given, **prepare_options)
-    built = _built(build, prior, recording)
-    # The grid samplers keep whole paths by themselves.
-    own_paths = isinstance(built, GridDipoles) and isinstance(
-        tuned_method(method, built), FilterMethod
-    )
-    fit = sample(
-        built,
-        built.recording.data,
-        method=method,
-        params=built.params if scales == "fixed" else None,
-        history="none" if own_paths else "auto",
-        **options,
-    )
-    return estimate_dipoles(built, fit)
+    prepare = partial(seqmc.prepare_evoked, evoked, forward, noise_cov, **given, **prepare_options)
+    fit = partial(_fit, method=method, scales=scales, **options)
+    with one_head():
+        built = _built(build, prior, prepare())
+        if model != "auto" or method != "auto" or count is not None or max_dipoles == 0:
+            return estimate_dipoles(built, fit(built))
+        walk_of = partial(_built, random_walk_dipoles, prior)
+        again = prepare if prepare_options.get("step", "auto") == "auto" else None
+        chosen = fit_automatically(built, fit, walk_of, again, checkpoint)
+    return estimate_dipoles(*chosen)
