@@ -24,7 +24,7 @@ from .evaluation._dipoles.conditions import ConditionEstimates as ConditionEstim
 from .evaluation._dipoles.estimates import DipoleEstimates as DipoleEstimates
 from .evaluation._dipoles.estimates import estimate_dipoles as estimate_dipoles
 from .evaluation._dipoles.fit import fit_dipoles as fit_dipoles
-from .evaluation._dipoles.plots import plot_dipoles as plot_dipoles
+from .evaluation._dipoles.overview import plot_dipoles as plot_dipoles
 from .evaluation._dipoles.saved import load_dipoles as load_dipoles
 from .evaluation._dipoles.sensors import SimulatedHead as SimulatedHead
 from .evaluation._dipoles.simulator import SimulatedDipole as SimulatedDipole

@@ -10,11 +10,12 @@ import xarray as xr
 from scipy.spatial import ConvexHull, QhullError
 
 from seqmc._compat import Result, groups_of, make_result
-from seqmc._errors import DataError
+from seqmc._errors import DataError, warn
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles import places
 from seqmc.evaluation._dipoles.peaks import Peak
 from seqmc.evaluation._dipoles.tracks import Track
+from seqmc.evaluation._dipoles.waveforms import second_axis_of
 from seqmc.io._dipoles.spaces import vertices_of
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.recording import Recording
@@ -85,6 +86,11 @@ def to_dipoles(
         moments = np.array([peak.moment for peak in peaks])
         if track.static:
             axes = np.tile(track.orientation, (len(peaks), 1))
+            if second_axis_of(track) is not None:
+                warn(
+                    f"Dipole {number} turns, and its mne.Dipole has only the moment along one "
+                    "orientation. The whole moment is in the table's qx_nAm, qy_nAm and qz_nAm."
+                )
         else:
             axes = moments / np.maximum(np.linalg.norm(moments, axis=1, keepdims=True), 1e-300)
         pairs = zip(peaks, axes, strict=True)

@@ -13,7 +13,6 @@ from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.conditions import ConditionEstimates
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.images import Backdrop, backdrop_of, surface_view
-from seqmc.evaluation._dipoles.saved import is_result, load_dipoles
 from seqmc.io._dipoles import template
 from seqmc.models._dipoles.anatomy import transformed
 
@@ -35,45 +34,6 @@ _FAINTEST = 0.005
 _OUTLYING = 5.0
 #: The brain behind the views has pixels of this many millimetres.
 _PIXEL = 2.0
-
-
-def plot_dipoles(
-    estimates: DipoleEstimates | ConditionEstimates, *, figure: Figure | None = None
-) -> Figure:
-    """Plot where the dipoles are, how strong and how many.
-
-    The top row has three views of the head. A numbered dot is a track when it is strongest, with
-    its 90% credible radius and a line along its moment; grey is each source's highest intensity.
-    Behind them is the subject's brain, or the template's. Below are the signed waveforms with 90%
-    intervals, bold while a dipole is active, and the posterior of the number of dipoles. Saved as
-    SVG or PDF, a new figure keeps its text as text. See also `plot_dipole_slices`.
-
-    Parameters
-    ----------
-    estimates : DipoleEstimates or ConditionEstimates
-        From `fit_dipoles` or `estimate_dipoles`. Of several conditions, each track's waveforms and
-        their differences are drawn below the views. What `load` makes of a saved one will do too.
-    figure : matplotlib.figure.Figure, optional
-        An empty figure to draw in. By default a new one.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    estimates = load_dipoles(estimates) if is_result(estimates) else estimates
-    if isinstance(estimates, ConditionEstimates):
-        from seqmc.evaluation._dipoles.conditions_report import plot_conditions
-
-        return plot_conditions(estimates, figure)
-    check_estimates("plot_dipoles", estimates)
-    figure = new_figure((9, 7.5)) if figure is None else figure
-    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 4])[:, 0]
-    draw_views(above, estimates)
-    waveforms, count = below.subplots(2, sharex=True, height_ratios=[3, 2])
-    draw_waveforms(waveforms, estimates)
-    draw_count(count, estimates)
-    waveforms.label_outer()
-    return figure
 
 
 def check_estimates(caller: str, estimates: Any) -> None:
@@ -188,6 +148,7 @@ def draw_waveforms(ax: Axes, estimates: DipoleEstimates, dipoles: list[int] | No
     waveforms, tracks = estimates.waveforms, estimates.tracks
     time, half = 1e3 * waveforms["time"].to_numpy(), 500 * estimates.recording.step
     shown = list(tracks.index) if dipoles is None else dipoles
+    turns = []
     for number in shown:
         own, colour = waveforms.sel(dipole=number), colour_of(number)
         value, low, high = (own[f"signed{end}_nAm"].to_numpy() for end in ("", "_low", "_high"))
@@ -199,12 +160,17 @@ def draw_waveforms(ax: Axes, estimates: DipoleEstimates, dipoles: list[int] | No
         ax.fill_between(time, low, high, banded, color=colour, alpha=0.22, linewidth=0)
         ax.plot(time, value, color=colour, linewidth=0.7, alpha=0.55)
         ax.plot(time, np.where(active, value, np.nan), color=colour, linewidth=1.6)
+        if np.isfinite(across := own["across_nAm"].to_numpy()).any():
+            label = f"{number}, across its orientation"
+            turns.append((ax.plot(time, across, "--", color=colour, linewidth=1)[0], label))
         if active.sum() == 1:
             ax.vlines(time[active], low[active], high[active], color=colour, alpha=0.5)
             ax.plot(time[active], value[active], "o", color=colour, markersize=3)
         if dipoles is None:
             top = np.argmax(np.abs(value) * active)
             _label(ax, number, time[top], value[top])
+    if turns:
+        ax.legend(*zip(*turns, strict=True), fontsize="x-small", loc="best", frameon=False)
     if shown:
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
     else:

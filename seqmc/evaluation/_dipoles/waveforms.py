@@ -155,7 +155,7 @@ def read(draws: Draws, tracks: list[Track], samples: Samples) -> list[Reading]:
     return readings
 
 
-def _second_axis(track: Track) -> Array | None:
+def second_axis_of(track: Track) -> Array | None:
     """Return the direction in which a track's moments leave its orientation, if they plainly do."""
     peaks = list(track.peaks.values())
     moments = np.array([peak.moment for peak in peaks])
@@ -170,7 +170,7 @@ def _second_axis(track: Track) -> Array | None:
 
 def read_with_turns(draws: Draws, tracks: list[Track], samples: Samples) -> list[Reading]:
     """Return each track's waveform, and a second for one that a single orientation cannot hold."""
-    readings, axes = read(draws, tracks, samples), [_second_axis(track) for track in tracks]
+    readings, axes = read(draws, tracks, samples), [second_axis_of(track) for track in tracks]
     if all(axis is None for axis in axes):
         return readings
     turned = [replace(track, axis=axis) for track, axis in zip(tracks, axes, strict=True)]

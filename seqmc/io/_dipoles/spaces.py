@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,25 @@ def _grid(points: Array) -> dict[str, Any]:
     return {"grid_to_head": matrix, "grid_shape": tuple(shape)}
 
 
+def _part_of_grid(points: Array) -> dict[str, Any]:
+    """Recognise loose points that are part of a cubic grid along the head's axes, in its order."""
+    offsets = points - points.min(axis=0)
+    gaps = np.diff(np.sort(offsets, axis=0), axis=0)
+    if not (gaps > 1e-5).any() or (spacing := gaps[gaps > 1e-5].min()) < 5e-4:
+        return {}
+    cells = np.rint(offsets / spacing).astype(np.int64)
+    spacing = offsets.max() / cells.max()
+    if np.abs(cells * spacing - offsets).max() > 1e-5:
+        return {}
+    for order in map(list, itertools.permutations(range(3))):
+        shape = tuple((cells.max(axis=0) + 1)[order].tolist())
+        if (np.diff(np.ravel_multi_index(cells.T[order], shape, order="F")) > 0).all():
+            matrix = np.eye(4)
+            matrix[:3] = np.column_stack([spacing * np.eye(3)[:, order], points.min(axis=0)])
+            return {"grid_to_head": matrix, "grid_shape": shape}
+    return {}
+
+
 def layout_of(forward: Any) -> dict[str, Any]:
     """Return the fields of `Anatomy` that describe the source space."""
     import mne
@@ -50,7 +70,7 @@ def layout_of(forward: Any) -> dict[str, Any]:
     kinds = [sides.get(each["id"]) if each["type"] == "surf" else None for each in spaces]
     volumes = [each["rr"] for each, kind in zip(spaces, kinds, strict=True) if kind is None]
     shared = volumes and all(np.array_equal(each, volumes[0]) for each in volumes)
-    return (_grid(volumes[0]) if shared else {}) | {
+    return ((_grid(volumes[0]) or _part_of_grid(volumes[0])) if shared else {}) | {
         "spaces": tuple(kind or "volume" for kind in kinds),
         "space": np.repeat(np.arange(len(spaces)), [len(each) for each in vertices]),
         "vertex": np.concatenate(vertices).astype(np.int64),
@@ -97,11 +117,14 @@ def source_space_of(recording: Recording) -> Any:
             "These sources are not a grid, and a saved result does not keep their source space. "
             "Use forward['src'] of the forward that was fitted."
         )
+    assert anatomy.grid_to_head is not None
     fields = volume_fields(anatomy)
     points = transformed(fields["src_mri_t"]["trans"], _indices(anatomy.grid_shape))
     whole = {"rr": points, "nn": np.tile([0.0, 0.0, 1.0], (len(points), 1))}
     parts = []
-    for used in vertices_of(anatomy):
+    cells = np.rint(transformed(np.linalg.inv(anatomy.grid_to_head), recording.positions))
+    numbers = np.ravel_multi_index(tuple(cells.astype(int).T), anatomy.grid_shape, order="F")
+    for used in (numbers[anatomy.space == k] for k in range(len(anatomy.spaces))):
         part = mne.setup_volume_source_space(pos=whole, verbose="error")[0]
         inuse = np.bincount(used, minlength=len(points))
         part.update(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ TO_MNI152 = np.array(
 )
 
 
-def transformed(matrix: Array, points: Array) -> Array:
+def transformed(matrix: NDArray[Any], points: NDArray[Any]) -> Array:
     """Apply an affine matrix (4, 4) to points (..., 3)."""
     return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
 

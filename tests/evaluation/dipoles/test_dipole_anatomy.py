@@ -160,6 +160,20 @@ def test_the_volume_lies_on_the_mri_or_else_in_mni_space(spot, tmp_path):
     )
 
 
+def test_loose_points_of_a_grid_become_a_volume():
+    recording = exact(prepared(sq.SimulatedHead(spacing=0.03).forward))
+    found = estimates_with(recording, [17] * 4, MOMENTS)
+    expected = found.tracks[MNI].iloc[0]
+    np.testing.assert_allclose(peak_of(found, found.source_space), expected, atol=0.01)
+
+
+def test_a_dipole_that_turns_is_exported_with_a_warning(grid):
+    found = estimates_with(grid, near(grid, SPOT).repeat(4), [[0, 0, 20], [0, 30, 0], [0, 0, 0]])
+    with pytest.warns(sq.SamplingWarning, match="Dipole 0 turns"):
+        found.to_dipoles()
+    assert sq.plot_dipole_slices(found).axes[3].get_legend() is not None
+
+
 def brightness(ax, x, y):
     (image,) = ax.images
     left, right, bottom, top = image.get_extent()
