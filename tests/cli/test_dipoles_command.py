@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -99,6 +100,10 @@ def test_no_dipole_and_a_warning_reach_the_report(tmp_path, capfd):
         (["rest.fif", "--eeg"], "eeg"),
         (["rest.fif", "--particles", "0"], "at least 1"),
         (["rest.fif", "--seed", "-1"], "at least 0"),
+        (["rest.fif", "--step", "0"], "positive number"),
+        (["rest.fif", "--baseline", "start", "0"], "seconds or 'none'"),
+        (["rest.fif", "--budget", "5"], "Give --precision too"),
+        (["rest.fif", "--condition", "rest", "--condition", "rest"], "given twice"),
     ],
 )
 def test_bad_input_ends_with_one_line(arguments, message, tmp_path, capfd):
@@ -126,3 +131,34 @@ def test_plot_puts_the_circles_at_the_estimate(simulated, window):
     assert {circle.radius for circle in circles} == {track.radius_mm}
     with pytest.raises(sq.DataError, match="fit_dipoles"):
         sq.plot_dipoles(found.table)
+
+
+def test_options_reach_the_fit_and_its_result_is_shown_again(capfd):
+    options = "--step 0.02 --baseline none -0.01 --max-dipoles 2 --precision 0.2 --cores 1"
+    command = ["dipoles", "two-ave.fif", "--condition", "0", *GIVEN, "--tmin", "0"]
+    assert main([*command, *options.split(), "--out", "out"]) == 0
+    found = sq.load_dipoles("out/result.nc")
+    assert (found.recording.step, found.count.sizes["count"]) == (0.02, 3)
+    assert sq.compare({"found": found, "again": found.fit})["mcse"].max() <= 0.2
+    first = capfd.readouterr().out
+
+    again = ["dipoles", "out/result.nc", "--figures", "svg", "--out", "again"]
+    assert main(again) == 0
+    assert capfd.readouterr().out == first.replace("out/", "again/")
+    for name in ("dipoles.csv", "tracks.csv", "waveforms.csv"):
+        assert Path("again", name).read_text() == Path("out", name).read_text()
+    assert "<text" in Path("again/figures/waveforms.svg").read_text(encoding="utf-8")
+    assert main([*again, "--overwrite", "--step", "0.01"]) == 2
+    assert "only shown again" in capfd.readouterr().err
+
+
+def test_several_conditions_share_their_dipoles(capfd):
+    both = ["--condition", NAME, "--condition", "rest"]
+    assert main(["dipoles", "two-ave.fif", *both, *GIVEN, "--tmin", "0", "--out", "out"]) == 0
+    peaks = pd.read_csv("out/tracks.csv").groupby("condition")["amplitude_nAm"].max()
+    assert peaks[NAME] == pytest.approx(50, rel=0.1)
+    assert peaks["rest"] < 10
+    differences = pd.read_csv("out/differences.csv").set_index("quantity")
+    assert differences.loc["amplitude_nAm", "probability_positive"] > 0.99
+    assert not list(Path("out").glob(".*"))
+    check_report(Path("out/report.html").resolve(), NAME, "rest")
