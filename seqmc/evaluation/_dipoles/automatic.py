@@ -15,6 +15,7 @@ from seqmc.inference._jobs.resuming import OwnPath
 from seqmc.io._dipoles.step import MOST_STEPS
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.grid import GridDipoles
+from seqmc.models._dipoles.neighbours import spacing_of
 from seqmc.models._dipoles.recording import Recording
 
 #: The attribute of a result that says which model was chosen, and why.
@@ -23,8 +24,9 @@ CHOICE = "model_choice"
 _CLEAR = 5.0
 #: The metres that a source may travel in a step. With more, a walk adds dipoles to keep up.
 _TRAVEL = 0.0015
-#: The limits of a walk's diffusion, which is the default one, and of the sd of its step.
-_SLOWEST, _WIDEST = 0.05, 0.015
+#: The least sd of a walk's step, in spacings of the grid, since with much less it never leaves its
+#: point; and the most, in metres.
+_NARROWEST, _WIDEST = 0.5, 0.015
 
 
 def _finer_step(recording: Recording, speed: float) -> float:
@@ -70,12 +72,13 @@ def fit_automatically(
         with held_warnings():  # They have been issued for the first step.
             recording = prepare(step=step)
     sd = min(motion.speed * recording.step / math.sqrt(3), _WIDEST)
+    sd = max(sd, _NARROWEST * spacing_of(recording))
     choice = (
         f"A random walk was chosen, with steps of {1e3 * recording.step:.3g} ms. "
         f"{_described(motion)}. Pass model='static' to keep the dipoles in place."
     )
     noted = dataclasses.replace(recording, notes=(*recording.notes, choice))
-    walk = walk_of(noted, diffusion=max(_SLOWEST, sd / math.sqrt(recording.step)))
+    walk = walk_of(noted, diffusion=sd / math.sqrt(recording.step))
     own: dict[str, Any] = {}
     if checkpoint is not None:
         path = Path(checkpoint).expanduser()

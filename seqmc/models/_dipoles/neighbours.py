@@ -23,14 +23,21 @@ class Jumps:
     probabilities: NDArray[np.float64]
 
 
+def _spacing(tree: KDTree) -> float:
+    return float(np.median(tree.query(tree.data[:: max(1, tree.n // 500)], k=2)[0][:, 1]))
+
+
+def spacing_of(recording: Recording) -> float:
+    """Return the typical distance from a source to the nearest other."""
+    return _spacing(source_tree(recording)[0])
+
+
 def source_tree(recording: Recording) -> tuple[KDTree, float]:
     """Return a search tree of the sources, and the radius of a neighbourhood."""
     if "tree" not in recording._cache:
         tree = KDTree(recording.positions)
-        sample = recording.positions[:: max(1, len(recording.positions) // 500)]
-        spacing = np.median(tree.query(sample, k=2)[0][:, 1])
         # The margin keeps rounding from deciding about points that lie exactly at the radius.
-        recording._cache["tree"] = tree, 1.0001 * max(RADIUS, 1.5 * spacing)
+        recording._cache["tree"] = tree, 1.0001 * max(RADIUS, 1.5 * _spacing(tree))
     found: tuple[KDTree, float] = recording._cache["tree"]
     return found
 
