@@ -85,7 +85,7 @@ def vertices_of(anatomy: Anatomy) -> list[NDArray[np.int64]]:
 
 
 def volume_fields(anatomy: Anatomy) -> dict[str, Any]:
-    """Return what MNE's grid needs to become an image: on the subject's MRI, or else in MNI space."""
+    """Return what MNE's grid needs to become an image, on the subject's MRI or in MNI space."""
     import mne
 
     assert anatomy.grid_to_head is not None
