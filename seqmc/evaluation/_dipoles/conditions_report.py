@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 8
 #: Okabe and Ito's colours, which are not the tracks' and suit colour-blind readers.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_COLOURS = ("#000000", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#d55e00", "#0072b2")
 _CAPTION = (
     "Left: each shared dipole's signed waveform in each condition. Right: the first condition's "
     "less each other's. Bands are 90% intervals at each time."
