@@ -20,7 +20,6 @@ from seqmc.evaluation._dipoles.conditions_evidence import (
     noise_evidence,
 )
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
-from seqmc.inference._base.seeds import resolve_seed
 from seqmc.inference._calls.sample import sample
 from seqmc.inference._jobs.resuming import OwnPath
 from seqmc.inference._method.request import BUDGET
@@ -51,10 +50,13 @@ def check_options(model: Any, method: Any, scales: str, prior: Mapping[str, Any]
             )
 
 
-def separate_checkpoints(checkpoint: PathLike, count: int) -> list[Path]:
-    """Return the files, beside that of the shared fit, in which each condition's own is kept."""
+def _beside(checkpoint: PathLike | None, condition: int) -> PathLike | None:
+    """Return the file, beside that of the shared fit, in which a condition's own is kept."""
+    if checkpoint is None:
+        return None
     path = Path(checkpoint)
-    return [path.with_name(f"{path.stem}.separate{k}{path.suffix}") for k in range(count)]
+    path = path.with_name(f"{path.stem}.separate{condition}{path.suffix}")
+    return OwnPath(path) if isinstance(checkpoint, OwnPath) else path
 
 
 def _run(joint: ConditionDipoles, alone: list[ConditionDipoles], options: Any) -> list[Result]:
@@ -69,18 +71,13 @@ def _run(joint: ConditionDipoles, alone: list[ConditionDipoles], options: Any) -
 
     fits = [fit(joint, 2)]
     # The shared fit's seed may have come from its checkpoint.
-    rng = np.random.default_rng([resolve_seed(int(fits[0].attrs["random_seed"])), len(alone)])
-    paths = separate_checkpoints(checkpoint, len(alone)) if checkpoint else [None] * len(alone)
-    for k, (model, path) in enumerate(zip(alone, paths, strict=True)):
-        own = {"checkpoint": OwnPath(path) if path else None, "random_seed": rng, "draws": 1}
+    rng = np.random.default_rng([int(fits[0].attrs["random_seed"]), len(alone)])
+    for k, model in enumerate(alone):
+        own = {"checkpoint": _beside(checkpoint, k), "random_seed": rng, "draws": 1}
         if precision is not None:
             own["precision"] = precision / math.sqrt(len(alone))
         with held_warnings():
             fits.append(fit(model, len(alone) - k, **own))
-    if isinstance(checkpoint, OwnPath):
-        # A command removes the one file that it has named.
-        for path in filter(None, paths):
-            path.unlink(missing_ok=True)
     return fits
 
 

@@ -70,6 +70,11 @@ def _check(models: Mapping[str, Any]) -> None:
                 f"With several conditions, model cannot replace {quoted(model._changed)}. Change "
                 "only the priors and the options of static_dipoles, or fit each by itself."
             )
+        if model._dynamics.count == 0:
+            raise ModelError(
+                "With several conditions, model must allow a dipole. The null model's evidence is "
+                "in every result, as found.evidence.loc['none']."
+            )
         if model._dynamics.anisotropy != 1:
             raise ModelError("With several conditions, anisotropy must be 1.")
     (one, first), *others = models.items()
