@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
+from seqmc._errors import quoted
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
 from seqmc.evaluation._dipoles.latencies import find_latencies
@@ -120,7 +121,9 @@ def responses_of(estimates: Mapping[str, DipoleEstimates]) -> Responses:
     for condition, (each, first) in enumerate(zip(estimates.values(), firsts, strict=True)):
         kept = slice(first, first + count)
         for number, (track, x) in enumerate(zip(each._tracks, each._readings, strict=True)):
-            cut = Reading(x.times[kept], x.values[:, kept], x.variance[kept], x.autocovariance)
+            cut = replace(
+                x, times=x.times[kept], values=x.values[:, kept], variance=x.variance[kept]
+            )
             rows[number].append(_response(track, cut, number, condition))
     return Responses(list(estimates), clocks[0].times[firsts[0] :][:count].round(12), rows)
 
@@ -212,6 +215,13 @@ def difference_dataset(found: Responses) -> xr.Dataset:
 
 def doubts(found: Responses) -> Iterator[str]:
     """Yield what makes a track's differences compare unlike things."""
+    for number, row in enumerate(found.tracks):
+        pairs = zip(found.names, row, strict=True)
+        if turning := [name for name, each in pairs if each.reading.across is not None]:
+            yield (
+                f"Dipole {number} turns during the window in {quoted(turning)}, and is compared "
+                "only along its main orientation. Choose one wave with tmin and tmax."
+            )
     for (number, row), (a, b) in itertools.product(enumerate(found.tracks), found.pairs):
         one, other, pair = row[a], row[b], f"{found.names[a]!r} and {found.names[b]!r}"
         if min(abs(one.score), abs(other.score)) < _RESPONDS:
