@@ -20,6 +20,7 @@ from seqmc._errors import ModelError
 from seqmc.models._constraint import Constraint
 from seqmc.models._dipoles import base
 from seqmc.models._dipoles.fields import Head, make_head
+from seqmc.models._dipoles.pace import USUAL_TIME, learn_pace
 from seqmc.models._dipoles.recording import Recording
 from seqmc.models._model import StateSpaceModel
 
@@ -169,7 +170,7 @@ def moving_dipoles(
     initial_position: ArrayLike | None = None,
     initial_spread: ArrayLike | None = None,
     moment_scale: float | None = None,
-    moment_time: float = 0.03,
+    moment_time: float | None = None,
     moment_diffusion: float | None = None,
 ) -> MovingDipoles:
     """Build a model of a fixed number of dipoles that move through a spherical head.
@@ -190,8 +191,12 @@ def moving_dipoles(
     initial_position, initial_spread : array_like, optional
         The mean and sd of the first positions, in metres. Each broadcasts to (count, 3). By
         default the brain's centre, and 0.4 of its radius.
-    moment_scale, moment_time, moment_diffusion
-        As for `static_dipoles`, though the default `moment_time` is shorter.
+    moment_scale, moment_time : float, optional
+        The sd of a moment's components in A m, and the seconds in which a moment is forgotten. By
+        default those that suit the recording best, with this many dipoles.
+    moment_diffusion : float, optional
+        As for `static_dipoles`. With it nothing is learnt: the scale is by default the recording's,
+        and the time 0.03 s.
 
     Returns
     -------
@@ -209,13 +214,15 @@ def moving_dipoles(
     if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_MOVING:
         raise ModelError(f"count must be from 1 to {MOST_MOVING}; got {count!r}.")
     head = make_head(recording, sphere)
+    if moment_diffusion is None and moment_time != math.inf:
+        moment_scale, moment_time = learn_pace(recording, count, moment_scale, moment_time)
     start = head.centre if initial_position is None else initial_position
     spread = 0.4 * head.radius if initial_spread is None else initial_spread
     motion = Motion(
         _per_dipole("initial_position", start, count),
         _per_dipole("initial_spread", spread, count),
         diffusion * math.sqrt(recording.step),
-        *base.moment_dynamics(recording.step, moment_time, moment_diffusion),
+        *base.moment_dynamics(recording.step, moment_time or USUAL_TIME, moment_diffusion),
     )
     if (motion.spread <= 0).any():
         raise ModelError(f"initial_spread must be positive; got {initial_spread!r}.")

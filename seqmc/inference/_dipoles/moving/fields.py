@@ -142,3 +142,18 @@ def lead_field(c: Any, position: Any, raw: Any, out: Any) -> None:
             out[0, m] += x0 * w0 + x1 * w1 + x2 * w2 + x3 * w3
             out[1, m] += y0 * w0 + y1 * w1 + y2 * w2 + y3 * w3
             out[2, m] += z0 * w0 + z1 * w1 + z2 * w2 + z3 * w3
+
+
+@jit(allocates=True)
+def _each_field(c: Any, points: Any, out: Any) -> None:
+    raw = np.empty((5, c.sensors))
+    for i in range(len(points)):
+        lead_field(c, points[i], raw, out[i])
+
+
+def lead_fields(setup: Setup, points: Any) -> Any:
+    """Return the components (..., 3, components) of unit moments at points (..., 3)."""
+    flat = np.array(points, dtype=float, order="C").reshape(-1, 3)
+    out = np.empty((len(flat), 3, setup.record["components"]))
+    _each_field(setup.record, flat, out)
+    return out.reshape(*points.shape, -1)

@@ -41,7 +41,8 @@ class MovingPlan(Plan):
         self.setup, shape, size = Setup(model), model._motion.start.shape, model._motion.start.size
         self.size, self.window, self.draws = size, int(options["window"]), int(options["draws"])
         self.marginalize, order = bool(options["marginalize"]), model.recording._noise.order
-        self.orders = relabellings(shape[0])[: None if relabel else 1]
+        self.every_order = relabellings(shape[0])
+        self.orders = self.every_order[: None if relabel else 1]
         self.trail, state = 2 * self.window + order + 2, state_size(size, order)
         rest = (3 if self.window else 1) * state if self.marginalize else self.trail * size
         self.states = Layout({"position": shape, "moment": shape})
@@ -212,6 +213,10 @@ class MovingPlan(Plan):
                 self._draw_moments(run, final, paths, rng)
         else:
             paths = self._last(run, final, np.s_[: 2 * self.size])[:, :, None]
+        return self.relabelled(run, paths)
+
+    def relabelled(self, run: RunView, paths: Any) -> Arrays:
+        """Name paths (chain, draw, last steps, row), each ordered as the first chain's mean."""
         steps = np.s_[0, run.steps - paths.shape[2] : run.steps]
         centre, variance = (self._vector(rows[steps], SHOWN_POSITION) for rows in run.row_moments())
         weights = 1 / (variance + self.setup.record["walk_sd"] ** 2)

@@ -4,6 +4,7 @@ The bootstrap filter samples positions and moments. The marginalized filter samp
 and gives each particle a Kalman filter for the moments (`moving_kalman`). Both draw from the prior,
 which seldom comes near several dipoles at once. So by default positions are proposed from the data
 (`moving_start`, `moving_places`), and Metropolis moves shift stretches of path (`moving_paths`).
+A second pass, which looks ahead to the later data, then gives the evidence and paths (`hindsight`).
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,12 +25,14 @@ from seqmc.inference._base.problem import Binding, Problem
 from seqmc.inference._base.result import Arrays, Findings
 from seqmc.inference._base.weighted import choose
 from seqmc.inference._dipoles.batch import Indices
-from seqmc.inference._dipoles.moving.fields import Setup, lead_field
+from seqmc.inference._dipoles.moving.fields import Setup, lead_fields
+from seqmc.inference._dipoles.moving.hindsight import can_look_ahead, look_ahead
 from seqmc.inference._dipoles.moving.plan import MovingPlan
 from seqmc.inference._dipoles.tuned import TunedSampler
 from seqmc.inference._filters.constrained.constrained import Constrained
 from seqmc.inference._loop.plan import Genealogy, Plan
 from seqmc.inference._loop.run import Run
+from seqmc.inference._method.driver import complete
 from seqmc.inference._method.features import Feature
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._method.method import Method
@@ -69,7 +73,8 @@ class MovingDipoleSampler(TunedSampler):
         Whether to integrate the moments out, or to sample them.
     start : {"scan", "prior"}, default "scan"
         Where positions are proposed, at the start and after it: around the best fits to each
-        step's data, or from their prior.
+        step's data, or from their prior. With ``"scan"`` and ``marginalize``, the evidence and the
+        posterior come from a second pass, whose proposals know the whole window.
     moves : float, default 0.2
         The mean number of Metropolis moves per particle and step. They need ``marginalize``, and
         no constraint other than ``model.inside_head`` by rejection; otherwise none are made.
@@ -159,11 +164,7 @@ class MovingDipoleSampler(TunedSampler):
     def _lead_fields(self, model: DipoleModel, paths: Arrays) -> tuple[Indices, Floats]:
         assert isinstance(model, MovingDipoles)
         places, rows = np.unique(paths["position"].reshape(-1, 3), axis=0, return_inverse=True)
-        setup, table = Setup(model), np.empty((len(places), 3, model.recording.y.shape[1]))
-        scratch = np.empty((5, setup.record["sensors"]))
-        for place, out in zip(np.ascontiguousarray(places), table, strict=True):
-            lead_field(setup.record, place, scratch, out)
-        return rows.reshape(paths["position"].shape[:-1]), table
+        return rows.reshape(paths["position"].shape[:-1]), lead_fields(Setup(model), places)
 
     def _filtered(self, run: Run, rng: np.random.Generator) -> Arrays:
         assert isinstance(run.plan, MovingPlan)
@@ -173,8 +174,34 @@ class MovingDipoleSampler(TunedSampler):
         # A constraint's own strategy may change the moments' law.
         return isinstance(run.plan, MovingPlan) and run.plan.constraints is None
 
+    def _is_as_batch(self, problem: Problem) -> bool:
+        return not self._looks_ahead
+
+    @property
+    def _looks_ahead(self) -> bool:
+        return self.marginalize and self.start == "scan"
+
     def _read(self, run: Run, request: Request) -> Findings:
+        found = self._read_filter(run, request)
+        if not (self._looks_ahead and self._keeps_to_model(run) and can_look_ahead(run)):
+            return found
+        model = self._original(run.problem)
+        assert isinstance(model, MovingDipoles)
+
+        def afresh(chains: int) -> Findings:
+            seed = int(np.random.default_rng([request.seed, 5]).integers(2**63))
+            history = self._least_history if found.path_steps is not None else "none"
+            other = request.aside(seed=seed, chains=chains, history=history)
+            fresh = self._start(run.problem, other)
+            complete(fresh, other, self._name, partial(self._fit_head, run.problem, other))
+            return self._read_filter(fresh.run, other)
+
+        return look_ahead(model, run, found, request, afresh)
+
+    def _read_filter(self, run: Run, request: Request) -> Findings:
         found, plan = read_run(run, request), run.plan
+        # The general advice for a large state would name filters that cannot find dipoles.
+        found.remedy = "Use more particles."
         if isinstance(plan, MovingPlan):
             if plan.whole_paths:
                 found.path_steps = np.arange(run.steps)
