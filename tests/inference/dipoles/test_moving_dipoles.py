@@ -11,7 +11,7 @@ from scipy import special
 
 import seqmc as sq
 from checks import assert_zero_mean
-from seqmc.inference._dipoles.moving import kalman, places
+from seqmc.inference._dipoles.moving import kalman, places, sampler
 from seqmc.inference._dipoles.moving.fields import Setup, lead_field
 from seqmc.inference._dipoles.moving.start import Scanner
 from seqmc.models._dipoles.recording import Noise
@@ -194,11 +194,19 @@ def assert_agrees(model, params, fit, log, features):
     check(last + ratio[:, None, None] * (found - last), errors[:, 2:, -1])
 
 
+@pytest.fixture
+def first_pass(monkeypatch):
+    """Keep the filter's own evidence and paths, which streams and inner filters rely on."""
+    monkeypatch.setattr(sampler, "can_look_ahead", lambda run: False)
+
+
 @cache
 def small(order, count=1):
     model = build(
         recording(count=3, order=order, snr=0.3),
         count,
+        moment_scale=SCALE,
+        moment_time=0.03,
         initial_spread=0.015,
         initial_position=PLACES[:count],
         diffusion=0.07,
@@ -213,6 +221,7 @@ def small(order, count=1):
 @pytest.mark.parametrize(
     "method", ["bootstrap", "marginalized", sq.MovingDipoleSampler(moves=1.5, window=2)]
 )
+@pytest.mark.usefixtures("first_pass")
 def test_samplers_agree_with_the_oracle(order, count, method):
     model, params, y, exact = small(order, count)
     particles = 1500 if method == "bootstrap" else 200
@@ -221,6 +230,7 @@ def test_samplers_agree_with_the_oracle(order, count, method):
 
 
 @pytest.mark.parametrize(("share", "moves", "particles"), [(0, 4, 250), (0.3, 0.1, 1200)])
+@pytest.mark.usefixtures("first_pass")
 def test_misleading_places_are_corrected_for(monkeypatch, share, moves, particles):
     """The quiet data give hardly any guidance and no onset, so these places are made up."""
 
@@ -241,6 +251,7 @@ def test_misleading_places_are_corrected_for(monkeypatch, share, moves, particle
 
 @pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("built_in", [True, False])
+@pytest.mark.usefixtures("first_pass")
 def test_rejection_agrees_with_the_oracle(marginalize, built_in):
     model, params, y, (log, features) = small(2)
     paths = model._motion.start.ravel() + UNIT * features[:, 0]
@@ -330,6 +341,7 @@ def test_streams_and_threads_change_nothing():
     assert last.posterior["position"].shape == (4, 40, 1, 2, 3)
 
 
+@pytest.mark.usefixtures("first_pass")
 def test_evidence_is_on_the_scale_of_the_grid_models():
     rec = recording(order=2)
     models = {"moving": build(rec, 1), "static": sq.models.static_dipoles(rec)}

@@ -7,21 +7,23 @@ weight of any path through ``x``. On a lattice, the backward recursion of a hidd
 
     ahead_t(x) = sum over x' of walk(x' | x) L_{t+1}(x') ahead_{t+1}(x')
 
-then gives how well each position suits the later data, with every mode that this has. The maps
-only guide: a poor one costs precision, and no bias.
+then gives how well each position suits the later data, with every mode that this has. Where
+a source is strong, `forms` take the place of both. A poor guide costs precision, and no bias.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import interpolate, spatial, special
 
 from seqmc._jit import jit
+from seqmc.inference._dipoles.moving import forms
 from seqmc.inference._dipoles.moving.fields import Setup, lead_fields
+from seqmc.inference._dipoles.moving.start import relabellings
 from seqmc.models._dipoles.moving import MovingDipoles
 
 Array = NDArray[np.float64]
@@ -32,9 +34,26 @@ REACH, NODES = 1.25, 41
 #: The log of a site is as smooth as a field, so it is found on fewer nodes and interpolated.
 _COARSE = 21
 #: Log sites are flattened by this factor, since they take the other dipoles as known.
-_FLATTENING = 0.85
+_FLATTENING = 0.9
 #: The Kalman filter's covariance is taken to have settled after this many steps.
 _SETTLED = 8
+
+
+class Guide(NamedTuple):
+    """What a twisted filter is told of the sources. The first axes are the step and the source."""
+
+    #: The logs of the site and of ``ahead`` at the nodes.
+    maps: Maps
+    #: Where a source is strong, its site and ``ahead`` are forms around its centre. The step before
+    #: has the form of ``ahead`` too.
+    strong: NDArray[np.bool_]
+    centres: Array
+    sites: Array
+    aheads: Array
+    #: (dipole, source): the log of how well a dipole's prior suits a source.
+    suits: Array
+    #: (order, dipole): the source that each dipole follows.
+    orders: NDArray[np.int64]
 
 
 def map_bytes(steps: int, count: int) -> int:
@@ -86,6 +105,8 @@ class Guides:
         head, self._motion, self._noise = model._head, model._motion, model.recording._noise
         coarse, axis = (REACH * np.linspace(-1, 1, n) for n in (_COARSE, NODES))
         self._axes = head.centre[:, None] + head.radius * axis
+        self._setup, self._scales = setup, scales
+        self._points = head.centre + head.radius * _nodes(axis)
         self._refine = interpolate.CubicSpline(coarse, np.eye(_COARSE))(axis)
         self._inside = (np.linalg.norm(_nodes(axis), axis=1) < 1).reshape((NODES,) * 3)
         self._walk = _walk((self._motion.walk_sd / np.diff(self._axes[0, :2]).item()) ** 2)
@@ -139,23 +160,42 @@ class Guides:
             mean = (mean + change) @ self._transition.T
         return sites
 
-    def maps(self, data: Array) -> tuple[Maps, Array]:
-        """Return the maps of some sources, given the data (source, time, component) of each.
+    def _as_form(self, table: Maps, centre: Array) -> Array:
+        """Return the form that fits a map around a point."""
+        offsets = np.diff(self._axes[0, :2]) * forms.stencil(3)
+        values = np.array([look_up(self._setup.record, table, x) for x in centre + offsets])
+        return forms.fit_form(offsets, values - values[0])
 
-        The maps have shape (time, source, 2, *nodes), with the log site and then the log of
-        ``ahead``. With them come the logs of how well each dipole's start suits each source.
+    def guide(self, data: Array, centres: Array, fields: Array, is_path: bool) -> Guide:
+        """Return the guide for sources near ``centres``, with ``fields`` (source, time, component).
+
+        ``data`` has the step's number before the components. Forms are made only if the centres
+        are a path of the posterior, which filtered means are not.
         """
-        count, steps = data.shape[:2]
+        (steps, count), motion = centres.shape[:2], self._motion
+        strong, sites = np.zeros((steps, count), bool), np.zeros((steps, count, 7, 7))
+        if is_path:
+            strong, sites = forms.strong_sites(self._setup, data, self._scales, centres)
         maps = np.empty((steps, count, 2, *self._inside.shape), np.float32)
-        gaps = (self._axes - self._motion.start[..., None]) / self._motion.spread[..., None]
-        starts, suits = special.softmax(-0.5 * gaps**2, axis=-1), np.empty((count, count))
-        for k, y in enumerate(data):
-            sites, ahead = _FLATTENING * self._sites(y), np.zeros(self._inside.shape)
+        aheads, suits = np.zeros((steps, count, 4, 4)), np.empty((count, count))
+        gaps = (self._axes - motion.start[..., None]) / motion.spread[..., None]
+        starts = special.softmax(-0.5 * gaps**2, axis=-1)
+        for k, y in enumerate(data[:, 1:] - fields.sum(axis=0) + fields):
+            coarse, ahead = _FLATTENING * self._sites(y), np.zeros(self._inside.shape)
             for t in reversed(range(steps)):
-                site = _along_axes(self._refine, sites[t, self._nearest])
+                site, centre = _along_axes(self._refine, coarse[t, self._nearest]), centres[t, k]
                 maps[t, k, 0], maps[t, k, 1] = site, ahead
+                if strong[t, k] and not strong[t + 1 : t + 2, k].any():
+                    aheads[t, k] = self._as_form(maps[t, k, 1], centre)
+                if strong[t, k] and t:
+                    before, walk = centres[t - 1, k], motion.walk_sd
+                    form = forms.step_back(sites[t, k], aheads[t, k], centre - before, walk)
+                    aheads[t - 1, k] = form
+                    ahead = forms.evaluate_each(form, self._points, before).reshape(site.shape)
+                    continue
                 both = np.where(self._inside, site, 0.0) + ahead
                 both = np.exp(np.maximum(both - both.max(), -250))
                 ahead = np.log(_along_axes(self._walk, both))
-            suits[:, k] = [math.log(both @ z @ y @ x) for x, y, z in starts]
-        return maps, suits
+            suits[:, k] = [math.log(both @ c @ b @ a) for a, b, c in starts]
+        orders = relabellings(count)[:, ::3] // 3
+        return Guide(maps, strong, centres, sites, aheads, suits, orders)

@@ -1,31 +1,32 @@
 """The second pass over a whole window, which gives the evidence and the posterior's paths.
 
-Each chain makes its own guide, first from its filter's means and then from a small twisted filter's
-paths, so that chains which have found different sources disagree. Fresh filters then run with that
-guide. All that is chosen is chosen before them, so their evidence is unbiased.
+Each chain makes its own guide, first from its filter's means and then from the paths of small
+twisted filters, the pilots. So chains disagree if they have found different sources of like weight;
+one that is far behind follows the best. Fresh filters then run with those guides.
+All that is chosen is chosen before them, so their evidence is unbiased.
 """
 
 from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from seqmc._errors import Doubt
 from seqmc._progress import progress_bar
 from seqmc.inference._base.result import Findings
 from seqmc.inference._base.weighted import choose
-from seqmc.inference._dipoles.moving import places
 from seqmc.inference._dipoles.moving.fields import lead_fields
-from seqmc.inference._dipoles.moving.guides import NODES, REACH, Array, Guides, map_bytes
+from seqmc.inference._dipoles.moving.guides import Array, Guide, Guides, map_bytes
 from seqmc.inference._dipoles.moving.kalman import draw_moments
 from seqmc.inference._dipoles.moving.paths import MEAN, SHOWN_POSITION
 from seqmc.inference._dipoles.moving.plan import MovingPlan
-from seqmc.inference._dipoles.moving.twisted import Guide, Paths, is_compiled, run_twisted
+from seqmc.inference._dipoles.moving.twisted import Paths, is_compiled, run_twisted
 from seqmc.inference._loop.run import Run
 from seqmc.inference._method.request import Request
 from seqmc.inference._precision.wrapped import excess, joined
@@ -33,21 +34,31 @@ from seqmc.models._dipoles.moving import MovingDipoles
 
 #: The most memory for one chain's maps. A longer window has the filter alone.
 _MOST_BYTES = 2**29
-#: Each chain has this many twisted filters, which share its particles.
+#: Each chain has this many twisted filters, whose spread gives even one chain an error.
 _REPLICATES = 2
-#: Pilots have these shares of the particles, until one is good, and give this many paths.
-_PILOT_SHARES, _PILOT_DRAWS = (0.2, 0.5, 0.5), 12
+#: Pilots have these shares of the particles, until they agree, and give this many paths.
+_PILOT_SHARES, _PILOT_DRAWS = (0.2, 0.2, 0.2, 0.2, 0.5), 12
 #: The fewest particles of a pilot or a twisted filter.
 _FEWEST = 50
-#: A place is sharp if its narrowest sd is below this share of the lattice's spacing.
-_SHARP = 0.4
-#: A pilot this far below the filter's log evidence shows that the guide misleads.
-_MISLED = 5.0
+#: A pilot this far below the best log evidence so far shows that its guide misleads, and one this
+#: far above that the guides are still getting better.
+_MISLED, _RISING = 5.0, 2.0
+#: A chain whose pilot is this far below another's takes that one's guide.
+_BEHIND = 4.0
 #: The sd of the replicates of the log evidence beyond which a few of them carry the mean.
 _SCATTERED = 1.5
 
 #: A chain's replicates of the log evidence, and its paths (draw, time, row).
 _Chain = tuple[Array, Array]
+T = TypeVar("T")
+
+
+class _Sources(NamedTuple):
+    """What a guide is made from; see `Guides.guide`."""
+
+    centres: Array
+    fields: Array
+    is_path: bool
 
 
 def can_look_ahead(run: Run) -> bool:
@@ -59,31 +70,19 @@ def can_look_ahead(run: Run) -> bool:
 class _Pass:
     def __init__(self, model: MovingDipoles, run: Run, request: Request) -> None:
         assert isinstance(run.plan, MovingPlan)
-        assert run.plan.scanner
         self.plan, self.run, self.request = run.plan, run, request
         self.count, self.stop = run.plan.size // 3, threading.Event()
         self.data, self.scales = run.data[: run.steps], run.fixed[0]
+        self.particles = run.particles
         self.guides = Guides(model, run.plan.setup, self.scales)
-        self.places = run.plan.scanner.places[: run.steps]
-        spacing = 2 * REACH * model._head.radius / (NODES - 1)
-        self.is_sharp = self.places[:, :, places.PRECISIONS].max(axis=2) > (_SHARP * spacing) ** -2
-        self.is_sharp &= self.places[:, :, places.GAIN, 0] > 0
-        self.orders = np.ascontiguousarray(run.plan.every_order[:, ::3] // 3)
 
-    def guide(self, positions: Array, moments: Array) -> Guide:
-        """Return the guide for sources with these draws (draw, time, source, axis)."""
-        fields = sum(
+    def sources(self, positions: Array, moments: Array, is_path: bool) -> _Sources:
+        """Summarise draws (draw, time, source, axis)."""
+        fields = [
             np.einsum("tka,tkam->ktm", q, lead_fields(self.plan.setup, x))
             for x, q in zip(positions, moments, strict=True)
-        ) / len(positions)
-        maps, suits = self.guides.maps(self.data[:, 1:] - np.sum(fields, axis=0) + fields)
-        sharp, centres = np.zeros_like(self.places), np.median(positions, axis=0)
-        for t in np.flatnonzero(self.is_sharp.any(axis=1)):
-            found = self.places[t, self.is_sharp[t]]
-            gaps = np.linalg.norm(found[:, None, places.CENTRE] - centres[t], axis=-1)
-            rows, sources = optimize.linear_sum_assignment(gaps)
-            sharp[t, sources] = found[rows]
-        return Guide(maps, suits, sharp, self.orders)
+        ]
+        return _Sources(np.median(positions, axis=0), np.mean(fields, axis=0), is_path)
 
     def filter(self, guide: Guide, size: int, draws: int, rng: np.random.Generator) -> Paths | None:
         record = self.plan.setup.record
@@ -102,36 +101,43 @@ class _Pass:
             moments[draws] = out
         return moments
 
-    def improved(self, found: Paths, rng: np.random.Generator) -> Guide:
-        """Return the guide for a pilot's paths."""
+    def improved(self, found: Paths, rng: np.random.Generator) -> _Sources:
+        """Return the sources of a pilot's paths."""
         by_source = np.argsort(found.sources, axis=-1)[..., None]
-        states = found.positions, self.moments(found.positions, rng)
-        shaped = (each.reshape(*found.sources.shape, 3) for each in states)
-        return self.guide(*(np.take_along_axis(each, by_source, axis=2) for each in shaped))
+        positions, moments = (
+            np.take_along_axis(each.reshape(*found.sources.shape, 3), by_source, axis=2)
+            for each in (found.positions, self.moments(found.positions, rng))
+        )
+        return self.sources(positions, moments, is_path=True)
 
-    def pilot(self, chain: int, rng: np.random.Generator) -> Guide | None:
-        """Return a chain's guide, unless its ordinary filter does better."""
+    def pilot(self, chain: int) -> tuple[float, _Sources | None]:
+        """Return the log evidence and sources of a chain's last good pilot, if it has one."""
+        rng = np.random.default_rng([self.request.seed, 6, chain])
         means = self.run.row_moments()[0][chain].reshape(1, len(self.data), -1, self.count, 3)
-        guide = self.guide(means[:, :, SHOWN_POSITION], means[:, :, MEAN])
-        least = self.run.log_predictive[chain, : len(self.data)].sum() - _MISLED
+        sources = self.sources(means[:, :, SHOWN_POSITION], means[:, :, MEAN], is_path=False)
+        best = self.run.log_predictive[chain, : len(self.data)].sum()
+        chosen: tuple[float, _Sources | None] = -np.inf, None
         for turn, share in enumerate(_PILOT_SHARES):
-            size = max(math.ceil(share * self.run.particles), _FEWEST)
+            guide = self.guides.guide(self.data, *sources)
+            size = max(math.ceil(share * self.particles), _FEWEST)
             if (found := self.filter(guide, size, _PILOT_DRAWS, rng)) is None:
-                return None
-            is_good = found.log_evidence > least
-            # A single dipole's maps depend on no paths.
-            if self.count > 1 and (turn == 0 or not is_good):
-                guide = self.improved(found, rng)
-            if is_good:
-                return guide
-        return None
+                break
+            rise, best = found.log_evidence - best, max(best, found.log_evidence)
+            if rise > -_MISLED:
+                chosen = found.log_evidence, sources
+            # Forms need a further turn, since they hold only near the path that they came from.
+            if turn > guide.strong.any() and -_MISLED < rise < _RISING:
+                break
+            sources = self.improved(found, rng)
+        return chosen
 
-    def chain(self, chain: int) -> _Chain | None:
-        """Run a chain's twisted filters, if it has a guide."""
-        rng, draws = np.random.default_rng([self.request.seed, 3, chain]), self.request.draws
-        if (guide := self.pilot(chain, rng)) is None:
+    def chain(self, chain: int, sources: _Sources | None) -> _Chain | None:
+        """Run a chain's twisted filters, if it has sources to guide them."""
+        if sources is None:
             return None
-        size = max(math.ceil(self.run.particles / _REPLICATES), _FEWEST)
+        rng, draws = np.random.default_rng([self.request.seed, 3, chain]), self.request.draws
+        guide = self.guides.guide(self.data, *sources)
+        size = max(self.particles, _FEWEST)
         runs = [self.filter(guide, size, draws, rng) for _ in range(_REPLICATES)]
         if not (alive := [each for each in runs if each]):
             return None
@@ -139,21 +145,28 @@ class _Pass:
         paths = _mixed(logs, np.stack([(each or alive[0]).positions for each in runs]), rng)
         return logs, np.concatenate([paths, self.moments(paths, rng)], axis=-1)
 
-    def chains(self) -> list[_Chain | None]:
-        """Run all chains, on the run's threads."""
-        made, pool, count = [], ThreadPoolExecutor(self.run.threads), self.run.count
-        with progress_bar(self.request.progressbar, count, "looking ahead", "chain") as bar:
+    def chains(self) -> tuple[list[_Chain | None], int]:
+        """Run all chains on the run's threads. Also count those that kept their own sources."""
+        pool, count = ThreadPoolExecutor(self.run.threads), self.run.count
+        with progress_bar(self.request.progressbar, 2 * count, "looking ahead", "run") as bar:
+
+            def gathered(results: Iterable[T], done: int) -> Iterator[T]:
+                for k, each in enumerate(results, done + 1):
+                    yield each
+                    if bar:
+                        bar(k)
+
             try:
                 # The first compiles, on this thread, which Ctrl-C can interrupt.
-                made += [] if is_compiled() else [self.chain(0)]
-                for each in pool.map(self.chain, range(len(made), count)):
-                    made.append(each)
-                    if bar:
-                        bar(len(made))
+                pilots = [] if is_compiled() else [self.pilot(0)]
+                pilots += gathered(pool.map(self.pilot, range(len(pilots), count)), len(pilots))
+                highest, best = max(pilots, key=lambda pilot: pilot[0])
+                sources = [own if log >= highest - _BEHIND else best for log, own in pilots]
+                finders = sum(log >= highest - _BEHIND for log, _ in pilots)
+                return list(gathered(pool.map(self.chain, range(count), sources), count)), finders
             finally:
                 self.stop.set()
                 pool.shutdown(cancel_futures=True)
-        return made
 
 
 def _mixed(logs: Array, paths: Array, rng: np.random.Generator) -> Array:
@@ -175,7 +188,7 @@ def look_ahead(
     Its own would be biased, since it was kept for being high.
     """
     work, rng = _Pass(model, run, request), np.random.default_rng([request.seed, 4])
-    made, kept = work.chains(), np.s_[0 if work.plan.whole_paths else -1 :]
+    (made, finders), kept = work.chains(), np.s_[0 if work.plan.whole_paths else -1 :]
     chains = {k: (each[0], each[1][:, kept]) for k, each in enumerate(made) if each}
     if unguided := [k for k in range(run.count) if k not in chains]:
         fresh = afresh(_REPLICATES * len(unguided))
@@ -193,6 +206,12 @@ def look_ahead(
             f"Independent estimates of the log evidence differ by {np.ptp(replicates):.1f} nats, "
             "so it is probably too low, and the posterior's paths are rough. Use more particles, "
             "a shorter window or fewer dipoles."
+        )
+        found.warnings = [*found.warnings, Doubt(message)]
+    elif finders == 1 and run.count > 2:
+        message = (
+            f"Only one of {run.count} chains found the best paths, and the others followed it. "
+            "There may be better ones still, which the mcse does not show. Use more chains."
         )
         found.warnings = [*found.warnings, Doubt(message)]
     return found

@@ -33,7 +33,7 @@ def _offset(place: Any, axis: int, x: Any) -> float:
 
 
 @jit()
-def log_bump(place: Any, x: Any, variance: float) -> float:
+def _log_bump(place: Any, x: Any, variance: float) -> float:
     """Return the log of the mean of ``g`` over a Gaussian around ``x``."""
     total = 0.0
     for axis in range(3):
@@ -44,7 +44,7 @@ def log_bump(place: Any, x: Any, variance: float) -> float:
 
 
 @jit()
-def draw(place: Any, x: Any, precision: float, seed: Any, out: Any) -> None:
+def _draw(place: Any, x: Any, precision: float, seed: Any, out: Any) -> None:
     """Draw from the product of ``g`` and a Gaussian around ``x``."""
     for i in range(3):
         out[i] = x[i]
@@ -83,7 +83,7 @@ def guided_step(c: Any, t: int, before: Any, seed: Any, out: Any) -> float:
         chosen, total = -1, 0.0
         for k in range(len(places)):
             if _nearest(places[k], before) == j:
-                mass = places[k, GAIN, 0] + log_bump(places[k], old, variance)
+                mass = places[k, GAIN, 0] + _log_bump(places[k], old, variance)
                 total = np.logaddexp(total, mass)
                 if math.log(uniform(own, -2 - k)) < mass - total:
                     chosen = k
@@ -91,11 +91,11 @@ def guided_step(c: Any, t: int, before: Any, seed: Any, out: Any) -> float:
             for i in range(3):
                 new[i] = old[i] + c.walk_sd * normal(own, i)
         else:
-            draw(places[chosen], old, 1 / variance, own, new)
+            _draw(places[chosen], old, 1 / variance, own, new)
         here = 0.0
         for k in range(len(places)):
             if _nearest(places[k], before) == j:
-                here = np.logaddexp(here, places[k, GAIN, 0] + log_bump(places[k], new, 0.0))
+                here = np.logaddexp(here, places[k, GAIN, 0] + _log_bump(places[k], new, 0.0))
         weight -= np.logaddexp(math.log(_BLIND), math.log(1 - _BLIND) + here - total)
     return float(weight)
 
@@ -103,12 +103,12 @@ def guided_step(c: Any, t: int, before: Any, seed: Any, out: Any) -> float:
 @jit()
 def approach(c: Any, place: Any, seed: Any, out: Any) -> float:
     """Draw a position one step of the walk away from a place, and return its log-density."""
-    draw(place, place[CENTRE], 0.0, seed, out)
+    _draw(place, place[CENTRE], 0.0, seed, out)
     density = 0.0
     for i in range(3):
         out[i] += c.walk_sd * normal(seed, 3 + i)
         density += 0.5 * math.log(place[PRECISIONS, i] / (2 * math.pi))
-    return float(density + log_bump(place, out, c.walk_sd**2))
+    return float(density + _log_bump(place, out, c.walk_sd**2))
 
 
 @jit()
@@ -118,7 +118,7 @@ def _log_destination(c: Any, places: Any, x: Any) -> float:
     for i in range(3):
         total -= 0.5 * ((x[i] - c.centre[i]) / c.radius) ** 2
     for k in range(len(places)):
-        density = math.log((1 - _BLIND) / len(places)) + log_bump(places[k], x, 0.0)
+        density = math.log((1 - _BLIND) / len(places)) + _log_bump(places[k], x, 0.0)
         for axis in range(3):
             density += 0.5 * math.log(places[k, PRECISIONS, axis])
         total = np.logaddexp(total, density)
@@ -133,5 +133,5 @@ def relocate(c: Any, t: int, old: Any, seed: Any, new: Any) -> float:
         for i in range(3):
             new[i] = c.centre[i] + c.radius * normal(seed, i)
     else:
-        draw(places[int(uniform(seed, -2) * len(places))], old, 0.0, seed, new)
+        _draw(places[int(uniform(seed, -2) * len(places))], old, 0.0, seed, new)
     return float(_log_destination(c, places, old) - _log_destination(c, places, new))

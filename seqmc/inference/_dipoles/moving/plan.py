@@ -41,8 +41,7 @@ class MovingPlan(Plan):
         self.setup, shape, size = Setup(model), model._motion.start.shape, model._motion.start.size
         self.size, self.window, self.draws = size, int(options["window"]), int(options["draws"])
         self.marginalize, order = bool(options["marginalize"]), model.recording._noise.order
-        self.every_order = relabellings(shape[0])
-        self.orders = self.every_order[: None if relabel else 1]
+        self.orders = relabellings(shape[0])[: None if relabel else 1]
         self.trail, state = 2 * self.window + order + 2, state_size(size, order)
         rest = (3 if self.window else 1) * state if self.marginalize else self.trail * size
         self.states = Layout({"position": shape, "moment": shape})

@@ -23,29 +23,19 @@ from numpy.typing import NDArray
 from seqmc._jit import array_at, jit
 from seqmc.inference._base.seeds import derive, uniform
 from seqmc.inference._base.weighted import choose, effective_size, log_sum
-from seqmc.inference._dipoles.moving import kalman, places
-from seqmc.inference._dipoles.moving.guides import Array, Maps, look_up
+from seqmc.inference._dipoles.moving import kalman
+from seqmc.inference._dipoles.moving.forms import evaluate
+from seqmc.inference._dipoles.moving.guides import Array, Guide, look_up
 from seqmc.inference._dipoles.moving.kalman import copy, normal
 from seqmc.inference._dipoles.moving.paths import allowed
 
 #: A dipole's candidates at the first step, whose prior is wide, and at later ones.
 _FIRST_CANDIDATES, _CANDIDATES = 400, 24
-#: The share of candidates that ignore a sharp place.
-_BLIND = 0.2
+#: The share of a strong source's candidates that ignore it, and the log of what one outside the
+#: brain is taken to lose.
+_BLIND, _SILENCED = 0.2, 10.0
 #: The most memory for the fields of the last steps, which are otherwise computed again.
 _FIELD_BYTES = 2**27
-
-
-class Guide(NamedTuple):
-    """What a twisted filter is told of the sources."""
-
-    maps: Maps
-    #: (dipole, source): the log of how well a dipole's prior suits a source.
-    suits: Array
-    #: (time, source, ...): a place that is too sharp for the lattice, or one with no gain.
-    sharp: Array
-    #: (order, dipole): the source that each dipole follows.
-    orders: NDArray[np.int64]
 
 
 class Particles(NamedTuple):
@@ -83,44 +73,88 @@ def _over_orders(orders: Any, logs: Any, seed: Any) -> tuple[float, int]:
 
 
 @jit()
-def _site(c: Any, maps: Any, x: Any) -> float:
+def _is_inside(c: Any, x: Any) -> bool:
     square = 0.0
     for i in range(3):
         square += (x[i] - c.centre[i]) ** 2
-    return look_up(c, maps[0], x) if square < c.radius**2 else 0.0
+    return bool(square < c.radius**2)
+
+
+@jit()
+def _site(c: Any, guide: Guide, t: int, source: int, x: Any) -> float:
+    return look_up(c, guide.maps[t, source, 0], x) if _is_inside(c, x) else 0.0
+
+
+@jit()
+def _ahead(c: Any, guide: Guide, t: int, source: int, x: Any) -> float:
+    if t + 1 < len(guide.strong) and guide.strong[t + 1, source]:
+        return evaluate(guide.aheads[t, source], x, guide.centres[t, source])
+    return look_up(c, guide.maps[t, source, 1], x)
+
+
+@jit()
+def _condition(guide: Guide, t: int, source: int, mean: Any, sd: Any, site: Any, a: Any) -> None:
+    """Write a strong site's form given the position before, and ``[U, u]`` for its proposal.
+
+    That is the product of the walk and the forms, with precision ``U'U`` and mean ``U^-1 u``.
+    """
+    joint, ahead, centre = guide.sites[t, source], guide.aheads[t, source], guide.centres[t, source]
+    for i in range(3):
+        site[i, 3] = joint[i, 6]
+        for j in range(3):
+            site[i, j] = joint[i, j]
+            site[i, 3] += joint[i, 3 + j] * (mean[j] - guide.centres[t - 1, source, j]) if t else 0
+            a[i, j] = (i == j) / sd[i] ** 2 - 2 * (joint[i, j] + ahead[i, j])
+        a[i, 3] = (mean[i] - centre[i]) / sd[i] ** 2 + 2 * (site[i, 3] + ahead[i, 3])
+    for k in range(3):
+        pivot = math.sqrt(a[k, k])
+        for j in range(k, 4):
+            a[k, j] /= pivot
+        for i in range(k + 1, 3):
+            for j in range(i, 4):
+                a[i, j] -= a[k, i] * a[k, j]
+
+
+@jit()
+def _strong_candidate(a: Any, centre: Any, mean: Any, sd: Any, seed: Any, x: Any) -> float:
+    """Draw from `_condition`'s proposal, or blindly. Return the log of the walk over that mix."""
+    is_blind, near = uniform(seed, -1) < _BLIND, 0.0
+    for i in range(2, -1, -1):
+        known = -a[i, 3]
+        for j in range(i + 1, 3):
+            known += a[i, j] * (x[j] - centre[j])
+        noise = normal(seed, i)
+        x[i] = mean[i] + sd[i] * noise if is_blind else centre[i] + (noise - known) / a[i, i]
+        near += math.log(a[i, i] * sd[i]) + 0.5 * ((x[i] - mean[i]) / sd[i]) ** 2
+        near -= 0.5 * (known + a[i, i] * (x[i] - centre[i])) ** 2
+    return float(-np.logaddexp(math.log(_BLIND), math.log(1 - _BLIND) + near))
 
 
 @jit()
 def _pick(
-    c: Any, maps: Any, place: Any, mean: Any, sd: Any, count: int, seed: Any, x: Any, out: Any
+    c: Any, guide: Guide, t: int, source: int, mean: Any, sd: Any, seed: Any, spare: Any, out: Any
 ) -> float:
     """Pick among candidates for a Gaussian's draw, and return the log of its importance weight."""
-    is_sharp, variance = place[places.GAIN, 0] > 0, max(sd[0], sd[1], sd[2]) ** 2
-    mass = places.log_bump(place, mean, variance) if is_sharp else 0.0
-    total, kept = -np.inf, 0.0
-    for m in range(count // 4 if is_sharp else count):
-        own = derive(seed, m)
-        if is_sharp and uniform(own, -1) > _BLIND:
-            places.draw(place, mean, 1 / variance, own, x)
+    site, factor, x = spare[0], spare[1], spare[2, 0, :3]
+    is_strong, centre = guide.strong[t, source], guide.centres[t, source]
+    if is_strong:
+        _condition(guide, t, source, mean, sd, site, factor)
+    total, kept, count = -np.inf, 0.0, _CANDIDATES if t or is_strong else _FIRST_CANDIDATES
+    for m in range(count):
+        own, ratio = derive(seed, m), 0.0
+        if is_strong:
+            ratio = _strong_candidate(factor, centre, mean, sd, own, x)
+            score = evaluate(site, x, centre) - (0.0 if _is_inside(c, x) else _SILENCED)
         else:
             for i in range(3):
                 x[i] = mean[i] + sd[i] * normal(own, i)
-        score, ratio = look_up(c, maps[1], x), 0.0
-        if is_sharp:
-            near = places.log_bump(place, x, 0.0) - mass
-            for i in range(3):
-                near += 0.5 * (x[i] - mean[i]) ** 2 * (1 / sd[i] ** 2 - 1 / variance)
-                near += 0.5 * math.log(sd[i] ** 2 / variance)
-            ratio = -np.logaddexp(math.log(_BLIND), math.log(1 - _BLIND) + near)
-            # The candidates already stand for the site, but for the blind ones.
-            score += np.logaddexp(0.0, place[places.GAIN, 0] + places.log_bump(place, x, 0.0))
-        else:
-            score += _site(c, maps, x)
+            score = _site(c, guide, t, source, x)
+        score += _ahead(c, guide, t, source, x)
         total = np.logaddexp(total, score + ratio)
-        if math.log(uniform(own, -2)) < score + ratio - total:
+        if m == 0 or math.log(uniform(own, -2)) < score + ratio - total:
             copy(x, out)
             kept = score
-    return float(total - math.log(count // 4 if is_sharp else count) - kept)
+    return float(total - math.log(count) - kept)
 
 
 @jit(allocates=True)
@@ -138,9 +172,9 @@ def _step(
     increments: Any,
 ) -> None:
     """Make and weigh the particles of step ``t``."""
-    count, lags, maps, orders = c.size // 3, c.order + 1, guide.maps[t], guide.orders
+    count, lags, orders = c.size // 3, c.order + 1, guide.orders
     start, spread = array_at(c.start, c.size, np.float64), array_at(c.spread, c.size, np.float64)
-    walk, scratch, both = np.full(3, c.walk_sd), np.empty(3), np.empty((count, count))
+    walk, spare, both = np.full(3, c.walk_sd), np.empty((3, 3, 4)), np.empty((count, count))
     new = np.empty(c.size)
     for i, parent in enumerate(parents):
         own, trail, ahead = derive(seed, i), after.trails[i], after.aheads[i]
@@ -158,12 +192,11 @@ def _step(
         for k in range(count):
             j, source = 3 * k, orders[s, k]
             mean = trail[(t - 1) % lags, j : j + 3] if t else start[j : j + 3]
-            sd, many = (walk, _CANDIDATES) if t else (spread[j : j + 3], _FIRST_CANDIDATES)
-            x, place = new[j : j + 3], guide.sharp[t, source]
-            weight += _pick(c, maps[source], place, mean, sd, many, derive(own, k), scratch, x)
+            sd, x = walk if t else spread[j : j + 3], new[j : j + 3]
+            weight += _pick(c, guide, t, source, mean, sd, derive(own, k), spare, x)
             for other in range(count):
-                ahead[k, other] = look_up(c, maps[other, 1], x)
-                both[k, other] = ahead[k, other] + _site(c, maps[other], x)
+                ahead[k, other] = _ahead(c, guide, t, other, x)
+                both[k, other] = ahead[k, other] + _site(c, guide, t, other, x)
             weight += both[k, source] - logs[k, source]
         # The order is an auxiliary variable, whose law given the positions is by ``both``.
         weight += _over_orders(orders, ahead, own)[0] - _over_orders(orders, both, own)[0]
