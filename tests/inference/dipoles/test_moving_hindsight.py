@@ -73,7 +73,10 @@ def exchangeable():
 @pytest.mark.parametrize(
     ("problem", "sharp"),
     [
-        (lambda: moving.small(2, 2), 0.003),
+        (
+            lambda: moving.small(2, 2),
+            0.003,
+        ),
         (exchangeable, 0.003),
         (lambda: moving.small(0, 1), 0.03),
     ],

@@ -27,6 +27,8 @@ _OFFSET, _TRUSTED, _FALL = 0.0015, 0.012, 0.003
 _SHARP = 0.003
 #: The earlier steps that are shifted along with the one before.
 _MEMORY = 4
+#: The most that a step out of the brain is taken to lose.
+_MOST_LOST = 10.0
 
 
 def stencil(size: int) -> Array:
@@ -110,7 +112,8 @@ def strong_sites(
 ) -> tuple[NDArray[np.bool_], Array]:
     """Tell where sources on a path (time, source, axis) are strong, and return their sites' forms.
 
-    Those are of the position and the one before, with the other sources held on the path.
+    Those are of the position and the one before, with the other sources held on the path. In place
+    of its constant, each has what the log weight loses if the dipole steps out of the brain.
     """
     c = np.array([setup.record])[0]
     inside = np.linalg.norm(centres - c["centre"], axis=-1) < c["radius"]
@@ -130,4 +133,6 @@ def strong_sites(
             values = _weights(c, work, path, states, t, 3 * k, both)
             if np.isfinite(values).all():
                 strong[t, k], forms[t, k] = True, fit_form(both, values - values[0])
+                silent = _weights(c, work, path, states, t, 3 * k, np.ones((1, 3)))[0]
+                forms[t, k, 6, 6] = np.clip(values[0] - silent, 0, _MOST_LOST)
     return strong, forms

@@ -31,9 +31,8 @@ from seqmc.inference._dipoles.moving.paths import allowed
 
 #: A dipole's candidates at the first step, whose prior is wide, and at later ones.
 _FIRST_CANDIDATES, _CANDIDATES = 400, 24
-#: The share of a strong source's candidates that ignore it, and the log of what one outside the
-#: brain is taken to lose.
-_BLIND, _SILENCED = 0.2, 10.0
+#: The share of a strong source's candidates that ignore it.
+_BLIND = 0.2
 #: The most memory for the fields of the last steps, which are otherwise computed again.
 _FIELD_BYTES = 2**27
 
@@ -144,7 +143,8 @@ def _pick(
         own, ratio = derive(seed, m), 0.0
         if is_strong:
             ratio = _strong_candidate(factor, centre, mean, sd, own, x)
-            score = evaluate(site, x, centre) - (0.0 if _is_inside(c, x) else _SILENCED)
+            score = evaluate(site, x, centre)
+            score -= 0.0 if _is_inside(c, x) else guide.sites[t, source, 6, 6]
         else:
             for i in range(3):
                 x[i] = mean[i] + sd[i] * normal(own, i)
