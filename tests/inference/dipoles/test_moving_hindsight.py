@@ -22,7 +22,7 @@ PACE = {"moment_scale": SCALE, "moment_time": 0.03}
 @pytest.fixture
 def one_pilot(monkeypatch):
     """Let many chains share the work of one pilot; the evidence is unbiased given any guide."""
-    monkeypatch.setattr(hindsight._Pass, "pilot", _shared(hindsight._Pass.pilot))
+    monkeypatch.setattr(hindsight.SecondPass, "pilot", _shared(hindsight.SecondPass.pilot))
     monkeypatch.setattr(hindsight.Guides, "guide", _by_sources(hindsight.Guides.guide))
 
 
@@ -97,7 +97,7 @@ def test_the_limit_of_the_head_is_kept_with_a_guide_or_without(monkeypatch, requ
     if guided:
         request.getfixturevalue("one_pilot")
     else:
-        monkeypatch.setattr(hindsight._Pass, "pilot", lambda *_: (-np.inf, None))
+        monkeypatch.setattr(hindsight.SecondPass, "pilot", lambda *_: (-np.inf, None))
     model, params, y, (log, features) = moving.small(2)
     paths = model._motion.start.ravel() + UNIT * features[:, 0]
     inside = (np.linalg.norm(paths - CENTRE, axis=2) < model._head.radius).all(axis=1)

@@ -10,6 +10,7 @@ STUDY = Study(
     (
         Part("one", "One dipole", accuracy.run_one),
         Part("two", "Table 1: two dipoles", accuracy.run_two),
+        Part("settings", "Table 1 under other settings", accuracy.run_settings),
         Part("weights", "The variance of the weights", effort.run_weights),
         Part("effort", "Error against particles and time", effort.run),
         Part("coverage", "Coverage of credible regions", regions.run),

@@ -88,10 +88,16 @@ def run_one(session: Session) -> None:
 def run_two(session: Session) -> None:
     """Compare the RBPF with a PF of fifty times as many particles."""
     few, many = session.size((1000, 50_000), (50, 500))
-    papers, default = (Filter("RBPF", few), Filter("PF", many)), Filter("default", few)
+    papers = Filter("RBPF", few, 10, confined=True), Filter("PF", many, 10, confined=True)
+    default = Filter("default", few)
     runs = dict.fromkeys([*papers, default, Filter("static default", few)], session.size(10, 1))
     # The RBPF is cheap, and its errors vary most.
-    tracks = _compare(session, 2, runs | {papers[0]: session.size(40, 2)})
+    runs |= {papers[0]: session.size(40, 2), papers[1]: session.size(4, 1)}
+    tracks = _compare(session, 2, runs)
+    session.departure(
+        "For Table 1 the paper's filters are confined to the brain and walk 10 mm. That was "
+        "chosen for coming nearest to the table; the part 'settings' has the alternatives."
+    )
     caption = "The filtered positions of the first run at the scored steps, seen from above."
     with session.figure(caption, (9, 2.8)) as figure:
         for ax, each in zip(figure.subplots(1, 4, sharex=True, sharey=True), runs, strict=True):
@@ -112,3 +118,26 @@ def run_two(session: Session) -> None:
                     method=_error(tracks, each, k, name),
                     default=_error(tracks, default, k, name),
                 )
+
+
+def run_settings(session: Session) -> None:
+    """Run the RBPF of Table 1 under the readings of two settings that the paper leaves open."""
+    particles, runs = session.size((1000, 20), (50, 1))
+    every = [Filter("RBPF", particles, mm, inside) for inside in (False, True) for mm in (5, 10)]
+    rows: list[dict[str, str | Estimate]] = []
+    for each in every:
+        scores = simulation.scores(simulation.repeat(session, 2, each, runs)["filtered"])
+        rows.append({"filter": str(each)})
+        for k, source in enumerate("AB"):
+            figures = {name: Estimate.of(scores[name][:, k]) for name in _TABLE_1}
+            rows[-1] |= {f"{source}, {name}": figure for name, figure in figures.items()}
+            name = "position (mm)"
+            paper = _TABLE_1[name][k][0]
+            session.headline(f"{source}, {name}: {each}", paper=paper, method=figures[name])
+    session.text(
+        f"Errors over {runs} runs. The paper does not say what becomes of a particle that leaves "
+        "the head, nor how far one walks. If it falls silent there, the second dipole leaves while "
+        "only A is active, and cannot get back in time for B. The first dipole then jumps to B, "
+        "and both sources are lost for some steps."
+    )
+    session.table("errors", rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -12,17 +13,26 @@ from seqmc.evaluation._base.evidence import Array, group
 from seqmc.evaluation._dipoles.estimates import estimate_dipoles
 from seqmc.evaluation._studies.base import sample_quietly
 from seqmc.inference._dipoles.moving.sampler import MovingDipoleSampler
+from seqmc.inference._filters.constrained.constrained import Constrained
 from seqmc.models._dipoles.grid import static_dipoles
 from seqmc.models._dipoles.moving import moving_dipoles
 from seqmc.models._dipoles.recording import Recording
 
 #: The sd of the first moments' components, and of their step in 10 ms in units of that.
 _SCALE, _MOMENT_STEP = 25e-9, 0.25
+
+
+class _FirstPass(MovingDipoleSampler):
+    """The default sampler's filter. Only filtered estimates are read and timed."""
+
+    _looks_ahead = False
+
+
 #: These three fit the paper's model, and resample at every step as the paper does.
 _SAMPLERS = {
     "PF": MovingDipoleSampler(marginalize=False, start="prior", moves=0, ess_threshold=1),
     "RBPF": MovingDipoleSampler(start="prior", moves=0, ess_threshold=1),
-    "default sampler": MovingDipoleSampler(ess_threshold=1),
+    "default sampler": _FirstPass(ess_threshold=1),
 }
 
 DEPARTURE = (
@@ -32,6 +42,7 @@ DEPARTURE = (
     "filter and RBPF the marginalized one. They resample systematically at every step, and so does "
     "'default sampler', which is seqmc's on that model. 'default' is moving_dipoles with nothing "
     "set but the count, and 'static default' is what fit_dipoles runs, which is not told the count."
+    " A dipole outside the brain has no field; a 'confined' filter rejects such particles."
 )
 
 
@@ -40,9 +51,13 @@ class Filter(NamedTuple):
 
     name: str
     particles: int
+    #: For the paper's model: a position's step in mm, and whether dipoles stay in the brain.
+    walk: int = 5
+    confined: bool = False
 
     def __str__(self) -> str:
-        return f"{self.name}, {self.particles:,}"
+        settings = ", confined" * self.confined + f", {self.walk} mm" * (self.walk != 5)
+        return f"{self.name}, {self.particles:,}{settings}"
 
     @property
     def own_model(self) -> bool:
@@ -64,6 +79,7 @@ class Filter(NamedTuple):
             recording,
             count,
             sphere=sphere,
+            diffusion=self.walk / 100,
             moment_scale=_SCALE,
             moment_time=math.inf,
             moment_diffusion=_MOMENT_STEP / math.sqrt(0.01),
@@ -71,10 +87,14 @@ class Filter(NamedTuple):
 
     def run(self, model: Any, seed: int, y: Array | None = None) -> Result:
         """Run one chain on one core, by default on the model's recording."""
+        method: Any = _SAMPLERS.get(self.name, "auto")
+        if self.confined:
+            inside = Constrained(constraints=model.inside_head)
+            method = dataclasses.replace(method, constrained=inside)
         return sample_quietly(
             model,
             model.recording.data if y is None else {"y": y},
-            method=_SAMPLERS.get(self.name, "auto"),
+            method=method,
             params=model.params,
             particles=self.particles,
             draws=250,

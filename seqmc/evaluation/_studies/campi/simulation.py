@@ -69,11 +69,11 @@ def recording_of(count: int, spacing: float, seed: int) -> Recording:
     return dataclasses.replace(clean, y=y, moment_scale=scale)
 
 
-@functools.lru_cache(maxsize=4)
-def papers_model(count: int, spacing: float) -> Any:
+@functools.lru_cache(maxsize=8)
+def papers_model(count: int, spacing: float, walk: int = 5) -> Any:
     """Return the paper's model. It takes nothing from the data, so all runs can share it."""
     sphere = shared_head(spacing).conductor
-    return Filter("RBPF", 1).build(_noiseless(count, spacing), count, sphere)
+    return Filter("RBPF", 1, walk).build(_noiseless(count, spacing), count, sphere)
 
 
 def paired(estimates: Sequence[Array], count: int) -> Array:
@@ -128,7 +128,10 @@ def scores(tracks: Array) -> dict[str, Array]:
 def _trial(spacing: float, item: tuple[int, int, Filter]) -> dict[str, Any]:
     seed, count, each = item
     recording, sphere = recording_of(count, spacing, seed), shared_head(spacing).conductor
-    model = each.build(recording, count, sphere) if each.own_model else papers_model(count, spacing)
+    if each.own_model:
+        model = each.build(recording, count, sphere)
+    else:
+        model = papers_model(count, spacing, each.walk)
     wall, processor = time.perf_counter(), time.process_time()
     fit = each.run(model, seed + 1, None if each.own_model else recording.y)
     # Other programs inflate the first, and other repeats in this process the second.

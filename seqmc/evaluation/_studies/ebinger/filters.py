@@ -35,16 +35,24 @@ def random_walks(
     )
 
 
-def track(model: MovingDipoles, method: str, particles: int, seed: int) -> tuple[Array, Array]:
-    """Return the filtered means of positions (mm) and moments (nAm), as (step, dipole, axis)."""
+def track(
+    model: MovingDipoles, method: str, particles: int, seed: int, smooth: bool = False
+) -> list[tuple[Array, Array]]:
+    """Return the mean positions (mm) and moments (nAm), as (step, dipole, axis).
+
+    They are the filtered ones, and then if asked for those given all the data.
+    """
     fit = sample_quietly(
         model,
         model.recording.data,
         method=method,
         params=model.params,
         particles=particles,
-        draws=1,
+        draws=100 if smooth else 1,
+        history="auto" if smooth else "none",
         random_seed=seed,
     )
-    means = group(fit, "filtering")
-    return 1e3 * means["position_mean"].to_numpy()[0], 1e9 * means["moment_mean"].to_numpy()[0]
+    means = [[group(fit, "filtering")[f"{name}_mean"] for name in ("position", "moment")]]
+    if smooth:
+        means.append([group(fit, "posterior")[k].mean("draw") for k in ("position", "moment")])
+    return [(1e3 * x.to_numpy()[0], 1e9 * q.to_numpy()[0]) for x, q in means]

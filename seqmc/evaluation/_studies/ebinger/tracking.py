@@ -25,7 +25,7 @@ _SOURCES = {
         ((0.04, -0.05, 0.01), (0.01, 0.07, 0.04), (0.6, -0.6, 0.4), 15.0),
     ],
 }
-_FILTERS = ("plain", "marginalized", "default")
+_FILTERS = ("plain", "marginalized", "default", "default, smoothed")
 #: The table's positions reach 81 mm from the centre, which is the edge of this brain.
 _SHRINK = 0.9
 _RATE, _UNIT, _TRACKED = 250.0, 50e-9, 20.0
@@ -84,10 +84,11 @@ def _trial(_: None, item: tuple[Case, int, int, int]) -> dict[str, Any]:
         sphere=head.conductor,
         moment_scale=float(moments.std()),
     )
+    default = moving_dipoles(recording, count, sphere=head.conductor)
     fits = [
-        track(paper, "bootstrap", particles, seed + 1),
-        track(paper, "marginalized", particles, seed + 2),
-        track(moving_dipoles(recording, count, sphere=head.conductor), "auto", particles, seed + 3),
+        *track(paper, "bootstrap", particles, seed + 1),
+        *track(paper, "marginalized", particles, seed + 2),
+        *track(default, "auto", particles, seed + 3, smooth=True),
     ]
     places, sizes = zip(*(paired(*fit, 1e3 * positions) for fit in fits), strict=True)
     return {"position": places, "moment": sizes}
@@ -106,7 +107,7 @@ def _plot(session: Session, case: Case, found: dict[str, Array], truth: dict[str
         f"As figures 9 to 13: {case}. Lines are the truth and dots the mean "
         "estimate over the runs, with x in red, y in green and z in blue."
     )
-    with session.figure(caption, (10, 3.8 * count)) as figure:
+    with session.figure(caption, (12, 3.8 * count)) as figure:
         rows = iter(figure.subplots(2 * count, len(_FILTERS) + 1, sharex=True))
         for dipole in range(count):
             for name, unit in (("position", "mm"), ("moment", "nAm")):
@@ -122,7 +123,7 @@ def _plot(session: Session, case: Case, found: dict[str, Array], truth: dict[str
                 last.set_title(f"rms error ({unit})", fontsize="medium")
                 last.set_ylim(0)
         figure.supxlabel("time (ms)", fontsize="medium")
-        figure.legend(*last.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+        figure.legend(*last.get_legend_handles_labels(), loc="outside upper right", ncols=4)
 
 
 def run(session: Session) -> None:
@@ -151,7 +152,7 @@ def run(session: Session) -> None:
         for row, claim in zip(own, claims, strict=False):
             name = "position error (mm)"
             quantity = f"{name}, {case}: {row['filter']}"
-            session.headline(quantity, paper=claim, method=row[name], default=own[-1][name])
+            session.headline(quantity, paper=claim, method=row[name], default=own[2][name])
         rows += own
         _plot(session, case, found, truth)
     session.departure(
@@ -168,11 +169,12 @@ def run(session: Session) -> None:
     session.departure(
         "Its random walks have no stated sizes. Positions take seqmc's default walk throughout. "
         "The plain and marginalized filters are told the moments' size and the rms step of the "
-        "fastest, and the default is not. All start anywhere in the brain, and sort the dipoles of "
-        "their particles before taking a mean."
+        "fastest, and the default learns both from the window. All start anywhere in the brain, "
+        "and sort the dipoles of their particles before taking a mean."
     )
     session.text(
-        "Errors are mean distances of the filtered means, paired with the truth at each step. A "
+        "Errors are mean distances of the filtered means, paired with the truth at each step. The "
+        "smoothed ones are the default's posterior, which also uses the later data. A "
         f"run tracks if every dipole's error in the second half is below {_TRACKED:g} mm."
     )
     session.table("errors", rows)

@@ -81,7 +81,7 @@ def _trial(recording: Recording, item: tuple[str, int, int]) -> dict[str, Any]:
         model, method = moving_dipoles(recording, 2), "auto"
     else:
         model, method = filters.random_walks(recording, 2, _FREQUENCY), name
-    return {"position": filters.track(model, method, particles, seed)[0]}
+    return {"position": filters.track(model, method, particles, seed)[0][0]}
 
 
 def _plot(session: Session, tracks: dict[str, Array], radius: float, single: Array) -> None:

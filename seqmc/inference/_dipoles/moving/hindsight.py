@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from seqmc._errors import Doubt
-from seqmc._progress import progress_bar
+from seqmc._progress import Progress
 from seqmc.inference._base.result import Findings
 from seqmc.inference._base.weighted import choose
 from seqmc.inference._dipoles.moving.fields import lead_fields
@@ -28,8 +28,10 @@ from seqmc.inference._dipoles.moving.paths import MEAN, SHOWN_POSITION
 from seqmc.inference._dipoles.moving.plan import MovingPlan
 from seqmc.inference._dipoles.moving.twisted import Paths, is_compiled, run_twisted
 from seqmc.inference._loop.run import Run
+from seqmc.inference._method.fitting import Fitting
 from seqmc.inference._method.request import Request
 from seqmc.inference._precision.wrapped import excess, joined
+from seqmc.io._storage.checkpoints import Tree
 from seqmc.models._dipoles.moving import MovingDipoles
 
 #: The most memory for one chain's maps. A longer window has the filter alone.
@@ -48,9 +50,14 @@ _BEHIND = 4.0
 #: The sd of the replicates of the log evidence beyond which a few of them carry the mean.
 _SCATTERED = 1.5
 
-#: A chain's replicates of the log evidence, and its paths (draw, time, row).
-_Chain = tuple[Array, Array]
 T = TypeVar("T")
+
+
+class _Chain(NamedTuple):
+    """A chain's replicates of the log evidence, and its paths (draw, time, row)."""
+
+    logs: Array
+    paths: Array
 
 
 class _Sources(NamedTuple):
@@ -67,13 +74,31 @@ def can_look_ahead(run: Run) -> bool:
     return map_bytes(run.steps, run.plan.size // 3) <= _MOST_BYTES
 
 
-class _Pass:
-    def __init__(self, model: MovingDipoles, run: Run, request: Request) -> None:
+class SecondPass(Fitting):
+    """Gives the ``first`` findings, those of a run, the evidence and paths of twisted filters.
+
+    Its units of work are each chain's pilots, and then each chain's filters. If no pilot is good,
+    ``afresh`` runs a number of ordinary filters: the run's would be biased, being kept as higher.
+    """
+
+    unit = "run"
+
+    def __init__(
+        self,
+        model: MovingDipoles,
+        run: Run,
+        request: Request,
+        first: Findings,
+        afresh: Callable[[int], Findings],
+    ) -> None:
+        self.problem, self.length = run.problem, 2 * run.count
+        self._first, self._afresh = first, afresh
+        self.pilots: list[tuple[float, _Sources | None]] = []
+        self.made: list[_Chain | None] = []
         assert isinstance(run.plan, MovingPlan)
         self.plan, self.run, self.request = run.plan, run, request
         self.count, self.stop = run.plan.size // 3, threading.Event()
         self.data, self.scales = run.data[: run.steps], run.fixed[0]
-        self.particles = run.particles
         self.guides = Guides(model, run.plan.setup, self.scales)
 
     def sources(self, positions: Array, moments: Array, is_path: bool) -> _Sources:
@@ -119,7 +144,7 @@ class _Pass:
         chosen: tuple[float, _Sources | None] = -np.inf, None
         for turn, share in enumerate(_PILOT_SHARES):
             guide = self.guides.guide(self.data, *sources)
-            size = max(math.ceil(share * self.particles), _FEWEST)
+            size = max(math.ceil(share * self.run.particles), _FEWEST)
             if (found := self.filter(guide, size, _PILOT_DRAWS, rng)) is None:
                 break
             rise, best = found.log_evidence - best, max(best, found.log_evidence)
@@ -137,36 +162,77 @@ class _Pass:
             return None
         rng, draws = np.random.default_rng([self.request.seed, 3, chain]), self.request.draws
         guide = self.guides.guide(self.data, *sources)
-        size = max(self.particles, _FEWEST)
+        size = max(self.run.particles, _FEWEST)
         runs = [self.filter(guide, size, draws, rng) for _ in range(_REPLICATES)]
         if not (alive := [each for each in runs if each]):
             return None
         logs = np.array([each.log_evidence if each else -np.inf for each in runs])
         paths = _mixed(logs, np.stack([(each or alive[0]).positions for each in runs]), rng)
-        return logs, np.concatenate([paths, self.moments(paths, rng)], axis=-1)
+        rows = np.concatenate([paths, self.moments(paths, rng)], axis=-1)
+        return _Chain(logs, rows if self.plan.whole_paths else rows[:, -1:].copy())
 
-    def chains(self) -> tuple[list[_Chain | None], int]:
-        """Run all chains on the run's threads. Also count those that kept their own sources."""
+    def _keeps_own(self) -> list[bool]:
+        """Tell which chains' pilots are near enough to the best."""
+        highest = max(log for log, _ in self.pilots)
+        return [log >= highest - _BEHIND for log, _ in self.pilots]
+
+    def advance(self, until: int, tick: Progress | None = None) -> bool:
         pool, count = ThreadPoolExecutor(self.run.threads), self.run.count
-        with progress_bar(self.request.progressbar, 2 * count, "looking ahead", "run") as bar:
 
-            def gathered(results: Iterable[T], done: int) -> Iterator[T]:
-                for k, each in enumerate(results, done + 1):
-                    yield each
-                    if bar:
-                        bar(k)
+        def gather(results: Iterable[T], done: list[T]) -> None:
+            for each in results:
+                done.append(each)
+                if tick:
+                    tick(len(self.pilots) + len(self.made))
 
-            try:
-                # The first compiles, on this thread, which Ctrl-C can interrupt.
-                pilots = [] if is_compiled() else [self.pilot(0)]
-                pilots += gathered(pool.map(self.pilot, range(len(pilots), count)), len(pilots))
-                highest, best = max(pilots, key=lambda pilot: pilot[0])
-                sources = [own if log >= highest - _BEHIND else best for log, own in pilots]
-                finders = sum(log >= highest - _BEHIND for log, _ in pilots)
-                return list(gathered(pool.map(self.chain, range(count), sources), count)), finders
-            finally:
-                self.stop.set()
-                pool.shutdown(cancel_futures=True)
+        try:
+            # The first compiles, on this thread, which Ctrl-C can interrupt.
+            if not self.pilots and not is_compiled():
+                gather([self.pilot(0)], self.pilots)
+            gather(pool.map(self.pilot, range(len(self.pilots), count)), self.pilots)
+            best, keeps = max(self.pilots, key=lambda pilot: pilot[0])[1], self._keeps_own()
+            left = range(len(self.made), count)
+            sources = [self.pilots[k][1] if keeps[k] else best for k in left]
+            gather(pool.map(self.chain, left, sources), self.made)
+        finally:
+            self.stop.set()
+            pool.shutdown(cancel_futures=True)
+        return True
+
+    def state(self) -> Tree:
+        pilots = (
+            {"log_evidence": np.array([log]), **(sources._asdict() if sources else {})}
+            for log, sources in self.pilots
+        )
+        made = (each._asdict() if each else {"unguided": True} for each in self.made)
+        parts = {"pilot": pilots, "chain": made}
+        return {f"{name} {k}": each for name, part in parts.items() for k, each in enumerate(part)}
+
+    def restore(self, state: Tree) -> None:
+        for k in range(self.run.count):
+            if saved := dict(state.get(f"pilot {k}", {})):
+                log = float(saved.pop("log_evidence")[0])
+                self.pilots.append((log, _Sources(**saved) if saved else None))
+            if saved := state.get(f"chain {k}", {}):
+                self.made.append(None if "unguided" in saved else _Chain(**saved))
+
+    def read(self) -> Findings:
+        run, rng = self.run, np.random.default_rng([self.request.seed, 4])
+        chains = {k: each for k, each in enumerate(self.made) if each}
+        if unguided := [k for k in range(run.count) if k not in chains]:
+            fresh = self._afresh(_REPLICATES * len(unguided))
+            rows = np.concatenate([x.reshape(*x.shape[:3], -1) for x in fresh.paths.values()], -1)
+            for k, own in zip(unguided, np.arange(len(rows)).reshape(-1, _REPLICATES), strict=True):
+                logs = fresh.chain_evidence[own]
+                chains[k] = _Chain(logs, _mixed(logs, rows[own], rng))
+        replicates, paths = (np.stack([chains[k][part] for k in sorted(chains)]) for part in (0, 1))
+        shift = excess(replicates, self._first.chain_evidence)[0]
+        found = joined(self._first, replicates, None, None)
+        found.paths = self.plan.relabelled(run, paths)
+        found.attrs = found.attrs | {"log_predictive_shift": shift}
+        found.attrs["unguided_chains"] = len(unguided)
+        found.warnings = [*found.warnings, *map(Doubt, _doubts(replicates, self._keeps_own()))]
+        return found
 
 
 def _mixed(logs: Array, paths: Array, rng: np.random.Generator) -> Array:
@@ -175,43 +241,15 @@ def _mixed(logs: Array, paths: Array, rng: np.random.Generator) -> Array:
     return paths[choose(special.softmax(logs)[None], draws, rng)[0], np.arange(draws)]
 
 
-def look_ahead(
-    model: MovingDipoles,
-    run: Run,
-    found: Findings,
-    request: Request,
-    afresh: Callable[[int], Findings],
-) -> Findings:
-    """Give a filter's findings the evidence and paths of twisted filters.
-
-    A chain without a guide takes them from ordinary filters, of which ``afresh`` runs a number.
-    Its own would be biased, since it was kept for being high.
-    """
-    work, rng = _Pass(model, run, request), np.random.default_rng([request.seed, 4])
-    (made, finders), kept = work.chains(), np.s_[0 if work.plan.whole_paths else -1 :]
-    chains = {k: (each[0], each[1][:, kept]) for k, each in enumerate(made) if each}
-    if unguided := [k for k in range(run.count) if k not in chains]:
-        fresh = afresh(_REPLICATES * len(unguided))
-        rows = np.concatenate([x.reshape(*x.shape[:3], -1) for x in fresh.paths.values()], axis=-1)
-        for k, own in zip(unguided, np.arange(len(rows)).reshape(-1, _REPLICATES), strict=True):
-            logs = fresh.chain_evidence[own]
-            chains[k] = logs, _mixed(logs, rows[own], rng)
-    replicates, paths = (np.stack([chains[k][part] for k in sorted(chains)]) for part in (0, 1))
-    shift = excess(replicates, found.chain_evidence)[0]
-    found = joined(found, replicates, None, None)
-    found.paths = work.plan.relabelled(run, paths)
-    found.attrs = found.attrs | {"log_predictive_shift": shift, "unguided_chains": len(unguided)}
+def _doubts(replicates: Array, keeps_own: list[bool]) -> Iterator[str]:
     if not np.isfinite(replicates).all() or replicates.std(ddof=1) > _SCATTERED:
-        message = (
+        yield (
             f"Independent estimates of the log evidence differ by {np.ptp(replicates):.1f} nats, "
             "so it is probably too low, and the posterior's paths are rough. Use more particles, "
             "a shorter window or fewer dipoles."
         )
-        found.warnings = [*found.warnings, Doubt(message)]
-    elif finders == 1 and run.count > 2:
-        message = (
-            f"Only one of {run.count} chains found the best paths, and the others followed it. "
-            "There may be better ones still, which the mcse does not show. Use more chains."
+    elif sum(keeps_own) == 1 and len(keeps_own) > 2:
+        yield (
+            f"Only one of {len(keeps_own)} chains found the best paths, and the others followed "
+            "it. There may be better ones still, which the mcse does not show. Use more chains."
         )
-        found.warnings = [*found.warnings, Doubt(message)]
-    return found

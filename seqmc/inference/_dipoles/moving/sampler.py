@@ -26,7 +26,7 @@ from seqmc.inference._base.result import Arrays, Findings
 from seqmc.inference._base.weighted import choose
 from seqmc.inference._dipoles.batch import Indices
 from seqmc.inference._dipoles.moving.fields import Setup, lead_fields
-from seqmc.inference._dipoles.moving.hindsight import can_look_ahead, look_ahead
+from seqmc.inference._dipoles.moving.hindsight import SecondPass, can_look_ahead
 from seqmc.inference._dipoles.moving.plan import MovingPlan
 from seqmc.inference._dipoles.tuned import TunedSampler
 from seqmc.inference._filters.constrained.constrained import Constrained
@@ -196,7 +196,9 @@ class MovingDipoleSampler(TunedSampler):
             complete(fresh, other, self._name, partial(self._fit_head, run.problem, other))
             return self._read_filter(fresh.run, other)
 
-        return look_ahead(model, run, found, request, afresh)
+        second = SecondPass(model, run, request, found, afresh)
+        complete(second, request, "looking ahead", lambda _: None)
+        return second.read()
 
     def _read_filter(self, run: Run, request: Request) -> Findings:
         found, plan = read_run(run, request), run.plan
