@@ -96,6 +96,7 @@ def spoil(evoked, change):
         (remove_components, 106, "rank 75"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Left out, (flat|with a baseline).*MEG")
 def test_what_the_source_leaves_is_standard_noise(case, change, rank, note, noise):
     recording = sq.prepare_evoked(change(case[0]), *case[1:], noise=noise)
     assert recording.y.shape[1] == rank
@@ -237,6 +238,7 @@ def test_data_with_no_noise_need_the_white_model(head):
     ("picks", "digitised", "note"),
     [(None, True, "head shape."), ("eeg", False, "electrodes"), ("meg", False, "assumed")],
 )
+@pytest.mark.filterwarnings("ignore:.*there is no head shape")
 def test_the_default_forward_is_a_sphere(case, picks, digitised, note):
     evoked = case[0].pick(picks)
     if not digitised:
