@@ -9,6 +9,7 @@ from test_grid_samplers import PARAMS, PRIOR, WEIGHTS, features, fit, problem, r
 
 import checks
 import seqmc as sq
+from seqmc.inference._dipoles.walk import evidence
 from seqmc.inference._dipoles.walk.target import Target, Walkers
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
@@ -79,7 +80,9 @@ def test_long_walks_have_the_evidence_of_the_filter():
     assert abs(np.ptp(table["log_evidence"])) < 4 * np.hypot(*table["mcse"])
 
 
-def test_a_precision_gives_the_exact_evidence_and_every_group(tmp_path):
+def test_a_precision_gives_the_exact_evidence_and_every_group(tmp_path, monkeypatch):
+    # As on a real head, the chains leave the last components to their final weights.
+    monkeypatch.setattr(evidence, "leading_components", lambda _: 4)
     model, exact = problem(True, 1)
     plain, result = fit(model), fit(model, precision=0.03, cores=2, checkpoint=tmp_path / "fit")
     assert result.attrs["evidence_method"] == "annealed_walks"

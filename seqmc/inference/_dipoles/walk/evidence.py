@@ -6,6 +6,9 @@ must guess at a source's onset from its first step alone; here every move sees t
 
 Sources appear at particular powers, as in a change of phase, and most of the variance arises there.
 Pilots find those powers and crowd the sweeps at them. They also find where to propose births.
+
+For speed the chains see only the leading components. A last factor of the weight takes them to the
+likelihood of all, so nothing is approximated.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Arrays
 from seqmc.inference._base.weighted import choose
 from seqmc.inference._dipoles.batch import scales_at
-from seqmc.inference._dipoles.walk.target import Target, Walkers
+from seqmc.inference._dipoles.walk.target import Target, Walkers, leading_components
 from seqmc.inference._method.estimator import Estimator
 from seqmc.inference._method.fitting import Floats
 from seqmc.inference._method.request import Request
@@ -37,7 +40,7 @@ Indices = NDArray[np.int64]
 #: The powers are in bands with equally many sweeps, whose edges the pilots move.
 _BANDS, _EVENLY = 32, 0.5
 #: The chains of each round of pilots, and the sweeps in a band in each round.
-_PILOTS, _ROUNDS = 8, (12, 24, 48, 96)
+_PILOTS, _ROUNDS = 8, (8, 16, 32, 64)
 #: The variance of a log weight at which the fewest replicates give an error that can be trusted.
 _STEADY = 0.35
 #: The counted work that is done in a second, and the replicates that should fit into the budget.
@@ -74,7 +77,9 @@ class AnnealedWalks(Estimator):
 
     def __init__(self, model: GridDipoles, problem: Problem, request: Request) -> None:
         scales = scales_at(problem.program, problem.fixed, 1)[0]
-        self._target = Target(model, problem.series.observed["y"], scales)
+        y, size = problem.series.observed["y"], leading_components(model.recording)
+        self._whole = Target(model, y, scales)
+        self._target = Target(model, y[:, :size], scales) if size < y.shape[1] else self._whole
         self._seed, self._budget, self._stop = request.seed, request.budget, Event()
         #: The last states of the replicates that were made here.
         self._ends: dict[int, Tree] = {}
@@ -104,6 +109,9 @@ class AnnealedWalks(Estimator):
             gains[band] = self._sweep(walkers, powers)
             if key[0] == _PILOT:
                 visits.append(walkers.visits())
+        whole = Walkers(self._whole, walkers.rng, walkers.tracks_now())
+        rest = whole.log_likelihood() - self._whole.null
+        gains[-1] += rest - (walkers.log_likelihood() - self._target.null)
         return _Run(walkers, gains, np.concatenate(visits))
 
     def tune(self, cores: int) -> None:
@@ -141,6 +149,7 @@ class AnnealedWalks(Estimator):
         self._tuning, self._edges, self._sweeps = state, state["edges"], int(state["sweeps"])
         self.work, self.relative_variance = state["work"], state["relative_variance"]
         self._target.propose_near(state["visits"])
+        self._whole.fields["birth_maps"] = self._target.fields["birth_maps"]
         self.attrs = {
             "evidence_method": "annealed_walks",
             "evidence_sweeps": _BANDS * self._sweeps,
@@ -150,7 +159,7 @@ class AnnealedWalks(Estimator):
     def _replicate(self, index: int) -> float:
         run = self._anneal(_REPLICATE, index)
         self._ends[index] = run.walkers.tracks_now()
-        return float(self._target.null + run.gains.sum())
+        return float(self._whole.null + run.gains.sum())
 
     def estimate(self, indices: Indices, cores: int) -> Floats:
         return np.array(self._each(self._replicate, indices.tolist(), cores))
@@ -165,7 +174,7 @@ class AnnealedWalks(Estimator):
 
         def go_on(k: int) -> list[Arrays]:
             own = np.random.default_rng([self._seed, 9, _DRAW, k + 1])
-            walkers, states = Walkers(self._target, own, self._ends[int(used.flat[k])]), []
+            walkers, states = Walkers(self._whole, own, self._ends[int(used.flat[k])]), []
             for _ in range(each):
                 self._sweep(walkers, np.ones(_THINNING))
                 states.append(walkers.states())

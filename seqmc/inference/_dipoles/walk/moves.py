@@ -239,3 +239,11 @@ def run(address: int, powers: NDArray[np.float64]) -> float:
         chain.power = powers[k]
         _sweep(chain)
     return weight
+
+
+@jit()
+def measure(address: int) -> float:
+    """Return a chain's log-likelihood, less that of no dipoles."""
+    chain = array_at(address, 1, ch.CHAIN)[0]
+    ch.refresh(chain)
+    return float(ch.log_likelihood(chain))

@@ -25,21 +25,32 @@ from seqmc.models._dipoles.recording import Noise, Recording
 #: The proposals for each track in a sweep, and the reversible jumps for each step.
 _PROPOSALS, _JUMPS = 6, 0.5
 #: The share of the sweeps in which two tracks near each other are moved as a pair.
-_PAIRING = 0.5
+_PAIRING = 0.25
 #: The birth map is the same within each of at most this many periods.
 _PERIODS = 24
 #: The share of births that are proposed from the prior, and the power that flattens the rest.
 _ANYWHERE, _FLATTENING = 0.25, 0.7
 #: The nearest sources whose displacements from a central one are the shifts.
 _SHIFTS = 18
+#: The components in a turn of a vectorised loop, and the share of the fields' power that is left
+#: to the components after the leading ones.
+_BLOCK, _UNSEEN = 32, 2e-3
 
 
 def _padded(values: Floats) -> NDArray[np.float32]:
     """Return single precision, with zeros after the components so that loops have no remainder."""
     size = values.shape[-1]
-    result = np.zeros((*values.shape[:-1], size + -size % 32), np.float32)
+    result = np.zeros((*values.shape[:-1], size + -size % _BLOCK), np.float32)
     result[..., :size] = values
     return result
+
+
+def leading_components(recording: Recording) -> int:
+    """Return how many components, in whole blocks, see nearly all of the sources' fields."""
+    some = recording.leadfield[:: max(1, len(recording.positions) // 500)]
+    seen = np.cumsum(np.einsum("vam,vam->m", some, some) * recording._noise.filters[-1, 0] ** 2)
+    needed = 1 + int(np.searchsorted(seen, (1 - _UNSEEN) * seen[-1]))
+    return min(needed + -needed % _BLOCK, len(seen))
 
 
 def _noise_rows(noise: Noise, steps: int) -> Floats:
@@ -75,14 +86,15 @@ def _shifts(recording: Recording) -> NDArray[np.int64]:
 
 
 class Target:
-    """The posterior of a model's paths, given data ``y`` and the moment and noise scales."""
+    """The posterior of a model's paths, given the leading components ``y`` and the two scales."""
 
     def __init__(self, model: GridDipoles, y: Floats, scales: Floats) -> None:
-        recording, prior, noise = model.recording, model._dynamics, model.recording._noise
+        recording, prior = model.recording, model._dynamics
+        noise = Noise(recording._noise.filters[..., : y.shape[1]])
         assert prior.jumps is not None
         self.prior, self.steps, self.moment_scale = prior, len(y), float(scales[0])
         sources, y, steps = len(recording.positions), y / scales[1], len(y)
-        gain = _padded(recording.leadfield)
+        gain = _padded(recording.leadfield[..., : y.shape[1]])
         gain *= np.float32(scales[0] / scales[1])
         rows = _noise_rows(noise, steps)
         padded = np.pad(y, ((noise.order, noise.order), (0, 0)))
@@ -216,6 +228,10 @@ class Walkers:
     def run(self, powers: Floats) -> float:
         """Make a sweep at each power, and return the log of the importance weight gained."""
         return float(moves.run(self.record.ctypes.data, powers))
+
+    def log_likelihood(self) -> float:
+        """Return the log-likelihood of the chain's state."""
+        return self.target.null + float(moves.measure(self.record.ctypes.data))
 
     def states(self) -> Arrays:
         """Return the model's states at each step."""
