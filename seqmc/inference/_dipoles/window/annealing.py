@@ -27,7 +27,7 @@ from seqmc.inference._dipoles.window.collapsed import (
     products_of,
     scratch_for,
 )
-from seqmc.inference._dipoles.window.jumps import ANY, KICK, SETTLE, below, propose
+from seqmc.inference._dipoles.window.jumps import ANY, KICK, SETTLE, below, make_way, propose
 from seqmc.inference._dipoles.window.prior import (
     Prior,
     Sets,
@@ -52,7 +52,7 @@ _RESCALE = 0.08
 
 
 class Scales(NamedTuple):
-    """Points (point, recording, 2) whose mean, with these weights, is one over the scales' prior."""
+    """Points (point, recording, 2). A mean over them, with these weights, is one over the prior."""
 
     points: Floats
     log_weights: Floats
@@ -86,6 +86,7 @@ def _move(
     points: Integers,
     logs: Floats,
     power: float,
+    bonus: float,
     moves: int,
     kinds: int,
     room: tuple[Integers, Integers, Integers, Integers],
@@ -110,6 +111,10 @@ def _move(
             if not ratio > -math.inf:
                 continue
             base = target = log_prior(prior, trial, count, events)
+            for _ in range(4 * (kinds == KICK)):
+                if target == -math.inf and count > 1:
+                    count = make_way(trial, count, state)
+                    base = target = log_prior(prior, trial, count, events)
             if target == -math.inf:
                 continue
             if path.informed:
@@ -117,6 +122,7 @@ def _move(
             target += scales.log_weights[point]
             target += log_likelihood(products, scratch, trial, count, scales.points[point])
             ratio += (1 - power) * (base - logs[k, 0]) + power * (target - logs[k, 1])
+            ratio += bonus * (count - sets.counts[k])
             if is_new or kinds == KICK or math.log(uniform(state)) < ratio:
                 sets.counts[k], points[k], logs[k, 0], logs[k, 1] = count, point, base, target
                 for i in range(count):
@@ -135,6 +141,8 @@ class Population:
         self.window, self.path, self.rng = window, path, rng
         self.sets, self.points, self.power, self.log_evidence = sets, points, 0.0, 0.0
         self.weights = np.full(len(points), 1 / len(points))
+        #: Nats that each track adds to the target. A pilot sets them, to see more of the faint.
+        self.bonus = 0.0
         self._logs = np.full((len(points), 2), np.nan)
         self._scratch = scratch_for(window.products, window.dynamics.most)
         self._room = (
@@ -168,12 +176,22 @@ class Population:
     def move(self, moves: int, kinds: int = ANY) -> None:
         """Make so many proposals for each particle."""
         window, own = self.window, (self._scratch, self.sets, self.points, self._logs)
-        _move(window.products, window.prior, self.path, *own, self.power, moves, kinds, self._room)
+        _move(
+            window.products,
+            window.prior,
+            self.path,
+            *own,
+            self.power,
+            self.bonus,
+            moves,
+            kinds,
+            self._room,
+        )
 
     @property
     def heights(self) -> Floats:
-        """Each particle's log of prior times likelihood."""
-        return self._logs[:, 1].copy()
+        """Each particle's log of prior times likelihood, with its bonus."""
+        return self._logs[:, 1] + self.bonus * self.sets.counts
 
     def record(self, times: int, moves: int) -> tuple[Sets, Integers, Floats]:
         """Move so many times, and return the sets, points and heights after each, end to end."""
@@ -185,18 +203,21 @@ class Population:
             heights.append(self.heights)
         return join(sets), np.concatenate(points), np.concatenate(heights)
 
-    def hop(self, moves: int) -> None:
+    def hop(self, moves: int) -> tuple[Sets, Floats]:
         """Force a jump on each particle, let it settle, and undo all that if it is then lower.
 
         This finds modes that no one jump reaches. It leaves no law invariant, so is for pilots.
+        Return where the particles settled, and their heights there.
         """
         own = (*self.sets, self.points, self._logs)
         before, heights = [each.copy() for each in own], self.heights
         self.move(50, KICK)
         self.move(moves, SETTLE)
+        reached = self.sets.take(np.arange(len(heights))), self.heights
         lower = self.heights + self.rng.exponential(size=len(heights)) < heights
         for now, then in zip(own, before, strict=True):
             now[lower] = then[lower]
+        return reached
 
     def resample(self, size: int | None = None) -> None:
         """Make the weights equal, systematically."""

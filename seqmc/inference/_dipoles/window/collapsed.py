@@ -202,7 +202,7 @@ def _pair(products: Products, scratch: Scratch, recording: int, source: int, oth
 
 @jit()
 def lay_out(products: Products, scratch: Scratch, tracks: Integers, count: int) -> int:
-    """Number the moments by step and then by track. Return the width of the band."""
+    """Order the moments by step and then by track. Return the width of the band."""
     offsets, rank = scratch.offsets, products.fields.shape[2]
     steps, reach = len(offsets) - 1, max(products.kinds.shape[2] - 1, 1)
     row, width = 0, 0

@@ -91,7 +91,7 @@ class WindowEvidence(Estimator):
         self._use(run_pilot(self.window, self._scales, self._rescale, self._effort, rng, cores))
 
     def _use(self, tuning: Tuning) -> None:
-        reference = reference_of(self.window, tuning.sets, tuning.weights)
+        reference = reference_of(self.window, tuning.sets, tuning.weights, mixed=True)
         self.tuning, self._path = tuning, Path(reference, tuning.scales, tuning.informed)
         # A move costs about as much as ten particles of a general filter do, at each step.
         self.work = 10.0 * self._size * len(tuning.powers) * tuning.moves * self.window.steps

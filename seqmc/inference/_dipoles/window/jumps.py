@@ -55,6 +55,15 @@ def _log_new(reference: Reference, steps: int, track: Integers) -> float:
 
 
 @jit()
+def _relive(reference: Reference, steps: int, track: Integers, state: Integers) -> float:
+    """Give a track a new lifetime, from the table of its region."""
+    region = reference.region[track[SOURCE]]
+    before = reference.lives[0, region, life_of(track, steps)]
+    draw_life(reference.life_edges[0, region], steps, track, state)
+    return math.log(before / reference.lives[0, region, life_of(track, steps)])
+
+
+@jit()
 def exchange(
     reference: Reference,
     steps: int,
@@ -73,6 +82,9 @@ def exchange(
         ratio += _log_new(reference, steps, tracks[i]) + math.log(count)
         _remove(tracks, count, i)
         count -= 1
+    if count and uniform(state) < 0.3:
+        # A survivor may have to make way for the new tracks, or take over from the old.
+        ratio += _relive(reference, steps, tracks[below(count, state)], state)
     for _ in range(births):
         row = pick(reference.share_edges, state)
         tracks[count, SOURCE] = draw_source(reference, 0, row, state)
@@ -192,10 +204,7 @@ def _change_one(reference: Reference, steps: int, track: Integers, state: Intege
         new = track[SOURCE]
         return float(_log_place(reference, new, source) - _log_place(reference, source, new))
     if u < 0.72:
-        region = reference.region[source]
-        before = reference.lives[0, region, life_of(track, steps)]
-        draw_life(reference.life_edges[0, region], steps, track, state)
-        return math.log(before / reference.lives[0, region, life_of(track, steps)])
+        return float(_relive(reference, steps, track, state))
     track[BIRTH if u < 0.86 else END] += _shift(steps, state)
     return 0.0
 
@@ -222,18 +231,36 @@ def _change_two(
 
 
 @jit()
+def make_way(tracks: Integers, count: int, state: Integers) -> int:
+    """Shorten or remove a track that overlaps the newest, for a `KICK`. Return the new count."""
+    i = below(count - 1, state)
+    old, new = tracks[i], tracks[count - 1]
+    if old[END] < new[BIRTH] or new[END] < old[BIRTH]:
+        return count
+    before, after = new[BIRTH] - 1 - old[BIRTH], old[END] - new[END] - 1
+    if max(before, after) <= 0:
+        _remove(tracks, count, i)
+        return count - 1
+    if before >= after:
+        old[END] = new[BIRTH] - 1
+    else:
+        old[BIRTH] = new[END] + 1
+    return count
+
+
+@jit()
 def propose(
     reference: Reference, steps: int, tracks: Integers, count: int, kinds: int, state: Integers
 ) -> tuple[int, float]:
     """Make a proposal. With `ANY`, a kind and its reverse are chosen equally often."""
     u, forward = uniform(state), uniform(state) < 0.5
     if kinds == KICK:
-        u, forward = 0.12 + 0.26 * u if forward else 0.4, uniform(state) < 0.75
+        u, forward = 0.15 + 0.25 * u if forward else 0.44, uniform(state) < 0.75
     elif kinds == SETTLE:
         u = 0.48 + 0.52 * u
-    if u < 0.38:
-        fewer = int(u >= 0.22)
-        more = fewer + int(u < 0.3)
+    if u < 0.4:
+        fewer = int(u >= 0.27)
+        more = fewer + int(u < 0.32)
         deaths, births = (fewer, more) if forward else (more, fewer)
         return exchange(reference, steps, tracks, count, deaths, births, state)  # type: ignore[no-any-return]
     if u < 0.48:

@@ -29,14 +29,18 @@ T = TypeVar("T")
 #: Takes sets of tracks and the scales (set, recording, 2) that each has, and gives new points.
 Rescale = Callable[[Sets, Floats, np.random.Generator], Scales]
 
-#: The populations of a round, their particles, those that go on to hop, and how often they do.
-_GROUPS, _SIZE, _WALKERS, _HOPS = 8, 12, 4, 24
+#: The populations of a round, their particles, and those that go on to hop.
+_GROUPS, _SIZE, _WALKERS = 8, 12, 4
+#: The hops of a particle times its tracks, and the least.
+_HOPS, _FEWEST_HOPS = 160, 24
+#: Nats for each track while hopping. A faint track is low, but has many places.
+_BONUS = 3.0
 #: The sets that are kept of each particle, and the most rounds.
 _SNAPSHOTS, _ROUNDS = 6, 10
 #: The spread of the weights in one of the pilot's steps. A replicate takes two for each.
 _LENGTH = 0.4
 #: The moves of a particle in a step, for each track that it has, and the tracks that count.
-_MOVES, _FEWEST_TRACKS, _MOST_TRACKS = 6, 3, 20
+_MOVES, _FEWEST_TRACKS, _MOST_TRACKS = 6, 5, 20
 #: The power of a population's evidence, or a walker's height, by which its sets are weighed.
 _FLATTENING = 0.3
 #: If the prior allows less than this share of the reference's draws, annealing starts at the prior.
@@ -83,9 +87,9 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], cores: int) -
         pool.shutdown(cancel_futures=True)
 
 
-def reference_of(window: Window, sets: Sets, weights: Floats) -> Reference:
+def reference_of(window: Window, sets: Sets, weights: Floats, mixed: bool = False) -> Reference:
     """Fit the reference to a weighted sample."""
-    return fit_reference(window.recordings[0], window.dynamics, sets, weights)
+    return fit_reference(window.recordings[0], window.dynamics, sets, weights, mixed)
 
 
 def _explore(window: Window, path: Path, moves: int, rng: np.random.Generator) -> _Found:
@@ -96,11 +100,14 @@ def _explore(window: Window, path: Path, moves: int, rng: np.random.Generator) -
     population.resample()
     sets, points, _ = population.record(_SNAPSHOTS, moves)
     population.resample(_WALKERS)
-    for _ in range(_HOPS):
-        population.hop(2 * moves)
-    hopped, _, heights = population.record(_SNAPSHOTS, moves)
-    heights = np.tile(heights.reshape(_SNAPSHOTS, -1).mean(axis=0), _SNAPSHOTS)
-    return _Found(population.log_evidence, powers, sets, points, hopped, heights)
+    population.bonus = _BONUS
+    # Sets of few tracks are cheap to search, and have the most rivals if their number is limited.
+    hops = np.clip(_HOPS / max(sets.counts.mean(), 1), _FEWEST_HOPS, 4 * _FEWEST_HOPS)
+    hops = min(round(hops), 4 + len(window.prior.places) // 4)
+    hopped, heights = zip(*(population.hop(2 * moves) for _ in range(hops)), strict=True)
+    return _Found(
+        population.log_evidence, powers, sets, points, join(list(hopped)), np.concatenate(heights)
+    )
 
 
 def _powers(found: list[_Found]) -> Floats:
@@ -135,7 +142,7 @@ def run_pilot(
     sets, weights = no_tracks(1, window.dynamics.most, window.steps), np.full(1, 1e-3)
     path, found = Path(reference_of(window, sets, weights), scales, False), list[_Found]()
     groups, for_each = round(_GROUPS * math.sqrt(effort)), _MOVES * math.sqrt(effort)
-    moves = round(for_each * np.clip(window.steps / 5, _FEWEST_TRACKS, 6))
+    moves = round(for_each * _FEWEST_TRACKS)
     for turn in range(_ROUNDS):
         before = found
         found = in_threads(partial(_explore, window, path, moves), rng.spawn(groups), cores)

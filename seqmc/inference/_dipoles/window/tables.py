@@ -139,15 +139,15 @@ class _Fitter:
 
 
 def fit_reference(
-    recording: Recording, dynamics: Dynamics, sets: Sets, weights: Floats
+    recording: Recording, dynamics: Dynamics, sets: Sets, weights: Floats, mixed: bool
 ) -> Reference:
-    """Fit the tables. The sample may be just one empty set."""
+    """Fit the tables: unless ``mixed``, of part 0 alone. The sample may be one empty set."""
     kept = np.flatnonzero(weights > 1e-12 * weights.max())
     sets, weights = sets.take(kept), _unit(weights[kept])
     fitter = _Fitter(recording, dynamics, sets, weights)
     overall, region, blind = fitter.part(weights), fitter.region, fitter.blind.ravel()
     parts, masses = [overall], []
-    if (most := min(_PARTS, _ENTRIES // overall.lives.size - 1)) > 1:
+    if mixed and (most := min(_PARTS, _ENTRIES // overall.lives.size - 1)) > 1:
         kinds = _kinds(recording, sets, weights, most)
         for own in (kinds == np.unique(kinds)[:, None]) * weights:
             pairs = zip(fitter.part(_unit(own)), overall, strict=True)
