@@ -147,7 +147,7 @@ def assert_matches(result, exact):
 
 
 METHODS = {
-    "auto": "auto",
+    "default filter": sq.DipoleSampler(),
     "bootstrap": "bootstrap",
     "guided": "guided",
     "marginalized": "marginalized",

@@ -82,7 +82,6 @@ class WindowEvidence(Estimator):
     ) -> None:
         self.window, self._scales, self._rescale = window, scales, rescale
         self._seed, self._effort = seed, max(effort, _LEAST_EFFORT)
-        self._size = round(_PARTICLES * math.sqrt(max(effort, 1)))
         self._made: dict[int, _Replicate] = {}
         self.doubts, self.relative_variance = [], 0.0
 
@@ -93,6 +92,7 @@ class WindowEvidence(Estimator):
     def _use(self, tuning: Tuning) -> None:
         reference = reference_of(self.window, tuning.sets, tuning.weights, mixed=True)
         self.tuning, self._path = tuning, Path(reference, tuning.scales, tuning.informed)
+        self._size = round(_PARTICLES * max(tuning.breadth * math.sqrt(self._effort), 1))
         # A move costs about as much as ten particles of a general filter do, at each step.
         self.work = 10.0 * self._size * len(tuning.powers) * tuning.moves * self.window.steps
         self.doubts = [] if tuning.settled else [Doubt(_UNSETTLED)]

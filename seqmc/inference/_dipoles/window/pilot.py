@@ -31,8 +31,10 @@ Rescale = Callable[[Sets, Floats, np.random.Generator], Scales]
 
 #: The populations of a round, their particles, and those that go on to hop.
 _GROUPS, _SIZE, _WALKERS = 8, 12, 4
-#: The hops of a particle times its tracks, and the least.
-_HOPS, _FEWEST_HOPS = 160, 24
+#: The hops of each, and the finds of a population that are looked at further.
+_HOPS, _FINDS = 20, 6
+#: With fewer tracks than this the search is broader, by at most so many times.
+_USUAL_TRACKS, _BROADEST = 6, 3.0
 #: Nats for each track while hopping. A faint track is low, but has many places.
 _BONUS = 3.0
 #: The sets that are kept of each particle, and the most rounds.
@@ -59,6 +61,7 @@ class Tuning:
     informed: bool
     powers: Floats
     moves: int
+    breadth: float
     #: Whether the last round found nothing new.
     settled: bool
 
@@ -72,6 +75,8 @@ class _Found(NamedTuple):
     points: Integers
     hopped: Sets
     heights: Floats
+    modes: Sets
+    levels: Floats
 
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], cores: int) -> list[T]:
@@ -92,22 +97,37 @@ def reference_of(window: Window, sets: Sets, weights: Floats, mixed: bool = Fals
     return fit_reference(window.recordings[0], window.dynamics, sets, weights, mixed)
 
 
-def _explore(window: Window, path: Path, moves: int, rng: np.random.Generator) -> _Found:
-    population, powers = Population.start(window, path, _SIZE, rng), [0.0]
+def _breadth(window: Window, tracks: float) -> float:
+    """Return a factor on the particles and the hops, for a posterior with so many tracks.
+
+    Sets of few tracks are cheap, and have the most rivals if it is a limit that keeps them few.
+    """
+    most = min(_BROADEST, len(window.prior.places) / 100)
+    return float(min(max((_USUAL_TRACKS / max(tracks, 1)) ** 1.5, 1), max(most, 0.5)))
+
+
+def _explore(
+    window: Window, path: Path, moves: int, breadth: float, rng: np.random.Generator
+) -> _Found:
+    population, powers = Population.start(window, path, round(_SIZE * breadth), rng), [0.0]
     while population.power < 1:
         powers.append(population.next_power(_LENGTH))
         population.advance(powers[-1], moves)
-    population.resample()
+    population.resample(_SIZE)
     sets, points, _ = population.record(_SNAPSHOTS, moves)
     population.resample(_WALKERS)
-    population.bonus = _BONUS
-    # Sets of few tracks are cheap to search, and have the most rivals if their number is limited.
-    hops = np.clip(_HOPS / max(sets.counts.mean(), 1), _FEWEST_HOPS, 4 * _FEWEST_HOPS)
-    hops = min(round(hops), 4 + len(window.prior.places) // 4)
-    hopped, heights = zip(*(population.hop(2 * moves) for _ in range(hops)), strict=True)
-    return _Found(
-        population.log_evidence, powers, sets, points, join(list(hopped)), np.concatenate(heights)
-    )
+    population.bonus, at = _BONUS, population.points
+    hops = [population.hop(2 * moves) for _ in range(round(_HOPS * breadth**0.7))]
+    hopped, heights = join([each[0] for each in hops]), np.concatenate([each[1] for each in hops])
+    # Ordinary moves from the better finds show the shape of their modes.
+    finds = Population(window, path, hopped, np.resize(at, len(heights)), rng)
+    finds.power, finds.weights = 1.0, softmax(_FLATTENING * heights)
+    finds.resample(round(_FINDS * breadth))
+    finds.move(2 * moves)
+    modes, _, levels = finds.record(_SNAPSHOTS, moves)
+    levels = np.tile(levels.reshape(_SNAPSHOTS, -1).mean(axis=0), _SNAPSHOTS)
+    levels += _BONUS * modes.counts
+    return _Found(population.log_evidence, powers, sets, points, hopped, heights, modes, levels)
 
 
 def _powers(found: list[_Found]) -> Floats:
@@ -142,26 +162,29 @@ def run_pilot(
     sets, weights = no_tracks(1, window.dynamics.most, window.steps), np.full(1, 1e-3)
     path, found = Path(reference_of(window, sets, weights), scales, False), list[_Found]()
     groups, for_each = round(_GROUPS * math.sqrt(effort)), _MOVES * math.sqrt(effort)
-    moves = round(for_each * _FEWEST_TRACKS)
+    moves, breadth = round(for_each * _FEWEST_TRACKS), _breadth(window, _USUAL_TRACKS)
     for turn in range(_ROUNDS):
         before = found
-        found = in_threads(partial(_explore, window, path, moves), rng.spawn(groups), cores)
+        explore = partial(_explore, window, path, moves, breadth)
+        found = in_threads(explore, rng.spawn(groups), cores)
         new, hopped = join([each.sets for each in found]), join([each.hopped for each in found])
         # Annealing from the prior is too noisy for its evidence to tell the better modes.
         logs = path.informed * np.array([each.log_evidence for each in found])
         shares = softmax(_FLATTENING * logs.repeat(_SIZE * _SNAPSHOTS))
         heights = softmax(_FLATTENING * np.concatenate([each.heights for each in found]))
-        sets = join([sets, new, hopped])
-        weights = np.concatenate([weights / 2, shares, heights / 2])
+        levels = softmax(_FLATTENING * np.concatenate([each.levels for each in found]))
+        sets = join([sets, new, hopped, *(each.modes for each in found)])
+        weights = np.concatenate([weights / 2, shares, heights / 4, levels / 2])
+        breadth = _breadth(window, float(shares @ new.counts))
         moves = round(for_each * np.clip(shares @ new.counts, _FEWEST_TRACKS, _MOST_TRACKS))
         if rescale:
             chosen = rng.choice(len(shares), 128, p=shares)
             points = np.concatenate([each.points for each in found])[chosen]
             scales = rescale(new.take(chosen), scales.points[points], rng)
-        reference = reference_of(window, sets, weights)
+        reference = reference_of(window, sets, weights, mixed=breadth > 1.3)
         informed = allowed_sets(window, reference, 1, 20, round(20 / _RAREST), rng)[1] == 20
         settled = turn > 1 and informed == path.informed and _has_settled(found, before)
         path = Path(reference, scales, informed)
         if settled:
             break
-    return Tuning(sets, weights, scales, path.informed, _powers(found), moves, settled)
+    return Tuning(sets, weights, scales, path.informed, _powers(found), moves, breadth, settled)

@@ -92,8 +92,16 @@ def _kinds(recording: Recording, sets: Sets, weights: Floats, most: int) -> Inte
     points = sparse.csr_array(owners, (len(weights), len(tracks))) @ np.hstack(
         [np.cos(angles), np.sin(angles)]
     )
-    centres = points[rng.choice(len(points), most, p=_unit(np.sqrt(weights)))]
-    for _ in range(12):
+    # Each start is the best of a few tries at a group that the others leave far from a centre.
+    squares, starts = (points**2).sum(axis=1), []
+    gaps = np.full(len(points), 4 * squares.max() + 1)
+    for _ in range(most):
+        tries = rng.choice(len(points), 8, p=_unit(weights * (gaps + 1e-6)))
+        left = np.clip(squares + squares[tries, None] - 2 * points[tries] @ points.T, 0, gaps)
+        best = (left @ weights).argmin()
+        starts, gaps = [*starts, tries[best]], left[best]
+    centres = points[starts]
+    for _ in range(6):
         kinds = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
         members = (kinds == np.unique(kinds)[:, None]) * weights
         centres = members @ points / members.sum(axis=1, keepdims=True)
