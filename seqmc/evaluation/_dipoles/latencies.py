@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import linalg, ndimage
 from scipy.special import softmax
 
@@ -103,7 +104,7 @@ def _curves(values: Array, noise: Array, rng: np.random.Generator) -> tuple[Arra
     return np.concatenate(curves), smoother
 
 
-def _tops(curves: Array, allowed: Array) -> tuple[Array, Array]:
+def _tops(curves: Array, allowed: Array) -> tuple[NDArray[np.intp], Array]:
     """Return the point at which each curve is furthest from zero, and its parabola's summit."""
     rows, size = np.arange(len(curves)), np.abs(curves)
     at = (size * allowed).argmax(axis=1)
@@ -112,7 +113,9 @@ def _tops(curves: Array, allowed: Array) -> tuple[Array, Array]:
     return at, at + np.clip(shift, -0.5, 0.5)
 
 
-def _onsets(curves: Array, tops: Array, allowed: Array, rng: np.random.Generator) -> Array:
+def _onsets(
+    curves: Array, tops: NDArray[np.intp], allowed: Array, rng: np.random.Generator
+) -> Array:
     """Return where each curve's first distinguishable wave rises through its level, in points."""
     rows, points = np.arange(len(curves)), np.arange(curves.shape[1])
     mean, level = curves.mean(axis=0), ONSET * np.abs(curves[rows, tops])[:, None]
@@ -149,7 +152,7 @@ def find_latencies(reading: Reading, start: float, end: float) -> Latencies:
     x = values.mean(axis=0)
     # Filtered noise is singular, and the frequencies that it lacks hold no signal either.
     noise += (1e-2 * noise[0, 0] + 1e-8 * np.max(x**2)) * np.eye(count)
-    allowed = 1.0 * ((clock >= start) & (clock <= end))
+    allowed = ((clock >= start) & (clock <= end)).astype(np.float64)
     allowed[np.abs(clock - (start + end) / 2).argmin()] = 1
 
     curves, smoother = _curves(values, noise, rng)

@@ -161,7 +161,7 @@ def _row(time: float, number: int, track: Track, peak: Peak) -> list[float]:
     values = np.array([np.linalg.norm(peak.moment), *peak.moment])
     intervals = track.interval(values, peak.intervals)
     intervals[0, 0] = max(intervals[0, 0], 0)
-    signed, levels = peak.moment @ track.orientation, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+    signed, levels = np.asarray(peak.moment @ track.orientation), [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     ends = quantiles(peak.moments[peak.there] @ track.orientation, peak.weight[peak.there], levels)
     return [
         time,
@@ -173,7 +173,7 @@ def _row(time: float, number: int, track: Track, peak: Peak) -> list[float]:
         *1e9 * intervals.T.ravel(),
         1e3 * peak.radius,
         peak.source,
-        1e9 * signed,
+        1e9 * float(signed),
         *1e9 * track.interval(signed, ends),
     ]
 

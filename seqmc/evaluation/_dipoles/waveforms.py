@@ -116,7 +116,7 @@ def _systematic(weight: Array, count: int) -> NDArray[np.int64]:
 def _places(track: Track, t: int) -> tuple[NDArray[np.bool_], NDArray[np.int64], Array]:
     """Return which draws have a track near a step, and its source and place in them."""
     if track.static:
-        return track.alive.any(axis=1), track.source, track.positions
+        return np.asarray(track.alive.any(axis=1)), track.source, track.positions
     peak = track.peaks.get(t) or track.peaks[min(track.peaks, key=lambda step: abs(step - t))]
     assert peak.sources is not None
     assert peak.positions is not None
