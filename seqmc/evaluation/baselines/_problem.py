@@ -55,6 +55,7 @@ class Problem:
             step=None,
             noise="white",
             moment_scale=1.0,
+            head_error=None,
         )
         self.times, self.y, self.positions = recording.times, recording.y, recording.positions
         self.forward, self.noise_cov, self.nave = recording.forward, noise_cov, evoked.nave

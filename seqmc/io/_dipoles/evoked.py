@@ -16,7 +16,9 @@ from seqmc.io._dipoles.conditions_head import once
 from seqmc.io._dipoles.conductor import head_forward, modelled_channels
 from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated
 from seqmc.io._dipoles.forward_checks import check_sensors
+from seqmc.io._dipoles.few_trials import allow_for_few_trials
 from seqmc.io._dipoles.head import read_head
+from seqmc.io._dipoles.head_error import check_head_error, with_head_error
 from seqmc.io._dipoles.noise import (
     adapted_noise,
     choose_order,
@@ -141,6 +143,7 @@ def prepare_evoked(
     noise_order: int | Literal["auto"] = "auto",
     moment_scale: float | None = None,
     spacing: float = 0.005,
+    head_error: float | Literal["auto"] | None = "auto",
     bem: Any = None,
     trans: Any = None,
     subject: str | None = None,
@@ -186,6 +189,11 @@ def prepare_evoked(
         The typical size of a moment's components, in A m. By default chosen from the window.
     spacing : float, default 0.005
         The grid's spacing in metres, if there is no `forward`.
+    head_error : "auto", float or None, default "auto"
+        How wrong the head model may be, as a multiple of the typical error of a fitted sphere; 0
+        for a forward that is exact. ``"auto"`` judges it from the kind of conductor and from how
+        well strong sources fit. The errors of the grid and of a covariance from few trials are
+        allowed for too, unless it is None, which takes `forward` and `noise_cov` as they are.
     bem : mne.bem.ConductorModel, list of surfaces or path-like, optional
         The head model in which to make the forward, if there is no `forward`: a BEM, solved or
         not, or a sphere. One layer serves MEG alone. A BEM needs `trans`.
@@ -219,6 +227,7 @@ def prepare_evoked(
     import mne
 
     check_objects(evoked, forward, noise_cov)
+    check_head_error(head_error)
     if auto := isinstance(step, str) and step == "auto":
         step = usual_step(evoked.info["lowpass"])
     _check_options(noise, noise_order, step=step, moment_scale=moment_scale, spacing=spacing)
@@ -276,6 +285,9 @@ def prepare_evoked(
     elif informative:
         _check_scale(whitener @ background, rate, fitted, notes)
     moments = field_moments(forward, part.ch_names)
+    if noise_cov is not None and head_error is not None:
+        compared = background, _centred(part, span, quiet)
+        whitener = allow_for_few_trials(whitener, part, noise_cov, *compared, moments, notes)
     whitener = rotated(whitener, moments, part.ch_names)
     leadfield = leadfield_of(forward, part.ch_names, whitener)
 
@@ -313,7 +325,7 @@ def prepare_evoked(
     # Sensor types differ by orders of magnitude, which a plain pseudo-inverse would not survive.
     units = np.linalg.norm(whitener, axis=0)
     units[units == 0] = 1
-    return Recording(
+    recording = Recording(
         times=times,
         step=step,
         y=y,
@@ -333,3 +345,12 @@ def prepare_evoked(
         _whole_info=evoked.info.copy(),
         _colourer=np.linalg.pinv(whitener / units) / units[:, None],
     )
+    if head_error is None:
+        return recording
+    # The data must not depend on the options of the noise, or `compare` could not rank those.
+    usual, order = white_noise(len(whitener), weights), min(int(samples / (step * rate)) // 4, 2)
+    if informative and samples >= 2 * step * rate:
+        calm = stretches(math.ceil((order + 1) * step * rate))
+        fit: Any = fit_noise if estimate is None else fit_held_out_noise
+        usual = fit(calm[0] if estimate is None else calm, step * rate, order)
+    return with_head_error(recording, usual, head_error, recording.anatomy.conductor)

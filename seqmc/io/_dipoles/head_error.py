@@ -159,9 +159,11 @@ def _shrunk(recording: Recording, rows: Array, weights: Array) -> Recording:
 
     less = into, back * (1 / factors - 1)[:, None]
     assert recording._colourer is not None
+    samples = recording._samples
     return replace(
         recording,
         y=changed(recording.y, *less),
+        _samples=samples and replace(samples, y=changed(samples.y, *less)),
         leadfield=changed(recording.leadfield, *less),
         whitener=changed(recording.whitener.T, *less).T,
         _colourer=changed(recording._colourer, back.T * (factors - 1), into.T),
