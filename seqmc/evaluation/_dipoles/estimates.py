@@ -130,7 +130,7 @@ class DipoleEstimates:
             link = 1.5 * reach if draws.on_grid else np.inf
             tracks = linked_tracks(self.times, peaks, link, draws.weight)
         # Errors outside the model enter here, by `Track.widened`; all else is made from these.
-        self._tracks, self.covariances = with_errors(tracks, self.recording._error, spacing)
+        self._tracks, self.covariances = with_errors(tracks, self.recording, spacing)
         self.table = make_table(self.times, self._tracks)
         self.table = places.with_anatomy(
             self.recording, self.times, self._tracks, self.covariances, self.table

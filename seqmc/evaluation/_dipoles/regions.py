@@ -10,10 +10,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from seqmc.evaluation._base.evidence import Array
-from seqmc.evaluation._dipoles.peaks import LEVEL, quantiles
+from seqmc.evaluation._dipoles.peaks import LEVEL, describe, quantiles
 from seqmc.evaluation._dipoles.tracks import Track
 from seqmc.models._dipoles.forward_error import ForwardError
+from seqmc.models._dipoles.recording import Recording
+from seqmc.evaluation._dipoles.draws import _seen as seen_directions
 
+#: A posterior is too narrow for the grid if its total variance is under this many squared spacings.
+_SHARP = 0.75
 #: Standard normal points, from an additive sequence that fills the unit cube evenly.
 _NORMAL = ndtri((0.5 + np.arange(1, 4097)[:, None] * 1.2207440846 ** -np.arange(1.0, 4)) % 1)
 
@@ -45,37 +49,63 @@ def _matches(tracks: list[Track], error: ForwardError, spacing: float) -> dict[i
     return {int(k): int(j) for k, j in pairs if distance[k, j] < 1}
 
 
-def _strong(track: Track, error: ForwardError, k: int, spacing: float) -> tuple[Track, Array]:
-    """Return a strong source's track at its best place, and a sample of that place's error."""
-    offsets, whole, shown = _offsets(track), error.whole[k], error.shown[k]
-    spread = offsets.T @ offsets / len(offsets)
+def _transports(track: Track, recording: Recording, field: Array) -> Array:
+    """Return matrices (draw, 3, 3) that take a draw's moments to those with the same field here."""
+    sources, index = np.unique(track.source[track.exists], return_inverse=True)
+    gain = recording._noise.filters[0, 0]
+    own = recording.axes[sources].swapaxes(1, 2) @ recording.leadfield[sources] * gain
+    matrices = np.zeros((len(track.source), 3, 3))
+    seen = seen_directions(field, recording.moment_scale)
+    matrices[track.exists] = (own @ np.linalg.pinv(seen @ field * gain, rcond=1e-6))[index]
+    return matrices
+
+
+def _strong(
+    track: Track, recording: Recording, k: int, spacing: float
+) -> tuple[Track, Array, float]:
+    """Return a strong source's track, a sample of its place's error, and its gain's variance."""
+    error = recording._error
+    assert error is not None
+    offsets, place, whole, shown = _offsets(track), error.places[k], error.whole[k], error.shown[k]
+    spread = (offsets**2).sum(axis=1).mean()
     # Draws on a few points of the grid cannot show a spread that is less than a cell. The fit in
     # continuous space can, and it holds unless the draws have found more doubt than it did.
-    sharp = np.trace(shown) < 0.75 * spacing**2 and np.trace(spread - shown) < 0.75 * spacing**2
+    sharp = max(np.trace(shown), spread - np.trace(shown)) < _SHARP * spacing**2
     if not sharp or not track.static:
-        return track, offsets + _NORMAL @ _power(whole - shown, 0.5)
+        return track, offsets + _NORMAL @ _power(whole - shown, 0.5), error.gains[k]
+    # A source that lies deeper than its point is stronger than the draws say.
+    moments = track.moments @ _transports(track, recording, error.fields[k])
+    offsets = _NORMAL @ _power(whole, 0.5)
     if not error.between[k]:
-        return track, error.places[k] - track.position + _NORMAL @ _power(whole, 0.5)
-    place = error.places[k]
-    peaks = {t: replace(peak, position=place) for t, peak in track.peaks.items()}
-    return replace(track, position=place, peaks=peaks), _NORMAL @ _power(whole, 0.5)
+        before, after = ((each**2).sum(axis=(1, 2)) for each in (track.moments, moments))
+        used = (before > 0) & (after > 0)
+        change, weight = np.log(after[used] / before[used]) / 2, track.weight[used]
+        mean, square = (np.average(each, weights=weight) for each in (change, change**2))
+        unseen = max(error.fixed_gains[k] - (square - mean**2), 0) + mean**2
+        return track, offsets + place - track.position, unseen
+    peaks = {
+        t: describe(place, p.source, p.radius, track.weight, p.there, moments[:, t], len(p.by_chain))
+        for t, p in track.peaks.items()
+    }
+    moved = replace(track, position=place, moments=moments, peaks=peaks, field=error.fields[k])
+    return moved, offsets, error.fixed_gains[k]
 
 
 def with_errors(
-    tracks: list[Track], error: ForwardError | None, spacing: float
+    tracks: list[Track], recording: Recording, spacing: float
 ) -> tuple[list[Track], Array]:
     """Return the tracks widened, and the covariance (track, 3, 3) of each one's place."""
-    result, covariances = [], np.empty((len(tracks), 3, 3))
+    error, result, covariances = recording._error, [], np.empty((len(tracks), 3, 3))
     matches = _matches(tracks, error, spacing or 0.005) if error else {}
+    shift, gain = (error.shift, error.gain) if error else (0.0, 0.0)
     for k, track in enumerate(tracks):
-        if error and k in matches:
-            gain = np.sqrt(max(error.gains[matches[k]], 0))
-            moved, offsets = _strong(track, error, matches[k], spacing)
+        if k in matches:
+            moved, offsets, variance = _strong(track, recording, matches[k], spacing)
         else:
-            moved, offsets, gain = track, _offsets(track), error.gain if error else 0.0
+            moved, offsets, variance = track, _offsets(track), gain**2
             # Draws that are spread over several cells already show the places between the points.
             cell = max(spacing**2 / 12 - (offsets**2).mean() / 3, 0)
-            offsets = offsets + _NORMAL * np.sqrt(cell + (error.shift**2 if error else 0))
+            offsets = offsets + _NORMAL * np.sqrt(cell + shift**2)
         covariances[k] = offsets.T @ offsets / len(offsets)
-        result.append(moved.widened(_radius(offsets), float(gain)) if error else track)
+        result.append(moved.widened(_radius(offsets), max(variance, 0) ** 0.5) if error else track)
     return result, covariances

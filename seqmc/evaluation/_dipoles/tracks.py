@@ -65,6 +65,9 @@ class Track:
     gain_error: float = 0.0
     #: The orientation, if it is not to come from these moments alone
     axis: Array | None = None
+    #: If the place is known to lie between the grid's points, the whitened field (3, component) of
+    #: moments along x, y and z there. It then stands for that of every draw's source.
+    field: Array | None = None
 
     @property
     def exists(self) -> NDArray[np.bool_]:

@@ -179,6 +179,25 @@ def _plain(fields: Fields, modalities: list[Modality], variances: Array) -> tupl
     return float(shift), float(gain)
 
 
+def _described(
+    recording: Recording, sources: list[Source], whole: list[Array], shown: list[Array]
+) -> dict[str, Array]:
+    """Return what `ForwardError` holds of each source, from its parameters' covariances."""
+    size = recording.y.shape[1]
+    fields, gains = Fields(recording, np.ones(size)), np.empty((2, len(sources)))
+    for k, (source, true, seen) in enumerate(zip(sources, whole, shown, strict=True)):
+        fixed = seen - seen[:, :3] @ np.linalg.solve(seen[:3, :3], seen[:3])
+        gains[:, k] = [_gain_variance(source, true - each) for each in (seen, fixed)]
+    return {
+        "places": np.reshape([each.place for each in sources], (-1, 3)),
+        "whole": np.reshape([each[:3, :3] for each in whole], (-1, 3, 3)),
+        "shown": np.reshape([each[:3, :3] for each in shown], (-1, 3, 3)),
+        "gains": gains[0],
+        "fixed_gains": gains[1],
+        "fields": np.reshape([fields.at(each.place)[0] for each in sources], (-1, 3, size)),
+    }
+
+
 def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: str) -> Recording:
     """Return the recording with the error of its forward allowed for.
 
@@ -195,34 +214,24 @@ def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: s
     modalities = modalities_of(recording, fields, weights)
     variances = np.full(len(modalities), prior @ levels**2)
     pilot = Pilot(strong[0], fields) if strong else None
-    if pilot is None or not (sources := _sources(pilot, modalities, levels, prior)):
-        none = np.zeros((0, 3)), np.zeros(0, bool), *np.zeros((2, 0, 3, 3)), np.zeros(0)
-        return replace(
-            recording, _error=ForwardError(*_plain(fields, modalities, variances), *none)
-        )
-
-    variances = _variances(pilot, sources, modalities, levels, prior)
-    for _ in range(2 * fields.smooth):
-        error = flattened(_errors(sources, modalities, variances))
-        sources = pilot.moved(sources, pilot.solve(sources, error))
-    errors = _errors(sources, modalities, variances)
-    best = pilot.solve(sources, flattened(errors))
-    shifts, between = _off_grid(pilot, sources, best)
-    rows = np.array(_realised(errors, best) + shifts)
-    whole = _blocks(best)
-    shown = _blocks(pilot.solve(sources, np.kron(np.eye(len(pilot.z)), rows.T @ rows)))
-    gains = [
-        _gain_variance(each, all_in - part)
-        for each, all_in, part in zip(sources, whole, shown, strict=True)
-    ]
-    # Without slopes, the fit says nothing of how sure a place is.
-    described = slice(None if fields.smooth else 0)
-    found = ForwardError(
-        *_plain(fields, modalities, variances),
-        np.array([each.place for each in sources])[described],
-        np.array(between)[described],
-        np.array(whole)[described, :3, :3],
-        np.array(shown)[described, :3, :3],
-        np.array(gains)[described],
-    )
-    return replace(_shrunk(recording, rows, weights), _error=found)
+    sources = _sources(pilot, modalities, levels, prior) if pilot else []
+    whole, shown, between = list[Array](), list[Array](), list[bool]()
+    if pilot and sources:
+        variances = _variances(pilot, sources, modalities, levels, prior)
+        for _ in range(2 * fields.smooth):
+            error = flattened(_errors(sources, modalities, variances))
+            sources = pilot.moved(sources, pilot.solve(sources, error))
+        errors = _errors(sources, modalities, variances)
+        best = pilot.solve(sources, flattened(errors))
+        shifts, between = _off_grid(pilot, sources, best)
+        rows = np.array(_realised(errors, best) + shifts)
+        whole = _blocks(best)
+        shown = _blocks(pilot.solve(sources, np.kron(np.eye(len(pilot.z)), rows.T @ rows)))
+        recording = _shrunk(recording, rows, weights)
+    if not fields.smooth:
+        # Without slopes, the fit says nothing of how sure a place is.
+        sources, whole, shown, between = [], [], [], []
+    shift, gain = _plain(fields, modalities, variances)
+    described = _described(recording, sources, whole, shown)
+    found = ForwardError(shift, gain, between=np.array(between, bool), **described)
+    return replace(recording, _error=found)
