@@ -313,9 +313,9 @@ def prepare_evoked(
             whole = ~weights[:, ~used[window]].any(axis=1)
             times, weights = times[whole], weights[whole]
     y = weights[:, used[window]] @ (whitener @ _centred(part, window, quiet)[:, used[window]]).T
+    held_out = None if estimate is None else stretches
     if fitted:
         order = choose_order(step) if noise_order == "auto" else noise_order
-        held_out = None if estimate is None else stretches
         model = adapted_noise(whitener @ background, held_out, rate, step, order)
         calm = stretches(1)
         if is_short(samples, rate, step, order):
@@ -348,9 +348,8 @@ def prepare_evoked(
     if head_error is None:
         return recording
     # The data must not depend on the options of the noise, or `compare` could not rank those.
-    usual, order = white_noise(len(whitener), weights), min(int(samples / (step * rate)) // 4, 2)
-    if informative and samples >= 2 * step * rate:
-        calm = stretches(math.ceil((order + 1) * step * rate))
-        fit: Any = fit_noise if estimate is None else fit_held_out_noise
-        usual = fit(calm[0] if estimate is None else calm, step * rate, order)
-    return with_head_error(recording, usual, head_error, recording.anatomy.conductor)
+    if not informative or samples + 1 < 2 * step * rate:
+        model = white_noise(len(whitener), weights)
+    elif not fitted or noise_order != "auto":
+        model = adapted_noise(whitener @ background, held_out, rate, step, choose_order(step))
+    return with_head_error(recording, model, head_error, recording.anatomy.conductor)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from seqmc.io._dipoles.interpolation import Fields
 from seqmc.models._dipoles.recording import Recording
@@ -36,18 +37,30 @@ class Sizes:
 
 
 SIZES = {
-    "meg": Sizes(0.14, 0.015, 0.0008, 0.04, 0.02, 0.0018, 0.15),
-    "eeg": Sizes(0.24, 0.06, 0.003, 0.14, 0.04, 0.005, 0.2),
+    "meg": Sizes(0.15, 0.01, 0.0013, 0.135, 0.02, 0.0019, 0.16),
+    "eeg": Sizes(0.22, 0.06, 0.0046, 0.18, 0.05, 0.005, 0.21),
 }
-#: A head's errors are one of these multiples of the sizes, with a prior for each kind of conductor.
-#: A BEM follows the skull, and is taken to be good unless the data say otherwise.
-LEVELS = np.array([0, 0.25, 0.5, 1, 1.7, 2.8])
-PRIORS = {
-    "sphere": np.array([0.04, 0.02, 0.16, 0.58, 0.17, 0.03]),
-    "bem": np.array([0.6, 0.22, 0.12, 0.05, 0.009, 0.001]),
+#: A head's errors are multiples of the sizes: in each row, of those that show as a misfit and of
+#: those that only move, scale or turn a source. Most of the second come from the skull's
+#: conductivity and the centre's place, so they are not small just because the misfit is.
+_LEVELS = np.array([[0, 0], [0.25, 0.9], [0.5, 1], [1, 1], [1.7, 1.3], [2.8, 1.8]])
+#: The prior of the rows. A BEM follows the skull, and is taken to be good unless the data object.
+_PRIORS = {
+    "sphere": np.array([0.02, 0.04, 0.2, 0.54, 0.17, 0.03]),
+    "bem": np.array([0.8, 0.09, 0.07, 0.03, 0.009, 0.001]),
 }
 #: Conductivities err alike over about this distance, which softens the law near the source.
 _EXTENT = 0.04
+#: This share of the error comes from below this height (m), where the skull's base and the face are
+#: far from round, however far away the source is.
+_BELOW, _BASE = 0.35, 0.025
+
+
+def levels_of(head_error: float | str, conductor: str) -> tuple[Array, Array]:
+    """Return the squared multiples (level, 2) of the sizes that a head may have, and their prior."""
+    if head_error != "auto":
+        return np.full((1, 2), float(head_error) ** 2), np.ones(1)
+    return _LEVELS**2, _PRIORS.get(conductor, (_PRIORS["sphere"] + _PRIORS["bem"]) / 2)
 
 
 class Modality:
@@ -71,22 +84,27 @@ class Modality:
         self._to_sensors = colourer.T / units
         self._positions, self._fields = fields.positions[sources], everywhere @ self.part
         self._powers = ((everywhere @ self._to_sensors) ** 2).sum(axis=(1, 2))
+        low = expit((_BASE - self._positions[:, 2]) / 0.01)
+        self._base = low / low.sum() / np.maximum(self._powers, 0.01 * self._powers.mean() + 1e-300)
         self._sensors = (whitener * units) @ (whitener * units).T / own.sum()
 
     def spread(self, place: Array) -> Array:
         """Return the covariance of the error of a field of unit size from a place."""
         weight = (((self._positions - place) ** 2).sum(axis=1) + _EXTENT**2) ** -3
-        weight *= self.sizes.volume**2 / max(weight @ self._powers, 1e-300)
+        weight *= (1 - _BELOW) / max(weight @ self._powers, 1e-300)
+        weight += _BELOW * self._base
+        weight *= self.sizes.volume**2
         rows = (self._fields * np.sqrt(weight)[:, None, None]).reshape(-1, len(self.part))
         return np.asarray(rows.T @ rows + self.sizes.sensors**2 * self._sensors)
 
     def covariance(self, spread: Array, moment: Array, field: Array, slopes: Array) -> Array:
-        """Return the covariance of the error of ``moment @ field``."""
+        """Return the covariances of the two kinds of error of ``moment @ field``."""
         sizes, own = self.sizes, moment @ field
         turned = np.cross(np.eye(3), moment) @ field
         alike = np.vstack([sizes.shift * moment @ slopes, sizes.gain * own, sizes.turn * turned])
         alike = alike @ self.part
-        return np.asarray(((own @ self._to_sensors) ** 2).sum() * spread + alike.T @ alike)
+        power = ((own @ self._to_sensors) ** 2).sum()
+        return np.array([power * spread, alike.T @ alike])
 
 
 def modalities_of(recording: Recording, fields: Fields, weights: Array) -> list[Modality]:

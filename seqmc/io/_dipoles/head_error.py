@@ -22,9 +22,9 @@ from scipy.special import logsumexp
 
 from seqmc._errors import ModelError
 from seqmc.io._dipoles.bins import is_number
-from seqmc.io._dipoles.field_errors import LEVELS, PRIORS, Modality, modalities_of
+from seqmc.io._dipoles.field_errors import Modality, levels_of, modalities_of
 from seqmc.io._dipoles.interpolation import Fields
-from seqmc.io._dipoles.pilot import Pilot, Solution, Source, errors_of, flattened, strong_courses
+from seqmc.io._dipoles.pilot import Errors, Pilot, Solution, Source, strong_courses
 from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Noise, Recording
 
@@ -52,47 +52,36 @@ def check_head_error(value: Any) -> None:
 
 
 def _sources(pilot: Pilot, modalities: list[Modality], levels: Array, prior: Array) -> list[Source]:
-    """Add sources while the evidence rises, for a forward that is exact or has a typical error."""
-    typical = float(levels[-1] if len(levels) == 1 else 1)
+    """Add sources while the evidence rises, with one level of error for all modalities."""
     sources: list[Source] = []
     cost = float((pilot.z**2).sum())
     while len(sources) < min(_MOST_SOURCES, pilot.z.shape[1] // 8):
         more = pilot.with_another(sources)
-        error = typical**2 * flattened([e for each in modalities for e in errors_of(more, each)])
-        costs = [pilot.solve(more, error).cost]
-        if len(levels) > 1:
-            costs.append(pilot.solve(more).cost - 2 * np.log(prior[0]))
-        if min(costs) + _PRICE * len(more) >= cost:
+        errors = Errors(more, modalities)
+        alike = np.repeat(levels[:, None], len(modalities), axis=1)
+        costs = np.array([pilot.solve(more, errors.flattened(level)).cost for level in alike])
+        total = -2 * logsumexp(-costs / 2, b=prior) + _PRICE * len(more)
+        if total >= cost:
             break
-        sources, cost = more, min(costs) + _PRICE * len(more)
+        sources, cost = more, total
     return sources
 
 
-def _variances(
+def _level(
     pilot: Pilot, sources: list[Source], modalities: list[Modality], levels: Array, prior: Array
 ) -> Array:
-    """Return each modality's squared level, as a posterior mean."""
-    errors = np.array([flattened(errors_of(sources, each)) for each in modalities])
+    """Return the posterior mean of each modality's level."""
+    errors = Errors(sources, modalities)
     choices = np.array(list(itertools.product(range(len(levels)), repeat=len(modalities))))
-    squares = levels[choices] ** 2
-    costs = np.array([pilot.solve(sources, np.tensordot(s, errors, 1)).cost for s in squares])
+    costs = np.array([pilot.solve(sources, errors.flattened(levels[k])).cost for k in choices])
     log_weights = np.log(prior[choices]).sum(axis=1) - costs / 2
-    return np.asarray(np.exp(log_weights - logsumexp(log_weights)) @ squares)
+    return np.tensordot(np.exp(log_weights - logsumexp(log_weights)), levels[choices], 1)
 
 
-def _errors(
-    sources: list[Source], modalities: list[Modality], variances: Array
-) -> list[tuple[Array, Array]]:
-    return [
-        (parts[0][0], np.tensordot(variances, [covariance for _, covariance in parts], 1))
-        for parts in zip(*(errors_of(sources, each) for each in modalities), strict=True)
-    ]
-
-
-def _realised(errors: list[tuple[Array, Array]], solution: Solution) -> list[Array]:
+def _realised(errors: Errors, level: Array, solution: Solution) -> list[Array]:
     """Return rows whose outer products stand for the errors' covariances."""
     rows = []
-    for course, covariance in errors:
+    for course, covariance in zip(errors.courses, errors.covariances(level), strict=True):
         noise = course @ solution.noise
         error = covariance @ noise
         rows.append(error / np.sqrt(max(error @ noise, 1e-300)))
@@ -203,35 +192,34 @@ def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: s
 
     ``kind`` is the conductor's, and ``noise`` is that by which the sources' strength is judged.
     """
-    levels, prior = LEVELS, PRIORS.get(kind, (PRIORS["sphere"] + PRIORS["bem"]) / 2)
-    if head_error != "auto":
-        levels, prior = np.array([float(head_error)]), np.ones(1)
+    levels, prior = levels_of(head_error, kind)
     if len(recording.positions) < 2:
         return recording
     strong = strong_courses(recording.y, noise)
     weights = strong[1] if strong else noise.filters[0, 0]
     fields = Fields(recording, weights)
     modalities = modalities_of(recording, fields, weights)
-    variances = np.full(len(modalities), prior @ levels**2)
+    level = np.tile(prior @ levels, (len(modalities), 1))
     pilot = Pilot(strong[0], fields) if strong else None
     sources = _sources(pilot, modalities, levels, prior) if pilot else []
     whole, shown, between = list[Array](), list[Array](), list[bool]()
     if pilot and sources:
-        variances = _variances(pilot, sources, modalities, levels, prior)
+        level = _level(pilot, sources, modalities, levels, prior)
         for _ in range(2 * fields.smooth):
-            error = flattened(_errors(sources, modalities, variances))
-            sources = pilot.moved(sources, pilot.solve(sources, error))
-        errors = _errors(sources, modalities, variances)
-        best = pilot.solve(sources, flattened(errors))
+            error = Errors(sources, modalities).flattened(level)
+            sources = pilot.moved(sources, pilot.solve(sources, error, vague=True))
+        errors = Errors(sources, modalities)
+        best = pilot.solve(sources, errors.flattened(level), vague=True)
         shifts, between = _off_grid(pilot, sources, best)
-        rows = np.array(_realised(errors, best) + shifts)
+        rows = np.array(_realised(errors, level, best) + shifts)
         whole = _blocks(best)
-        shown = _blocks(pilot.solve(sources, np.kron(np.eye(len(pilot.z)), rows.T @ rows)))
+        added = np.kron(np.eye(len(pilot.z)), rows.T @ rows)
+        shown = _blocks(pilot.solve(sources, added, vague=True))
         recording = _shrunk(recording, rows, weights)
     if not fields.smooth:
         # Without slopes, the fit says nothing of how sure a place is.
         sources, whole, shown, between = [], [], [], []
-    shift, gain = _plain(fields, modalities, variances)
+    shift, gain = _plain(fields, modalities, level[:, 1])
     described = _described(recording, sources, whole, shown)
     found = ForwardError(shift, gain, between=np.array(between, bool), **described)
     return replace(recording, _error=found)

@@ -28,6 +28,7 @@ _COURSES = 5
 _CLEAR = 1.1
 #: The prior sd of a place in the linearised fit, in metres.
 _NEAR = 0.02
+_VAGUE = 10.0
 #: A source's further orientation counts if its field has this chi-square.
 _TURNING = 40.0
 
@@ -132,13 +133,18 @@ class Pilot:
     def _misfit(self, sources: list[Source]) -> float:
         return float(((self.z - sum(each.moments @ each.field for each in sources)) ** 2).sum())
 
-    def solve(self, sources: list[Source], error: Array | None = None) -> Solution:
-        """Fit places and moments, given the covariance of the error of the flattened ``z``."""
+    def solve(
+        self, sources: list[Source], error: Array | None = None, *, vague: bool = False
+    ) -> Solution:
+        """Fit places and moments, given the covariance of the error of the flattened ``z``.
+
+        An estimate takes a ``vague`` prior, or part of a moment would pass for an error of gain.
+        """
         courses, rows, sds = len(self.z), [], []
         for each in sources:
             rows += [(each.moments @ each.slopes).reshape(3, -1)]
             rows += [np.kron(np.eye(courses), each.field)]
-            sds += [_NEAR] * 3 + [self._scale] * (3 * courses)
+            sds += [_NEAR] * 3 + [self._scale * (_VAGUE if vague else 1)] * (3 * courses)
         sd, cost = np.array(sds), 0.0
         both = np.vstack([np.vstack(rows) * sd[:, None], self.z.ravel()])
         weighed = both
@@ -171,18 +177,25 @@ def _at_most(vector: Array, length: float) -> Array:
     return vector * (length / max(float(np.linalg.norm(vector)), length))
 
 
-def errors_of(sources: list[Source], modality: Modality) -> list[tuple[Array, Array]]:
-    """Return each error's unit time course, and its covariance over the components."""
-    errors = []
-    for each in sources:
-        spread = modality.spread(each.place)
-        for course, moment in each.orientations():
-            errors.append((course, modality.covariance(spread, moment, each.field, each.slopes)))
-    return errors
+class Errors:
+    """The errors of some sources' fields: one for each orientation of each, with its own course."""
 
+    def __init__(self, sources: list[Source], modalities: list[Modality]) -> None:
+        courses, parts = [], []
+        for each in sources:
+            spreads = [modality.spread(each.place) for modality in modalities]
+            for course, moment in each.orientations():
+                pairs = zip(modalities, spreads, strict=True)
+                parts.append([m.covariance(s, moment, each.field, each.slopes) for m, s in pairs])
+                courses.append(course)
+        self.courses, self._parts = np.array(courses), np.array(parts)
 
-def flattened(errors: list[tuple[Array, Array]]) -> Array:
-    """Return the covariance of the errors' sum in the flattened ``z``."""
-    courses, covariances = (np.array(each) for each in zip(*errors, strict=True))
-    blocks = np.tensordot(courses[:, :, None] * courses[:, None], covariances, (0, 0))
-    return blocks.swapaxes(1, 2).reshape(courses.shape[1] * covariances.shape[1], -1)
+    def covariances(self, levels: Array) -> Array:
+        """Return each error's covariance, given squared multiples (modality, 2) of the sizes."""
+        return np.einsum("mk,emkab->eab", levels, self._parts)
+
+    def flattened(self, levels: Array) -> Array:
+        """Return the covariance of the errors' sum in the flattened ``z``."""
+        outer = self.courses[:, :, None] * self.courses[:, None]
+        blocks = np.tensordot(outer, self.covariances(levels), (0, 0)).swapaxes(1, 2)
+        return blocks.reshape(blocks.shape[0] * blocks.shape[1], -1)
