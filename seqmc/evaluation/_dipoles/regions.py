@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from seqmc.evaluation._base.evidence import Array
+from seqmc.evaluation._dipoles.draws import _seen as seen_directions
 from seqmc.evaluation._dipoles.peaks import LEVEL, describe, quantiles
 from seqmc.evaluation._dipoles.tracks import Track
 from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Recording
-from seqmc.evaluation._dipoles.draws import _seen as seen_directions
 
 #: A posterior is too narrow for the grid if its total variance is under this many squared spacings.
 _SHARP = 0.75
@@ -84,7 +84,9 @@ def _strong(
         unseen = max(error.fixed_gains[k] - (square - mean**2), 0) + mean**2
         return track, offsets + place - track.position, unseen
     peaks = {
-        t: describe(place, p.source, p.radius, track.weight, p.there, moments[:, t], len(p.by_chain))
+        t: describe(
+            place, p.source, p.radius, track.weight, p.there, moments[:, t], len(p.by_chain)
+        )
         for t, p in track.peaks.items()
     }
     moved = replace(track, position=place, moments=moments, peaks=peaks, field=error.fields[k])

@@ -81,16 +81,18 @@ def _spread(moments: Array, least: float) -> Array:
 
 
 def _filter(
-    draws: Draws, steps: slice, draw: int, own: tuple[int, Array, Array], rivals: Array, sd: Array
+    draws: Draws, steps: slice, draw: int, own: tuple[int, Array, Track], rivals: Array, sd: Array
 ) -> tuple[Array, float]:
     """Return the weights that read a track in one draw, and the variance of what leaks in.
 
-    ``own`` is the track's source, place and orientation, and ``rivals`` are other tracks' places.
+    ``own`` is the draw's source and place, and the track. ``rivals`` are other tracks' places.
     """
-    source, place, orientation = own
+    source, place, track = own
     least = draws.recording.moment_scale
     fields, seen = draws.field_at(source, place)
-    along = seen @ orientation
+    if track.field is not None:
+        fields = track.field
+    along = seen @ track.orientation
     size = np.linalg.norm(along)
     along = along / size if size > 1e-6 else np.linalg.eigh(seen)[1][:, 2]
     mine, others = [np.zeros((1, 3))], []
@@ -141,7 +143,7 @@ def read(draws: Draws, tracks: list[Track], samples: Samples) -> list[Reading]:
             there, sources, places = _places(track, t)
             rivals = np.stack([_places(each, t)[2] for each in tracks], axis=1)
             found = [
-                _filter(draws, steps, d, (sources[d], places[d], track.orientation), rivals[d], sd)
+                _filter(draws, steps, d, (sources[d], places[d], track), rivals[d], sd)
                 for d in _systematic((draws.weight(t) + 1e-300) * there, count)
             ]
             weights = np.array([each[0] for each in found])

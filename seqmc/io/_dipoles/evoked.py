@@ -14,9 +14,9 @@ from seqmc.io._dipoles import bins, channels, covariance
 from seqmc.io._dipoles.anatomy import describe_anatomy
 from seqmc.io._dipoles.conditions_head import once
 from seqmc.io._dipoles.conductor import head_forward, modelled_channels
+from seqmc.io._dipoles.few_trials import allow_for_few_trials
 from seqmc.io._dipoles.forward import field_moments, geometry, leadfield_of, rotated
 from seqmc.io._dipoles.forward_checks import check_sensors
-from seqmc.io._dipoles.few_trials import allow_for_few_trials
 from seqmc.io._dipoles.head import read_head
 from seqmc.io._dipoles.head_error import check_head_error, with_head_error
 from seqmc.io._dipoles.noise import (

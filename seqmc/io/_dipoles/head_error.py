@@ -33,6 +33,9 @@ Array = NDArray[np.float64]
 _MOST_SOURCES = 6
 #: Twice the log of the number of regions in which a source might be, and a margin.
 _PRICE = 14.0
+#: Errors have heavier tails than a Gaussian. So where they outweigh the noise, beyond a chi-square
+#: of about the second number, a further source costs the first more.
+_TAILS, _STRONG = 30.0, 4000.0
 #: A source is plainly between the points if moving it to the nearest costs this chi-square.
 _BETWEEN = 14.0
 #: The variance of a shift within a cell, in squared spacings. A uniform place has a twelfth; with a
@@ -55,12 +58,13 @@ def _sources(pilot: Pilot, modalities: list[Modality], levels: Array, prior: Arr
     """Add sources while the evidence rises, with one level of error for all modalities."""
     sources: list[Source] = []
     cost = float((pilot.z**2).sum())
+    price = _PRICE + _TAILS * cost / (cost + _STRONG)
     while len(sources) < min(_MOST_SOURCES, pilot.z.shape[1] // 8):
         more = pilot.with_another(sources)
         errors = Errors(more, modalities)
         alike = np.repeat(levels[:, None], len(modalities), axis=1)
         costs = np.array([pilot.solve(more, errors.flattened(level)).cost for level in alike])
-        total = -2 * logsumexp(-costs / 2, b=prior) + _PRICE * len(more)
+        total = -2 * logsumexp(-costs / 2, b=prior) + _PRICE + price * len(sources)
         if total >= cost:
             break
         sources, cost = more, total
