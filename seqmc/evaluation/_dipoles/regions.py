@@ -70,7 +70,7 @@ def _strong(
     spread = (offsets**2).sum(axis=1).mean()
     # Draws on a few points of the grid cannot show a spread that is less than a cell. The fit in
     # continuous space can, and it holds unless the draws have found more doubt than it did.
-    sharp = max(np.trace(shown), spread - np.trace(shown)) < _SHARP * spacing**2
+    sharp = max(np.trace(shown), spread / 2) < _SHARP * spacing**2
     if not sharp or not track.static:
         return track, offsets + _NORMAL @ _power(whole - shown, 0.5), error.gains[k]
     # A source that lies deeper than its point is stronger than the draws say.

@@ -7,7 +7,7 @@ must count as noise, in proportion to the source's strength.
 Its whole covariance ``S`` would hide weak sources at all other times. But only one error came
 about. With ``n`` the residual times the inverse of ``I + S``, the covariance ``S n n' S / n' S n``
 has rank one, is no larger than ``S``, and gives the same fit and the same chi-square. That is what
-enters the whitener. A source between the grid's points gets the fields of small shifts too.
+enters the whitener. So does the difference between a source's field and that of the nearest point.
 """
 
 from __future__ import annotations
@@ -38,9 +38,8 @@ _PRICE = 14.0
 _TAILS, _STRONG = 30.0, 4000.0
 #: A source is plainly between the points if moving it to the nearest costs this chi-square.
 _BETWEEN = 14.0
-#: The variance of a shift within a cell, in squared spacings. A uniform place has a twelfth; with a
-#: little more, the posterior's mean passes smoothly from one point to the next.
-_CELL = 1 / 8
+#: The chi-square that is left of that cost: too little to pay for a further dipole.
+_LEFT = 4.0
 
 
 def check_head_error(value: Any) -> None:
@@ -103,18 +102,12 @@ def _off_grid(
         between.append(bool(offset @ np.linalg.solve(plain[:3, :3], offset) > _BETWEEN))
         if not between[-1]:
             continue
-        # Beyond the grid's edge, the nearest point is further than a cell allows.
-        beyond = np.sqrt(max(1 - 0.6 * fields.spacing**2 / (offset @ offset), 0)) * offset
-        shifts = np.vstack([np.sqrt(_CELL) * fields.spacing * np.eye(3), beyond])
-        # What slopes miss of the step to the nearest point matters for the strongest sources.
-        step = fields.positions[nearest[0]] - each.place
-        bend = fields.on_grid(nearest)[0] - each.field - np.tensordot(step, each.slopes, 1)
-        moves = np.vstack([np.tensordot(shifts, each.slopes, 1), bend[None]])
-        seen = np.linalg.svd(each.field, full_matrices=False)
-        seen = seen.Vh[0.2 * seen.S[0] < seen.S]
-        for _, moment in each.orientations():
-            # The moments take up the rest, and must not pay for it at every step.
-            rows += list(moment @ moves - moment @ moves @ seen.T @ seen)
+        error = each.field + np.tensordot(mean[:3], each.slopes, 1) - fields.on_grid(nearest)[0]
+        seen = np.linalg.svd(fields.on_grid(nearest)[0], full_matrices=False)
+        seen = seen.Vh[seen.S > 0.2 * seen.S[0]]
+        # The moments take up the rest, and must not pay for it at every step.
+        error = (error - error @ seen.T @ seen) / np.sqrt(_LEFT)
+        rows += [moment @ error for _, moment in each.orientations()]
     return rows, between
 
 
