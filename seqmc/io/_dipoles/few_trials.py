@@ -5,9 +5,9 @@ They are shrunk to what later data will show (Ledoit and Wolf, 2022, quadratic-i
 
 The baseline is often among the data that made the covariance. It is then whitened better than later
 data are, and a noise model that is fitted to it is too small: for slow noise and ten trials, by a
-factor of ten. So the average's own share is taken out of the covariance. What is left is the scatter
-of the trials about their average, which is independent of it. Components that no source reaches tell
-how much to take out, since they must be as strong in the baseline as in the window.
+factor of ten. So the average's own share is taken out of the covariance. What is left is the
+scatter of the trials about their average, which is independent of it. Components that no source
+reaches tell how much to take out, since they must be as strong in the baseline as in the window.
 """
 
 from __future__ import annotations
@@ -21,12 +21,14 @@ from seqmc._errors import warn
 
 Array = NDArray[np.float64]
 
-#: With this many independent samples for each component, a covariance is as good as exact.
-_PLENTY = 50
+#: With this many samples for each component, or this many independent ones, it is as good as exact.
+_PLENTY = 100, 30
 #: With fewer than this many, shrinkage can no longer tell what the small eigenvalues are.
 _FEW = 1.3
 #: No direction loses more than this share of its variance with the baseline.
 _MOST_REMOVED = 0.98
+#: The baseline counts as inside if its power is under this share of the window's growth over it.
+_INSIDE = 0.96
 _SHARES = np.linspace(0, 1, 11)
 
 
@@ -70,6 +72,11 @@ def _without_baseline(
         return np.asarray((data - data.mean(axis=2, keepdims=True)).reshape(len(data), -1))
 
     before, after, gaps = pieces(baseline), pieces(window), []
+    # Real noise also grows a little after the baseline. But data that made a covariance cannot
+    # exceed it in any direction, and are whitened to unit power, where other data have more.
+    power = (roots**2).sum() / (size * baseline.shape[1])
+    if leverage[0] > 1.05 or power * np.mean(before**2) >= _INSIDE * np.mean(after**2):
+        return whitener
     removed = np.minimum(_SHARES[:, None] * leverage, _MOST_REMOVED)
     for each in removed:
         inverse = np.linalg.inv(np.eye(len(along)) - (along * each) @ along.T)
@@ -102,7 +109,7 @@ def allow_for_few_trials(
     whitener, few = whitener.copy(), 0
     for rows in (eeg, ~eeg):
         size = int(rows.sum())
-        if size < 4 or independent > _PLENTY * size:
+        if size < 4 or count > _PLENTY[0] * size or independent > _PLENTY[1] * size:
             continue
         whitener[rows] = _without_baseline(whitener[rows], baseline, window, moments, count)
         # A rank above the count, or a method, shows that it has been regularised already.

@@ -57,7 +57,7 @@ _BELOW, _BASE = 0.35, 0.025
 
 
 def levels_of(head_error: float | str, conductor: str) -> tuple[Array, Array]:
-    """Return the squared multiples (level, 2) of the sizes that a head may have, and their prior."""
+    """Return the squared multiples (level, 2) of the sizes that heads have, and their prior."""
     if head_error != "auto":
         return np.full((1, 2), float(head_error) ** 2), np.ones(1)
     return _LEVELS**2, _PRIORS.get(conductor, (_PRIORS["sphere"] + _PRIORS["bem"]) / 2)
