@@ -9,6 +9,7 @@ import numpy as np
 import seqmc as sq
 from benchmarks import harness, recordings
 from benchmarks.workers import dipoles_mne
+from seqmc.evaluation._studies.coverage import COLUMNS, KnownSources, summary
 
 PLACE = ["x_mm", "y_mm", "z_mm"]
 #: The best least-squares fits on the grid, in mm.
@@ -141,11 +142,35 @@ def sampler_rows(quick):
         yield [proposal, birth, moves, *(f"{x:.1f}" for x in (*numbers, np.mean(errors)))]
 
 
+def coverage_rows(quick):
+    """Fit sources that are made in the sample subject's BEM and added to its pre-stimulus noise."""
+    import mne
+
+    folder, spacing = recordings.meg_files(quick)["folder"], 0.02 if quick else 0.007
+    with mne.use_log_level("error"):
+        known = KnownSources(
+            mne.read_evokeds(f"{folder}/sample-ave.fif.gz", proj=False),
+            ["MEG 2443", "EEG 053"],
+            mne.read_cov(f"{folder}/sample-cov.fif"),
+            mne.make_bem_solution(mne.read_bem_surfaces(f"{folder}/sample-1280-1280-1280-bem.fif")),
+            mne.read_trans(f"{folder}/sample-trans.fif"),
+            spacing,
+        )
+    for picks, conductor in itertools.product(("meg", "eeg", None), ("sphere", "bem")):
+        trials = [known.trial(seed, picks, conductor) for seed in range(1 if quick else 20)]
+        yield [picks or "both", conductor, *summary(trials)]
+
+
 def run(quick):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sq.SamplingWarning)
         if recordings.available():
             real_tables(quick)
+            harness.print_table(
+                "Pairs of known sources in real noise, with 90% regions and intervals",
+                ["sensors", "fitted in", *COLUMNS],
+                coverage_rows(quick),
+            )
         harness.print_table(
             "DipoleSampler on three simulated sources off the grid, one chain of 1,000 particles",
             ["proposal", "births", "moves", "ms", "log evidence", "its sd", "position error (mm)"],

@@ -17,7 +17,7 @@ from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Recording
 
 #: A posterior is too narrow for the grid if its total variance is under this many squared spacings.
-_SHARP = 0.75
+_SHARP = 0.35
 #: Standard normal points, from an additive sequence that fills the unit cube evenly.
 _NORMAL = ndtri((0.5 + np.arange(1, 4097)[:, None] * 1.2207440846 ** -np.arange(1.0, 4)) % 1)
 
@@ -40,11 +40,18 @@ def _radius(offsets: Array) -> float:
 
 
 def _matches(tracks: list[Track], error: ForwardError, spacing: float) -> dict[int, int]:
-    """Return which of the recording's strong sources each track is, if any."""
-    if not len(error.places) or not tracks:
+    """Return the tracks that are too sharp for the grid, each with its source of the recording.
+
+    Draws on a few points cannot show a spread that is less than a cell. The fit in continuous space
+    can, and it holds unless the draws have found another place or more doubt.
+    """
+    if not len(error.places) or not tracks or not tracks[0].static:
         return {}
-    reach = 1.5 * spacing + 2 * np.sqrt(np.einsum("kaa->k", error.shown))
+    shown = np.einsum("kaa->k", error.shown)
+    reach = np.where(error.between, 1.4, 0.5) * spacing + np.sqrt(shown)
     distance = cdist([each.position for each in tracks], error.places) / reach
+    distance[:, shown > _SHARP * spacing**2] = 1
+    distance[[np.median((_offsets(each) ** 2).sum(axis=1)) > spacing**2 for each in tracks]] = 1
     pairs = zip(*linear_sum_assignment(np.minimum(distance, 1)), strict=True)
     return {int(k): int(j) for k, j in pairs if distance[k, j] < 1}
 
@@ -60,28 +67,20 @@ def _transports(track: Track, recording: Recording, field: Array) -> Array:
     return matrices
 
 
-def _strong(
-    track: Track, recording: Recording, k: int, spacing: float
-) -> tuple[Track, Array, float]:
-    """Return a strong source's track, a sample of its place's error, and its gain's variance."""
+def _sharp(track: Track, recording: Recording, k: int) -> tuple[Track, Array, float]:
+    """Return a sharp source's track, a sample of its place's error, and its gain's variance."""
     error = recording._error
     assert error is not None
-    offsets, place, whole, shown = _offsets(track), error.places[k], error.whole[k], error.shown[k]
-    spread = (offsets**2).sum(axis=1).mean()
-    # Draws on a few points of the grid cannot show a spread that is less than a cell. The fit in
-    # continuous space can, and it holds unless the draws have found more doubt than it did.
-    sharp = max(np.trace(shown), spread / 2) < _SHARP * spacing**2
-    if not sharp or not track.static:
-        return track, offsets + _NORMAL @ _power(whole - shown, 0.5), error.gains[k]
+    place = error.places[k]
     # A source that lies deeper than its point is stronger than the draws say.
     moments = track.moments @ _transports(track, recording, error.fields[k])
-    offsets = _NORMAL @ _power(whole, 0.5)
+    offsets = _NORMAL @ _power(error.whole[k], 0.5)
     if not error.between[k]:
         before, after = ((each**2).sum(axis=(1, 2)) for each in (track.moments, moments))
         used = (before > 0) & (after > 0)
         change, weight = np.log(after[used] / before[used]) / 2, track.weight[used]
         mean, square = (np.average(each, weights=weight) for each in (change, change**2))
-        unseen = max(error.fixed_gains[k] - (square - mean**2), 0) + mean**2
+        unseen = max(error.gains[k] - (square - mean**2), 0) + mean**2
         return track, offsets + place - track.position, unseen
     peaks = {
         t: describe(
@@ -90,7 +89,7 @@ def _strong(
         for t, p in track.peaks.items()
     }
     moved = replace(track, position=place, moments=moments, peaks=peaks, field=error.fields[k])
-    return moved, offsets, error.fixed_gains[k]
+    return moved, offsets, error.gains[k]
 
 
 def with_errors(
@@ -98,11 +97,11 @@ def with_errors(
 ) -> tuple[list[Track], Array]:
     """Return the tracks widened, and the covariance (track, 3, 3) of each one's place."""
     error, result, covariances = recording._error, [], np.empty((len(tracks), 3, 3))
-    matches = _matches(tracks, error, spacing or 0.005) if error else {}
+    matches = _matches(tracks, error, spacing) if error else {}
     shift, gain = (error.shift, error.gain) if error else (0.0, 0.0)
     for k, track in enumerate(tracks):
         if k in matches:
-            moved, offsets, variance = _strong(track, recording, matches[k], spacing)
+            moved, offsets, variance = _sharp(track, recording, matches[k])
         else:
             moved, offsets, variance = track, _offsets(track), gain**2
             # Draws that are spread over several cells already show the places between the points.

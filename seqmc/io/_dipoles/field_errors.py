@@ -42,12 +42,13 @@ SIZES = {
 }
 #: A head's errors are multiples of the sizes: in each row, of those that show as a misfit and of
 #: those that only move, scale or turn a source. Most of the second come from the skull's
-#: conductivity and the centre's place, so they are not small just because the misfit is.
-_LEVELS = np.array([[0, 0], [0.25, 0.9], [0.5, 1], [1, 1], [1.7, 1.3], [2.8, 1.8]])
+#: conductivity and the centre's place, so they are not small just because the misfit is. A larger
+#: misfit than the last is more likely made of sources.
+_LEVELS = np.array([[0, 0], [0.25, 0.9], [0.5, 1], [1, 1], [1.6, 1.2]])
 #: The prior of the rows. A BEM follows the skull, and is taken to be good unless the data object.
 _PRIORS = {
-    "sphere": np.array([0.02, 0.04, 0.2, 0.54, 0.17, 0.03]),
-    "bem": np.array([0.8, 0.09, 0.07, 0.03, 0.009, 0.001]),
+    "sphere": np.array([0.02, 0.04, 0.2, 0.6, 0.14]),
+    "bem": np.array([0.8, 0.09, 0.07, 0.03, 0.01]),
 }
 #: Conductivities err alike over about this distance, which softens the law near the source.
 _EXTENT = 0.04

@@ -24,7 +24,7 @@ from seqmc._errors import ModelError
 from seqmc.io._dipoles.bins import is_number
 from seqmc.io._dipoles.field_errors import Modality, levels_of, modalities_of
 from seqmc.io._dipoles.interpolation import Fields
-from seqmc.io._dipoles.pilot import Errors, Pilot, Solution, Source, strong_courses
+from seqmc.io._dipoles.pilot import Errors, Pilot, Solution, Source, at_most, strong_courses
 from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Noise, Recording
 
@@ -32,10 +32,13 @@ Array = NDArray[np.float64]
 
 _MOST_SOURCES = 6
 #: Twice the log of the number of regions in which a source might be, and a margin.
-_PRICE = 14.0
+_PRICE = 7.0
 #: Errors have heavier tails than a Gaussian. So where they outweigh the noise, beyond a chi-square
 #: of about the second number, a further source costs the first more.
-_TAILS, _STRONG = 30.0, 4000.0
+_TAILS, _STRONG = 50.0, 10000.0
+#: Below this chi-square, a source's error is too small to pay for a dipole. Its residual is then
+#: mostly weaker sources, which must not be hidden.
+_FAINT = 2500.0
 #: A source is plainly between the points if moving it to the nearest costs this chi-square.
 _BETWEEN = 14.0
 #: The chi-square that is left of that cost: too little to pay for a further dipole.
@@ -58,15 +61,18 @@ def _sources(pilot: Pilot, modalities: list[Modality], levels: Array, prior: Arr
     sources: list[Source] = []
     cost = float((pilot.z**2).sum())
     price = _PRICE + _TAILS * cost / (cost + _STRONG)
-    while len(sources) < min(_MOST_SOURCES, pilot.z.shape[1] // 8):
-        more = pilot.with_another(sources)
+    more: list[Source] = []
+    while len(more) < min(_MOST_SOURCES, pilot.z.shape[1] // 8):
+        more = pilot.with_another(more)
         errors = Errors(more, modalities)
         alike = np.repeat(levels[:, None], len(modalities), axis=1)
         costs = np.array([pilot.solve(more, errors.flattened(level)).cost for level in alike])
-        total = -2 * logsumexp(-costs / 2, b=prior) + _PRICE + price * len(sources)
-        if total >= cost:
+        total = -2 * logsumexp(-costs / 2, b=prior) + _PRICE + price * (len(more) - 1)
+        if total < cost:
+            sources, cost = more, total
+        # A misfit that strains the largest error may be two sources, though one does not pay.
+        elif len(more) > len(sources) + 1 or not 0 < costs.argmin() == len(levels) - 1:
             break
-        sources, cost = more, total
     return sources
 
 
@@ -84,7 +90,9 @@ def _level(
 def _realised(errors: Errors, level: Array, solution: Solution) -> list[Array]:
     """Return rows whose outer products stand for the errors' covariances."""
     rows = []
-    for course, covariance in zip(errors.courses, errors.covariances(level), strict=True):
+    shares = errors.powers**2 / np.hypot(errors.powers**2, _FAINT**2)
+    covariances = errors.covariances(level) * shares[:, None, None]
+    for course, covariance in zip(errors.courses, covariances, strict=True):
         noise = course @ solution.noise
         error = covariance @ noise
         rows.append(error / np.sqrt(max(error @ noise, 1e-300)))
@@ -102,9 +110,11 @@ def _off_grid(
         between.append(bool(offset @ np.linalg.solve(plain[:3, :3], offset) > _BETWEEN))
         if not between[-1]:
             continue
-        error = each.field + np.tensordot(mean[:3], each.slopes, 1) - fields.on_grid(nearest)[0]
+        # Past the grid's edge the fit stops short, and its last step shows what is left.
+        beyond = at_most(mean[:3], fields.spacing)
+        error = each.field + np.tensordot(beyond, each.slopes, 1) - fields.on_grid(nearest)[0]
         seen = np.linalg.svd(fields.on_grid(nearest)[0], full_matrices=False)
-        seen = seen.Vh[seen.S > 0.2 * seen.S[0]]
+        seen = seen.Vh[0.2 * seen.S[0] < seen.S]
         # The moments take up the rest, and must not pay for it at every step.
         error = (error - error @ seen.T @ seen) / np.sqrt(_LEFT)
         rows += [moment @ error for _, moment in each.orientations()]
@@ -170,16 +180,15 @@ def _described(
 ) -> dict[str, Array]:
     """Return what `ForwardError` holds of each source, from its parameters' covariances."""
     size = recording.y.shape[1]
-    fields, gains = Fields(recording, np.ones(size)), np.empty((2, len(sources)))
+    fields, gains = Fields(recording, np.ones(size)), np.empty(len(sources))
     for k, (source, true, seen) in enumerate(zip(sources, whole, shown, strict=True)):
         fixed = seen - seen[:, :3] @ np.linalg.solve(seen[:3, :3], seen[:3])
-        gains[:, k] = [_gain_variance(source, true - each) for each in (seen, fixed)]
+        gains[k] = _gain_variance(source, true - fixed)
     return {
         "places": np.reshape([each.place for each in sources], (-1, 3)),
         "whole": np.reshape([each[:3, :3] for each in whole], (-1, 3, 3)),
         "shown": np.reshape([each[:3, :3] for each in shown], (-1, 3, 3)),
-        "gains": gains[0],
-        "fixed_gains": gains[1],
+        "gains": gains,
         "fields": np.reshape([fields.at(each.place)[0] for each in sources], (-1, 3, size)),
     }
 

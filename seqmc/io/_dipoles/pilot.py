@@ -24,8 +24,8 @@ Array = NDArray[np.float64]
 #: Dipoles can explain next to nothing in later components than these.
 _COMPONENTS = 110
 _COURSES = 5
-#: A course stands out if its singular value is this many times the largest that noise gives.
-_CLEAR = 1.1
+#: A course stands out if, in this many components, its singular value is beyond those of noise.
+_LEADING = 50
 #: The prior sd of a place in the linearised fit, in metres.
 _NEAR = 0.02
 _VAGUE = 10.0
@@ -38,16 +38,17 @@ def strong_courses(y: Array, noise: Noise) -> tuple[Array, Array] | None:
     size = min(y.shape[1], _COMPONENTS)
     y, noise = y[:, :size], Noise(noise.filters[..., :size])
     white = noise.standardise(y)
-    values, maps = np.linalg.svd(white, full_matrices=False)[1:]
-    count = min(int((values > _CLEAR * np.sqrt(white.shape).sum()).sum()), _COURSES)
+    leading = white[:, :_LEADING]
+    values, maps = np.linalg.svd(leading, full_matrices=False)[1:]
+    count = min(int((values > np.sqrt(leading.shape).sum()).sum()), _COURSES)
     if not count:
         return None
-    courses = np.linalg.qr((y * noise.filters[-1, 0]) @ maps[:count].T)[0]
+    courses = np.linalg.qr((y * noise.filters[-1, 0])[:, :_LEADING] @ maps[:count].T)[0]
     # Each component has its own filter, and so its own least-squares fit of the courses.
     filtered = noise.standardise(np.repeat(courses.T[:, :, None], size, axis=2)).transpose(2, 0, 1)
     precision = filtered @ filtered.swapaxes(1, 2)
     z = np.linalg.solve(precision, filtered @ white.T[:, :, None])[..., 0].T
-    root = np.linalg.cholesky(np.tensordot(maps[0] ** 2, precision, 1)).T
+    root = np.linalg.cholesky(np.tensordot(maps[0] ** 2, precision[:_LEADING], 1)).T
     z = root @ z
     strength = z @ z.T / (z**2).sum()
     weights = np.einsum("cij,ij->c", root @ np.linalg.inv(precision) @ root.T, strength) ** -0.5
@@ -89,8 +90,8 @@ class Pilot:
         self.z, self.fields = z, fields
         self._some = fields.on_grid(fields.some)
         gains = (self._some**2).sum(axis=(1, 2))
-        #: The prior sd of a moment. It is wide, and only keeps silent directions from blowing up.
-        self._scale = float(np.linalg.norm(z) / np.sqrt(np.median(gains[gains > 0])))
+        #: The prior sd of a moment, which keeps silent directions from blowing up.
+        self._scale = float(np.linalg.norm(z) / np.sqrt(len(z) * np.median(gains[gains > 0])))
 
     def _best(self, fields: Array, others: Sequence[Source]) -> int:
         """Return which of some fields adds most to the other sources' fit."""
@@ -166,14 +167,15 @@ class Pilot:
         """Take a Gauss-Newton step, no further than the fields can be interpolated."""
         fields, result = self.fields, []
         for each, mean in zip(sources, solution.mean, strict=True):
-            place = each.place + _at_most(mean[:3], 0.005)
+            place = each.place + at_most(mean[:3], 0.005)
             nearest = fields.positions[fields.around(place, 1)[0]]
-            place = nearest + _at_most(place - nearest, 1.2 * fields.spacing)
+            place = nearest + at_most(place - nearest, 1.2 * fields.spacing)
             result.append(Source(place, *fields.at(place), mean[3:].reshape(-1, 3)))
         return result
 
 
-def _at_most(vector: Array, length: float) -> Array:
+def at_most(vector: Array, length: float) -> Array:
+    """Return a vector, shortened to a length if it is longer."""
     return vector * (length / max(float(np.linalg.norm(vector)), length))
 
 
@@ -181,13 +183,16 @@ class Errors:
     """The errors of some sources' fields: one for each orientation of each, with its own course."""
 
     def __init__(self, sources: list[Source], modalities: list[Modality]) -> None:
-        courses, parts = [], []
+        courses, parts, powers = [], [], []
         for each in sources:
             spreads = [modality.spread(each.place) for modality in modalities]
             for course, moment in each.orientations():
                 pairs = zip(modalities, spreads, strict=True)
                 parts.append([m.covariance(s, moment, each.field, each.slopes) for m, s in pairs])
                 courses.append(course)
+                powers.append(((moment @ each.field) ** 2).sum())
+        #: The chi-square of the field that each is the error of
+        self.powers = np.array(powers)
         self.courses, self._parts = np.array(courses), np.array(parts)
 
     def covariances(self, levels: Array) -> Array:

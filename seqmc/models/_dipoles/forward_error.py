@@ -24,9 +24,7 @@ class ForwardError:
     #: The place's covariance (source, 3, 3) with every error, and as a posterior will show it.
     whole: NDArray[np.float64]
     shown: NDArray[np.float64]
-    #: The variance of the log of the amplitude that a posterior will not show, and that it will not
-    #: if the place is held fixed.
+    #: The variance of the log of the amplitude that a posterior will not show at a fixed place.
     gains: NDArray[np.float64]
-    fixed_gains: NDArray[np.float64]
     #: The whitened fields (source, 3, components) of moments along x, y and z at the best place.
     fields: NDArray[np.float64]
