@@ -112,7 +112,7 @@ class ConditionEstimates(Mapping[str, DipoleEstimates]):
 
         ``amplitude_nAm``, ``peak_ms`` and ``onset_ms`` each have a 90% interval, as in
         ``peak_low_ms`` and ``peak_high_ms``. Where ``responds`` is false the waveform does not
-        stand out of the noise, and its times are NaN.
+        stand out of the noise, and its times are NaN. So is a time at the window's edge.
         """
         return contrast.response_table(self._responses)
 

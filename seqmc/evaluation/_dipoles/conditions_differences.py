@@ -20,7 +20,7 @@ from scipy.special import ndtr, ndtri
 from seqmc._errors import quoted
 from seqmc.evaluation._base.evidence import Array
 from seqmc.evaluation._dipoles.estimates import DipoleEstimates
-from seqmc.evaluation._dipoles.latencies import find_latencies
+from seqmc.evaluation._dipoles.latencies import _POINTS, find_latencies
 from seqmc.evaluation._dipoles.peaks import LEVEL
 from seqmc.evaluation._dipoles.tracks import Track, make_table
 from seqmc.evaluation._dipoles.waveforms import Reading, interval, samples_of
@@ -81,8 +81,13 @@ def _response(track: Track, reading: Reading, number: int, condition: int) -> Re
     height *= np.exp(track.gain_error * np.random.default_rng([number, 0]).permutation(normal))
     score = found.height / found.height_sd
     peak, onset = (rng.permutation(np.resize(x, _DRAWS)) for x in (found.peaks, found.onsets))
-    known = 1e3 if abs(score) >= _RESPONDS else np.nan
-    return Response(track, reading, score, np.array([1e9 * height, known * peak, known * onset]))
+    # A time at the window's edge is only a bound on the true one.
+    slack = 1.5 * (times[-1] - times[0]) / max(min(len(times), _POINTS) - 1, 1)
+    for drawn in (peak, onset):
+        at_edge = np.mean((drawn < times[0] + slack) | (drawn > times[-1] - slack))
+        if abs(score) < _RESPONDS or at_edge > 0.5:
+            drawn[:] = np.nan
+    return Response(track, reading, score, np.array([1e9 * height, 1e3 * peak, 1e3 * onset]))
 
 
 def _orient(estimates: DipoleEstimates, axes: list[Array]) -> None:
@@ -165,7 +170,7 @@ def as_text(differences: pd.DataFrame) -> pd.DataFrame:
         text = "{mean:+z.1f} ({low:z.1f} to {high:z.1f})".format_map(each)
         row = rows.setdefault((each["dipole"], each["first"], each["second"]), {})
         row |= {"dipole": str(each["dipole"]), "difference": f"{each['first']} - {each['second']}"}
-        row[titles[each["quantity"]]] = "no response" if np.isnan(each["mean"]) else text
+        row[titles[each["quantity"]]] = "unknown" if np.isnan(each["mean"]) else text
     return pd.DataFrame(list(rows.values()), columns=["dipole", "difference", *titles.values()])
 
 
@@ -216,7 +221,16 @@ def difference_dataset(found: Responses) -> xr.Dataset:
 def doubts(found: Responses) -> Iterator[str]:
     """Yield what makes a track's differences compare unlike things."""
     for number, row in enumerate(found.tracks):
-        pairs = zip(found.names, row, strict=True)
+        pairs = list(zip(found.names, row, strict=True))
+        for k, what in ((1, "peak"), (2, "onset")):
+            if cut := [
+                n for n, x in pairs if abs(x.score) >= _RESPONDS and np.isnan(x.draws[k, 0])
+            ]:
+                low = ", and its amplitude may be too low" * (what == "peak")
+                yield (
+                    f"The {what} of dipole {number} in {quoted(cut)} lies at the window's edge, so "
+                    f"its time is unknown{low}. Widen the window, or check the baseline."
+                )
         if turning := [name for name, each in pairs if each.reading.across is not None]:
             yield (
                 f"Dipole {number} turns during the window in {quoted(turning)}, and is compared "

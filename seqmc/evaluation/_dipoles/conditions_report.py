@@ -129,7 +129,7 @@ def _response_table(found: ConditionEstimates) -> pd.DataFrame:
     for name, unit in (each.split("_") for each in contrast.QUANTITIES):
         values = responses[[f"{name}{end}_{unit}" for end in ("", "_low", "_high")]].to_numpy(float)
         table[f"{name} ({unit})"] = [
-            "no response" if np.isnan(x) else f"{x:z.1f} ({low:z.1f} to {high:z.1f})"
+            "unknown" if np.isnan(x) else f"{x:z.1f} ({low:z.1f} to {high:z.1f})"
             for x, low, high in values
         ]
     return table
@@ -159,7 +159,8 @@ def conditions_report(
         page.paragraph(
             "Each is a posterior mean with its 90% interval, and is positive if the first "
             "condition is the stronger or the later. Nothing is corrected for the number of "
-            "comparisons. They are differences of these peaks and onsets:"
+            "comparisons. A time is unknown if the waveform does not stand out of the noise, or "
+            "the window cuts it off. They are differences of these peaks and onsets:"
         )
         page.table(_response_table(found), text_columns=2)
         with page.figure(_CAPTION, (8.5, _height(found))) as figure:

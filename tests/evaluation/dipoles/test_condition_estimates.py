@@ -102,6 +102,12 @@ def test_a_reversed_response_keeps_its_sign_and_is_named(head, alike):
     assert (found.fit.posterior["count"] == 1).all()
 
 
+def test_a_time_that_the_window_cuts_off_is_unknown(alike):
+    found = fit(alike, tmin=0.04)
+    assert found.differences["mean"].isna().tolist() == [False, False, True]
+    assert "onset of dipole 0 in 'a', 'b' lies at the window's edge" in found.warnings[-1]
+
+
 def test_the_evidence_points_the_right_way(head, alike):
     same = fit(alike)
     assert same.evidence.loc["separate", "log_bayes_factor"] < -3
