@@ -10,6 +10,7 @@ from benchmarks import harness
 NAMES = sorted(p.stem.removeprefix("bench_") for p in Path(__file__).parent.glob("bench_*.py"))
 # These take minutes, and run only when named.
 ON_REQUEST = {
+    "dipole_conditions",
     "dipole_latencies",
     "epidemics",
     "honesty",

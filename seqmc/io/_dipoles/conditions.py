@@ -14,16 +14,14 @@ from scipy import stats
 from seqmc._errors import DataError, Held, held_warnings, quoted, warn
 from seqmc.io._dipoles import bins
 from seqmc.io._dipoles.channels import listed
+from seqmc.io._dipoles.conditions_errors import with_common_error
 from seqmc.io._dipoles.conditions_head import one_head
 from seqmc.io._dipoles.evoked import check_objects, prepare_evoked
 from seqmc.io._dipoles.forward_checks import _MOVED, sensor_places
-from seqmc.models._dipoles.forward_error import ForwardError
 from seqmc.models._dipoles.recording import Recording
 
 #: Baselines that correlate by more than this, and by more than chance allows, share trials.
 _SHARED_NOISE = 0.25
-#: Sources of two conditions are one if they are this near, in metres, beyond their errors.
-_SAME_PLACE = 0.01
 
 
 def are_conditions(evoked: Any) -> bool:
@@ -206,7 +204,7 @@ def prepare_conditions(
                 prepare(name)
 
     _repeat_warnings(said)
-    error = _common_error([each._error for each in made.values() if each._error])
+    made = with_common_error(made)
     reference = next(iter(made.values()))
     _doubt_independence(named, reference, options.get("baseline", (None, 0)))
     scale = float(np.sqrt(np.mean([each.moment_scale**2 for each in made.values()])))
@@ -215,37 +213,10 @@ def prepare_conditions(
             each,
             times=reference.times,
             moment_scale=scale,
-            _error=error,
             notes=tuple(dict.fromkeys([*each.notes, *_on_channels(first_notes[name])])),
         )
         for name, each in made.items()
     }
-
-
-def _common_error(errors: list[ForwardError]) -> ForwardError | None:
-    """Join what the conditions know of the one forward's error, so that tracks lie alike in all.
-
-    That error does not average out. A source that several have keeps the least of its errors.
-    """
-    if not errors:
-        return None
-    places, between, whole, shown, gains = (
-        np.concatenate([getattr(each, name) for each in errors])
-        for name in ("places", "between", "whole", "shown", "gains")
-    )
-    owner = np.repeat(np.arange(len(errors)), [len(each.places) for each in errors])
-    sizes, free, best = np.einsum("kaa->k", whole), np.ones(len(owner), bool), []
-    for k in np.argsort(sizes):
-        if free[k]:
-            near = np.linalg.norm(places - places[k], axis=1) <= _SAME_PLACE + 2 * np.sqrt(sizes)
-            same = np.append(k, np.flatnonzero(free & near & (owner != owner[k])))
-            places[k] = np.average(places[same], axis=0, weights=1 / (sizes[same] + 1e-12))
-            free[same], between[k] = False, between[same].any()
-            best.append(k)
-    shift, gain = (max(getattr(each, name) for each in errors) for name in ("shift", "gain"))
-    return ForwardError(
-        shift, gain, *(each[best] for each in (places, between, whole, shown, gains))
-    )
 
 
 def _on_channels(notes: tuple[str, ...]) -> list[str]:

@@ -108,6 +108,16 @@ def test_a_time_that_the_window_cuts_off_is_unknown(alike):
     assert "onset of dipole 0 in 'a', 'b' lies at the window's edge" in found.warnings[-1]
 
 
+def test_a_source_midway_between_two_points_is_still_shared():
+    head = sq.SimulatedHead(spacing=0.012)
+    point = head.positions[np.linalg.norm(head.positions - [-0.04, 0.02, 0.08], axis=1).argmin()]
+    # The two conditions have different nearest points.
+    places = [point + np.array([0, 0.006 + 1e-4 * side, 0]) for side in (-4, 4)]
+    found = fit({k: simulate(head, n, (places[n], 90, 0.02)) for n, k in enumerate("ab")})
+    assert len(found.tracks) == 1
+    assert found.evidence.loc["separate", "log_bayes_factor"] < 0
+
+
 def test_the_evidence_points_the_right_way(head, alike):
     same = fit(alike)
     assert same.evidence.loc["separate", "log_bayes_factor"] < -3
