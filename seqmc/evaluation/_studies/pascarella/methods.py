@@ -16,9 +16,8 @@ from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import GridDipoles, random_walk_dipoles
 from seqmc.models._dipoles.recording import Recording
 
-BEAMFORMER, MUSIC, FILTER = "beamformer", "RAP-MUSIC", "paper's filter"
-DEFAULT, UNBINNED, WALK = "default", "default, step=None", "random_walk, step=None"
-METHODS = (BEAMFORMER, MUSIC, FILTER, DEFAULT, UNBINNED)
+METHODS = ("beamformer", "RAP-MUSIC", "paper's filter", "default")
+BEAMFORMER, MUSIC, FILTER, DEFAULT = METHODS
 #: The most dipoles that any method reports at once.
 SLOTS = 7
 
@@ -90,7 +89,7 @@ def run_filter(
     """Run one of the Bayesian methods on an evoked response, forward and covariance."""
     options: dict[str, Any] = {**window}
     if method == FILTER:
-        recording = prepare_evoked(*data, step=None, noise="white", **options)
+        recording = prepare_evoked(*data, step=None, noise="white", head_error=None, **options)
         model = paper_model(recording, effort.spacing, strength)
         fit = sample_quietly(
             model,
@@ -102,10 +101,6 @@ def run_filter(
             random_seed=seed,
         )
         return estimate_dipoles(model, fit, "filtered")
-    if method != DEFAULT:
-        options["step"] = None
-    if method == WALK:
-        options["model"] = "random_walk"
     options.update(effort.options)
     return fit_dipoles(*data, cores=1, random_seed=seed, progressbar=False, **options)
 

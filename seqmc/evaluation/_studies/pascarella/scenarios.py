@@ -48,8 +48,6 @@ class Scenario(NamedTuple):
     cases: tuple[Case, ...]
     #: Whether the sources overlap in time, so that the beamformer suppresses their regions.
     coherent: bool = False
-    #: Whether the sources change so fast that the default is also run without its bins.
-    fast: bool = False
 
 
 _LEFT, _RIGHT = (-50, 2, 22), (50, 2, 22)
@@ -63,7 +61,6 @@ SCENARIOS = {
             Case(f"{length} samples", 6, (Source(_LEFT, 13, length),), ("0", "0", paper))
             for length, paper in ((3, "4"), (9, "5"), (15, "2"))
         ),
-        fast=True,
     ),
     "noisy": Scenario(
         "Low signal-to-noise ratio",
@@ -115,7 +112,6 @@ SCENARIOS = {
             for length in (31, 11)
         ),
         coherent=True,
-        fast=True,
     ),
     "moving": Scenario(
         "A moving dipole",
@@ -128,7 +124,6 @@ SCENARIOS = {
                 ("two fixed sources", "three fixed sources", "follows it"),
             ),
         ),
-        fast=True,
     ),
 }
 

@@ -17,10 +17,6 @@ from seqmc.evaluation.baselines import Beamformer, RapMusic
 _FIGURES = {"orthogonal": "figure 2", "moving": "figure 3", "four": "table 3"}
 
 
-def _methods(scenario: Scenario) -> tuple[str, ...]:
-    return methods.METHODS if scenario.fast else methods.METHODS[:-1]
-
-
 def _trial(effort: Effort, item: tuple[Scenario, Case, int]) -> dict[str, Any]:
     scenario, case, seed = item
     evoked, forward, noise_cov, truth = simulate(case, shared_head(effort.spacing), seed)
@@ -31,18 +27,10 @@ def _trial(effort: Effort, item: tuple[Scenario, Case, int]) -> dict[str, Any]:
         RapMusic(count=scenario.counts[1]),
     )
     found = [Dipoles.of_sources(each.fit(*data, tmin=0)) for each in baselines]
-    for number, method in enumerate(_methods(scenario)[2:], 1):
+    for number, method in enumerate(methods.METHODS[2:], 1):
         estimates = methods.run_filter(method, data, {"tmin": 0}, effort, seed + number, STRENGTH)
         found.append(Dipoles.of_estimates(estimates, truth["time"].values))
     return {"found": np.array(found), "truth": np.array([truth["position"], truth["moment"]])}
-
-
-def _walk(effort: Effort, item: tuple[Scenario, Case, int]) -> dict[str, Any]:
-    """Fit a trial's data with the model that seqmc offers for sources that move."""
-    _, case, seed = item
-    data = simulate(case, shared_head(effort.spacing), seed)[:3]
-    estimates = methods.run_filter(methods.WALK, data, {"tmin": 0}, effort, seed + 4)
-    return {"found": np.array([Dipoles.of_estimates(estimates, np.arange(case.samples) / RATE)])}
 
 
 def _score(results: dict[str, Array], function: Any) -> Array:
@@ -54,15 +42,11 @@ def _score(results: dict[str, Array], function: Any) -> Array:
 def run(scenario: Scenario, session: Session) -> None:
     """Run a scenario over several realisations of the noise."""
     effort, repeats = session.size((methods.FULL, 4), (methods.QUICK, 1))
-    cases, names = session.size(scenario.cases, scenario.cases[-1:]), _methods(scenario)
+    cases, names = session.size(scenario.cases, scenario.cases[-1:]), methods.METHODS
     results = []
     for case in cases:
         items = [(scenario, case, session.seed(case.label, k)) for k in range(repeats)]
         results.append(session.repeat(case.label, _trial, items, effort))
-        if session.part.name == "moving":
-            walked = session.repeat(f"{case.label}, walk", _walk, items, effort)["found"]
-            results[-1]["found"] = np.concatenate([results[-1]["found"], walked], axis=1)
-    names += (methods.WALK,) * (session.part.name == "moving")
     errors = np.array([_score(each, scores.errors) for each in results])
 
     _describe(session, scenario, effort, repeats)
@@ -110,7 +94,7 @@ def _lags(
                 method=figures[name],
                 default=figures[methods.DEFAULT],
             )
-    session.text("Samples between the estimated peaks. The default's steps are 6 samples long.")
+    session.text("Samples between the estimated peaks. A flat peak counts at its middle.")
     session.table("lags", rows)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from seqmc.evaluation._dipoles.sensors import SimulatedHead
 from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
 from seqmc.evaluation._studies.heads import scattered_sources, shared_head
+from seqmc.evaluation._studies.sorrentino.filters import AS_PUBLISHED
 from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.recording import Recording
 
@@ -74,8 +75,8 @@ class DataSet:
         """Return the samples as the paper takes them, with the noise's scale from the first 5."""
         cov = self._cov.copy()
         cov["data"] *= np.mean(self._evoked.data[:, :_INTERVAL] ** 2 / np.diag(cov.data)[:, None])
-        options: dict[str, Any] = {"baseline": None, "step": None, "noise": "white"}
-        return prepare_evoked(self._evoked, self._head.forward, cov, **options)
+        data = self._evoked, self._head.forward, cov
+        return prepare_evoked(*data, baseline=None, step=None, **AS_PUBLISHED)
 
     def with_baseline(self) -> tuple[Any, Any, Any]:
         """Return ``evoked, forward, noise_cov``: the same samples, after 200 ms of noise."""

@@ -16,6 +16,8 @@ from seqmc.models._dipoles.recording import Recording
 MOMENT_STEP = 0.1
 #: The paper's sd of a newborn moment for real data.
 REAL_SCALE = 50e-9
+#: The paper takes the noise as white, and the forward and the covariance as exact.
+AS_PUBLISHED: dict[str, Any] = {"noise": "white", "head_error": None}
 _BIRTH, _LIFETIME, _WALK = 1 / 100, 30, 0.005
 
 DEPARTURE = (

@@ -15,7 +15,13 @@ from seqmc.evaluation._dipoles.simulator import SimulatedDipole, simulate_evoked
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.heads import shared_head
 from seqmc.evaluation._studies.real_noise import DURATION, RealNoise
-from seqmc.evaluation._studies.sorrentino.filters import DEPARTURE, REAL_SCALE, Filter, fit_default
+from seqmc.evaluation._studies.sorrentino.filters import (
+    AS_PUBLISHED,
+    DEPARTURE,
+    REAL_SCALE,
+    Filter,
+    fit_default,
+)
 from seqmc.evaluation.baselines import DSPM, MixedNorm, RapMusic
 from seqmc.io._dipoles.evoked import prepare_evoked
 
@@ -52,7 +58,7 @@ def _trial(shared: tuple[float, int, bool, RealNoise | None], seed: int) -> dict
         else simulate_evoked(dipoles, head, duration=DURATION, noise="realistic", random_seed=rng)
     )[:3]
     true = 1e3 * np.array([d.position for d in dipoles])
-    recording = prepare_evoked(*data, tmin=0, step=0.005, noise="white")
+    recording = prepare_evoked(*data, tmin=0, step=0.005, **AS_PUBLISHED)
     estimates = []
     for each in (
         Filter("static", "resample_move", 10 * particles),

@@ -12,7 +12,7 @@ from seqmc.evaluation._dipoles.estimates import estimate_dipoles
 from seqmc.evaluation._dipoles.simulator import simulate_evoked
 from seqmc.evaluation._studies.base import Estimate, Session
 from seqmc.evaluation._studies.heads import shared_head
-from seqmc.evaluation._studies.sorrentino.filters import Filter
+from seqmc.evaluation._studies.sorrentino.filters import AS_PUBLISHED, Filter
 from seqmc.inference._calls.predictive import simulate
 from seqmc.io._dipoles.evoked import prepare_evoked
 from seqmc.models._dipoles.grid import static_dipoles
@@ -26,7 +26,7 @@ _CHAINS = (4, 1)
 
 def _template(spacing: float) -> Recording:
     empty = simulate_evoked([], shared_head(spacing), duration=_STEPS / 100, sfreq=100, baseline=0)
-    return prepare_evoked(*empty[:3], baseline=None, step=None, noise="white", moment_scale=_SCALE)
+    return prepare_evoked(*empty[:3], baseline=None, step=None, moment_scale=_SCALE, **AS_PUBLISHED)
 
 
 def _trial(shared: tuple[Recording, int, int], item: tuple[int, Any, Any]) -> dict[str, Any]:
