@@ -41,8 +41,8 @@ Indices = NDArray[np.int64]
 _BANDS, _EVENLY = 32, 0.5
 #: The chains of each round of pilots, and the sweeps in a band in each round.
 _PILOTS, _ROUNDS = 8, (8, 16, 32, 64)
-#: The variance of a log weight at which the fewest replicates give an error that can be trusted.
-_STEADY = 0.35
+#: The variance of a log weight at which an error that can be trusted takes about the least work.
+_STEADY = 0.7
 #: The counted work that is done in a second, and the replicates that should fit into the budget.
 _WORK_PER_SECOND, _AFFORDED = 1e8, 64
 #: The most sweeps in a band, and in one call, during which Ctrl-C waits.

@@ -34,7 +34,7 @@ _ANYWHERE, _FLATTENING = 0.25, 0.7
 _SHIFTS = 18
 #: The components in a turn of a vectorised loop, and the share of the fields' power that is left
 #: to the components after the leading ones.
-_BLOCK, _UNSEEN = 32, 2e-3
+_BLOCK, _UNSEEN = 32, 2e-4
 
 
 def _padded(values: Floats) -> NDArray[np.float32]:
