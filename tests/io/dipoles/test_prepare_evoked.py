@@ -1,5 +1,6 @@
 """Preparing simulated recordings, whose sources and noise are known."""
 
+import contextlib
 import pickle
 
 import mne
@@ -55,6 +56,10 @@ def case(head):
     return simulate(head), head[1], head[2].copy()
 
 
+def warning_if(expected, text):
+    return pytest.warns(sq.SamplingWarning, match=text) if expected else contextlib.nullcontext()
+
+
 def residual(recording):
     """Return the mean square of the standardised noise, given the true source."""
     active = (recording.times > 0.056) & (recording.times < 0.144)
@@ -96,9 +101,9 @@ def spoil(evoked, change):
         (remove_components, 106, "rank 75"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Left out, (flat|with a baseline).*MEG")
 def test_what_the_source_leaves_is_standard_noise(case, change, rank, note, noise):
-    recording = sq.prepare_evoked(change(case[0]), *case[1:], noise=noise)
+    with warning_if(note in ("flat", "far noisier"), note):
+        recording = sq.prepare_evoked(change(case[0]), *case[1:], noise=noise)
     assert recording.y.shape[1] == rank
     assert note in " ".join(recording.notes) if note else not recording.notes
     # 5,000 values give a standard error of 0.02; the white model ignores the baseline's mean.
@@ -238,13 +243,13 @@ def test_data_with_no_noise_need_the_white_model(head):
     ("picks", "digitised", "note"),
     [(None, True, "head shape."), ("eeg", False, "electrodes"), ("meg", False, "assumed")],
 )
-@pytest.mark.filterwarnings("ignore:.*there is no head shape")
 def test_the_default_forward_is_a_sphere(case, picks, digitised, note):
     evoked = case[0].pick(picks)
     if not digitised:
         with evoked.info._unlock():
             evoked.info["dig"] = None
-    recording = sq.prepare_evoked(evoked, None, case[2], spacing=0.02)
+    with warning_if(note == "assumed", "no coregistration"):
+        recording = sq.prepare_evoked(evoked, None, case[2], spacing=0.02)
     assert note in recording.notes[0]
     np.testing.assert_allclose(recording.positions.mean(axis=0), [0, 0, 0.04], atol=0.005)
 
