@@ -76,6 +76,12 @@ nav:
   - MEG and EEG:
       - dipoles/fitting.md
       - dipoles/noise.md
+      - dipoles/models.md
+      - dipoles/estimates.md
+      - dipoles/anatomy.md
+      - dipoles/conditions.md
+      - dipoles/accuracy.md
+      - dipoles/samplers.md
       - dipoles/moving.md
       - dipoles/simulation.md
   - fMRI:
