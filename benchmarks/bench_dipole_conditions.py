@@ -48,6 +48,7 @@ def one(head, case, seed):
         for own in (bell(place, along, 35, 0.02), bell(moved, along, size, 0.02 + delay))
     )
     options = {"tmin": 0, "tmax": 0.13, "random_seed": seed, "progressbar": False}
+    options |= {"particles": 500, "draws": 100}
     found = sq.fit_dipoles({"a": first.evoked, "b": second.evoked}, *first[1:3], **options)
     truths = [(other[0], [0, 0, 0])] + [(place, [35 - size, -1e3 * delay, -1e3 * delay])] * (
         not shift

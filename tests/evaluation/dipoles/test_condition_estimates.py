@@ -75,7 +75,9 @@ def test_known_differences_are_found(found):
         for name, value in zip(("amplitude_nAm", "peak_ms", "onset_ms"), values, strict=False):
             row = rows.loc[(*key, name)]
             sd = (row["high"] - row["low"]) / 3.29
-            assert abs(row["mean"] - value) < 3.5 * sd < 18, (key, name)
+            # The head model's error of gain scales a difference of amplitudes.
+            widest = 5 + 0.15 * value * (name == "amplitude_nAm")
+            assert abs(row["mean"] - value) < 3.5 * sd < 3.5 * widest, (key, name)
             if value:
                 assert row["probability_positive"] == pytest.approx(float(value > 0), abs=0.02)
     assert rows.loc[(1, "first", ODD, "peak_ms")].isna().all()
