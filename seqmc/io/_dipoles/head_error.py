@@ -73,7 +73,7 @@ def _sources(pilot: Pilot, modalities: list[Modality], levels: Array, prior: Arr
         # A misfit that strains the largest error may be two sources, though one does not pay.
         elif len(more) > len(sources) + 1 or not 0 < costs.argmin() == len(levels) - 1:
             break
-    return sources
+    return pilot.escaped(sources)
 
 
 def _level(

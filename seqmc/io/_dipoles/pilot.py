@@ -31,6 +31,8 @@ _NEAR = 0.02
 _VAGUE = 10.0
 #: A source's further orientation counts if its field has this chi-square.
 _TURNING = 40.0
+#: The further sources with which a search leaves a poor fit.
+_SPARE = 2
 
 
 def strong_courses(y: Array, noise: Noise) -> tuple[Array, Array] | None:
@@ -130,6 +132,25 @@ class Pilot:
         for _ in range(4 * self.fields.smooth):
             sources = self.moved(sources, self.solve(sources))
         return sources
+
+    def escaped(self, sources: list[Source]) -> list[Source]:
+        """Return a fit of as many sources that is far better, if there is one, or these.
+
+        Sources with much the same time course trap a search that moves one at a time, and what it
+        leaves would pass for the forward's error. Spare sources open a way out.
+        """
+        misfit, more = self._misfit(sources), sources
+        if len(sources) < 2 or misfit < 2 * self.z.size:
+            return sources
+        for _ in range(_SPARE):
+            more = self.with_another(more)
+        while len(more) > len(sources):
+            places = [each.place for each in more]
+            fewer = (self._at(places[:k] + places[k + 1 :]) for k in range(len(places)))
+            more = min(fewer, key=self._misfit)
+            more = self.with_another(more[1:])
+        excess = self._misfit(more) - self.z.size
+        return more if excess < 0.25 * (misfit - self.z.size) else sources
 
     def _misfit(self, sources: list[Source]) -> float:
         return float(((self.z - sum(each.moments @ each.field for each in sources)) ** 2).sum())

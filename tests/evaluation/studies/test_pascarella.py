@@ -6,6 +6,7 @@ from seqmc.evaluation._studies.pascarella import averaged, recorded, scores
 from seqmc.evaluation._studies.pascarella.methods import Dipoles
 from seqmc.evaluation._studies.pascarella.scenarios import SCENARIOS, simulate
 from seqmc.evaluation.baselines._problem import Problem
+from seqmc.io._dipoles.evoked import prepare_evoked
 
 
 def test_a_case_has_its_length_and_its_decibels():
@@ -47,3 +48,9 @@ def test_runs_are_averaged_by_source_whatever_their_slots():
     mean = averaged.mean_of_runs(runs, truth)
     np.testing.assert_allclose(mean.positions[0], [(0, 0.003, 0), (0.11, 0, 0)])
     np.testing.assert_allclose(mean.moments[0, :, 0], [2, 1])
+
+
+def test_four_sources_with_one_course_do_not_pass_for_the_error_of_the_head():
+    *data, _ = simulate(SCENARIOS["four"].cases[0], shared_head(0.005), 1)
+    allowed, exact = (prepare_evoked(*data, tmin=0, head_error=e).y for e in ("auto", None))
+    assert (allowed**2).sum() > 0.8 * (exact**2).sum()
