@@ -208,6 +208,8 @@ def _weights(fit: Result, stats: xr.Dataset) -> _Row:
 
 def _ancestors(fit: Result, stats: xr.Dataset) -> _Row:
     check, history = "distinct ancestors", groups_of(fit).get("particles", xr.Dataset())
+    if fit.attrs.get("evidence_method") == "dipole_window":
+        return _skipped(check, "The posterior draws do not descend from the filter's particles.")
     if "distinct_ancestors" in stats and stats["distinct_ancestors"].notnull().any():
         count = _fewest(stats["distinct_ancestors"])
     elif "ancestor" in history and history.sizes["time"] > 1:

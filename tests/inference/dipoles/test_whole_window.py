@@ -58,6 +58,7 @@ def test_the_likelihood_is_that_of_one_large_gaussian(order, steps, rank):
     prior = sq.models.static_dipoles(rec, moment_time=0.03, moment_diffusion=3.0)._dynamics
     products = collapsed.products_of(recordings, prior)
     scratch, scales = collapsed.scratch_for(products, 5), np.array([SCALES, 1.5 * SCALES])
+    scales = scales[: len(recordings)]
     for count in range(6):
         births = rng.integers(steps, size=count)
         tracks = np.column_stack(
@@ -66,7 +67,7 @@ def test_the_likelihood_is_that_of_one_large_gaussian(order, steps, rank):
         found = collapsed.log_likelihood(
             products, scratch, tracks, count, scales[: len(recordings)]
         )
-        terms = zip(recordings, scales, strict=False)
+        terms = zip(recordings, scales, strict=True)
         exact = sum(dense_log_likelihood(each, prior, tracks, own) for each, own in terms)
         assert found == pytest.approx(exact, abs=1e-8)
 
