@@ -52,21 +52,17 @@ def dense_log_likelihood(rec, prior, tracks, scales):
 def test_the_likelihood_is_that_of_one_large_gaussian(order, steps, rank):
     rng, rec = np.random.default_rng(order), grid.recording(order, steps)
     seen = rng.normal(size=(4, 3, rank)) @ rec.leadfield[:, :rank]
-    recordings = [dataclasses.replace(rec, leadfield=seen), grid.recording(1, steps)][
-        : 1 + order % 2
-    ]
+    recordings = [dataclasses.replace(rec, leadfield=seen), grid.recording(1, steps)]
+    recordings = recordings[: 1 + order % 2]
     prior = sq.models.static_dipoles(rec, moment_time=0.03, moment_diffusion=3.0)._dynamics
     products = collapsed.products_of(recordings, prior)
     scratch, scales = collapsed.scratch_for(products, 5), np.array([SCALES, 1.5 * SCALES])
     scales = scales[: len(recordings)]
     for count in range(6):
         births = rng.integers(steps, size=count)
-        tracks = np.column_stack(
-            [rng.integers(4, size=count), births, rng.integers(births, steps) + 1]
-        )
-        found = collapsed.log_likelihood(
-            products, scratch, tracks, count, scales[: len(recordings)]
-        )
+        ends = rng.integers(births, steps) + 1
+        tracks = np.column_stack([rng.integers(4, size=count), births, ends])
+        found = collapsed.log_likelihood(products, scratch, tracks, count, scales)
         terms = zip(recordings, scales, strict=True)
         exact = sum(dense_log_likelihood(each, prior, tracks, own) for each, own in terms)
         assert found == pytest.approx(exact, abs=1e-8)

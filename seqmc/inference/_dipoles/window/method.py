@@ -107,6 +107,8 @@ class WholeWindow(Precise):
     ) -> Result:
         began, own = time.monotonic(), found.chain_evidence
         rough = _rough_filter(problem, found)
+        if not rough and any(isinstance(each, Doubt) for each in found.warnings):
+            rough = "the scales lay far from their posterior"
         found = self._smoothed(problem, found, request)
         if request.precision is not None:
             found = self._refined(problem, found, request, spent + time.monotonic() - began)

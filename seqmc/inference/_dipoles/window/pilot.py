@@ -21,7 +21,7 @@ from scipy.special import logsumexp, softmax
 from seqmc.inference._dipoles.window.annealing import Path, Population, Scales, Window, allowed_sets
 from seqmc.inference._dipoles.window.collapsed import Integers
 from seqmc.inference._dipoles.window.prior import Sets, join, no_tracks
-from seqmc.inference._dipoles.window.reference import Reference
+from seqmc.inference._dipoles.window.reference import Reference, draw_allowed
 from seqmc.inference._dipoles.window.tables import fit_reference
 from seqmc.inference._method.fitting import Floats
 
@@ -81,10 +81,11 @@ class _Found(NamedTuple):
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], cores: int) -> list[T]:
     """Map a function that spends its time in compiled code."""
-    first, *rest = items
-    done = [function(first)]  # Compile on this thread, which Ctrl-C can interrupt.
     if cores == 1:
-        return done + [function(each) for each in rest]
+        return [function(each) for each in items]
+    rest = list(items)
+    # Compile on this thread, which Ctrl-C can interrupt.
+    done = [] if draw_allowed.overloads else [function(rest.pop(0))]
     pool = ThreadPoolExecutor(cores, thread_name_prefix="seqmc")
     try:
         return done + list(pool.map(function, rest))
