@@ -67,7 +67,7 @@ class _Stretches:
         lags = np.abs(np.arange(self.length)[:, None] - np.arange(self.length))
         kernel = np.exp(2 * logs[0] - lags * self.step / (USUAL_TIME * np.exp(logs[1])))
         precision = np.linalg.inv(kernel + 1e-9 * kernel[0, 0] * np.eye(self.length))
-        return np.kron(precision, np.eye(axes)), axes * np.linalg.slogdet(precision)[1]
+        return np.asarray(np.kron(precision, np.eye(axes))), axes * np.linalg.slogdet(precision)[1]
 
     def place(self, logs: Array, signals: Array, rng: np.random.Generator) -> _Equations:
         """Draw each dipole in turn given the others' ``signals``, which are updated.
