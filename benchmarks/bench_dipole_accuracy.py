@@ -146,7 +146,7 @@ def coverage_rows(quick):
     """Fit sources that are made in the sample subject's BEM and added to its pre-stimulus noise."""
     import mne
 
-    folder, spacing = recordings.meg_files(quick)["folder"], 0.02 if quick else 0.007
+    folder, spacing = recordings.DATA / "meg", 0.02 if quick else 0.007
     with mne.use_log_level("error"):
         known = KnownSources(
             mne.read_evokeds(f"{folder}/sample-ave.fif.gz", proj=False),

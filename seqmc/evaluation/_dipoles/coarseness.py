@@ -41,6 +41,9 @@ def misfit(recording: Recording, track: pd.DataFrame) -> float:
 
 def grid_doubts(recording: Recording, table: pd.DataFrame, spacing: float) -> tuple[str, ...]:
     """Return a warning if a track that the grid cannot fit shares its time with a weaker one."""
+    # Where the grid's error counts as noise, it is no longer in the lead fields that are compared.
+    if (error := recording._error) is not None and len(error.places):
+        return ()
     if not spacing or table["dipole"].nunique() < 2:
         return ()
     for number, track in table.groupby("dipole"):

@@ -104,10 +104,11 @@ def _off_grid(
 ) -> tuple[list[Array], list[bool]]:
     """Return rows for the error of the nearest points, and which sources are plainly off them."""
     fields, rows, between = pilot.fields, [], []
-    for each, mean, plain in zip(sources, best.mean, _blocks(pilot.solve(sources)), strict=True):
+    plain = pilot.solve(sources, vague=True)
+    for each, mean, step, block in zip(sources, best.mean, plain.mean, _blocks(plain), strict=True):
         nearest = fields.around(each.place, 1)
-        offset = each.place + mean[:3] - fields.positions[nearest[0]]
-        between.append(bool(offset @ np.linalg.solve(plain[:3, :3], offset) > _BETWEEN))
+        offset = each.place + step[:3] - fields.positions[nearest[0]]
+        between.append(bool(offset @ np.linalg.solve(block[:3, :3], offset) > _BETWEEN))
         if not between[-1]:
             continue
         # Past the grid's edge the fit stops short, and its last step shows what is left.

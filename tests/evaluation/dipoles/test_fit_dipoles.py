@@ -107,6 +107,7 @@ def test_a_moving_dipole_makes_one_track(head):
     found = sq.fit_dipoles(
         *simulated[:3],
         model=lambda recording: sq.models.moving_dipoles(recording, 1, sphere=head.conductor),
+        head_error=None,
         **QUICK | {"tmin": 0.01},
     )
     signal = simulated.truth["signal"].sel(channel=found.predicted.ch_names)
@@ -180,7 +181,8 @@ def test_a_strong_source_between_grid_points_warns_of_its_false_companions(head,
     between = sq.SimulatedDipole(place + np.array([4, 4, -4]) / 1000, 2 * moment)
     data = sq.simulate_evoked([between], head, noise_level=2, random_seed=0)[:3]
     with pytest.warns(sq.SamplingWarning) as caught:
-        crowded = sq.fit_dipoles(*data, particles=200, chains=1, **QUICK)
+        crowded = sq.fit_dipoles(*data, particles=200, chains=1, head_error=None, **QUICK)
+    assert len(sq.fit_dipoles(*data, chains=1, **QUICK).tracks) == 1
     assert len(crowded.tracks) > 1
     assert any("too strong for a grid of 20 mm" in str(each.message) for each in caught)
     assert not found.warnings

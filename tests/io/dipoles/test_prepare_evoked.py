@@ -179,7 +179,7 @@ def test_bad_and_missing_channels_of_all_three_are_left_out(case):
 
 
 def test_components_are_the_eigenbasis_and_can_be_coloured_again(case):
-    recording = sq.prepare_evoked(*case)
+    recording = sq.prepare_evoked(*case, head_error=None)
     fields = recording.leadfield.reshape(-1, 109) * 1e-8
     moments = fields.T @ fields
     np.testing.assert_allclose(moments, np.diag(np.sort(np.diag(moments))[::-1]), atol=1e-6)
@@ -204,7 +204,7 @@ def test_oriented_forwards_keep_their_axes(case, fixed):
 
 def test_steps_lie_on_a_grid_through_zero_at_any_sampling_rate(case):
     evoked = case[0].filter(None, 40)
-    options = {"tmin": 0.055, "tmax": 0.135, "baseline": None, "noise": "white"}
+    options = {"tmin": 0.055, "tmax": 0.135, "baseline": None, "noise": "white", "head_error": None}
     expected = sq.prepare_evoked(evoked, *case[1:], **options)
     np.testing.assert_allclose(expected.times, np.arange(5, 11) / 80)
     found = sq.prepare_evoked(evoked.copy().resample(1250), *case[1:], **options)
