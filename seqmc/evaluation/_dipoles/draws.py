@@ -83,6 +83,11 @@ class Draws:
                 "The fit was not made from this model's recording. Pass the result of "
                 "sq.sample(model, model.recording.data, params=model.params)."
             )
+        if kind == "filtered" and "condition" in fit.attrs:
+            raise DataError(
+                "Conditions are fitted over the whole window at once, so they have no filtered "
+                "estimates. Fit this one by itself."
+            )
         if _GROUPS[kind] not in groups_of(fit):
             raise DataError(
                 f"The fit has no {kind} draws. Use kind='smoothed', or a sampler that keeps them, "

@@ -61,6 +61,8 @@ def test_all_conditions_have_the_same_tracks(found):
         pd.testing.assert_frame_equal(each.tracks[columns], found.tracks[columns])
     with pytest.raises(KeyError, match="Did you mean 'first'"):
         found["First"]
+    with pytest.raises(sq.DataError, match="no filtered estimates"):
+        _ = found["first"].filtered
 
 
 def test_known_differences_are_found(found):
