@@ -24,6 +24,8 @@ _CAUTION = 5.0
 _FOR_SKEW = 10
 #: A replicate this many times the mean is an outlier, if it also makes most of the variance.
 _OUTLIER = 4.0
+#: It does not matter to a precision this many times its share of the mean, or at least of a tenth.
+_COARSE, _MINOR = 4.0, 0.1
 #: Each look aims this far beyond what seems to be needed, and multiplies the count within limits.
 _SPARE, _LEAST_GROWTH, _MOST_GROWTH = 1.2, 1.25, 4.0
 
@@ -50,6 +52,7 @@ def tail_shortfall(logs: Floats, precision: float) -> float:
         return _FEW / max(effective, 1.0)
     ratios = softmax(logs) * len(logs)
     is_lone = ratios.max() > _OUTLIER and (ratios.max() - 1) ** 2 > ((ratios - 1) ** 2).sum() / 2
+    is_lone &= precision < _COARSE * max(ratios.max() / len(logs), _MINOR)
     # The upper quantiles of a log-normal show its variance long before its sample variance does.
     middle, high = np.quantile(logs, [0.5, 0.9], method="higher")
     sd = min((high - middle) / ndtri(0.9), 10.0) if np.isfinite(middle) else 0.0

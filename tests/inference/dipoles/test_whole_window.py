@@ -19,6 +19,7 @@ from seqmc.inference._dipoles.window.annealing import Path, Population, Window
 from seqmc.inference._dipoles.window.evidence import fixed_scales, sample_window
 from seqmc.inference._dipoles.window.pilot import reference_of
 from seqmc.inference._dipoles.window.prior import draw_prior
+from seqmc.inference._precision import stopping
 
 SCALES = np.array(list(grid.PARAMS.values()))
 
@@ -174,3 +175,8 @@ def test_a_precision_is_reached_alike_on_any_number_of_threads():
     checks.assert_same(one, two)
     row = sq.compare({"fit": one}).loc["fit"]
     assert abs(row["log_evidence"] - math.log(exact[-1][0])) < 4 * row["mcse"] <= 0.04
+
+
+def test_one_large_replicate_holds_up_a_fine_precision_but_not_a_coarse_one():
+    logs = np.append(np.linspace(-0.5, 0.5, 199), 3.0)
+    assert stopping.tail_shortfall(logs, 0.5) <= 1 < stopping.tail_shortfall(logs, 0.2)

@@ -259,4 +259,5 @@ def allowed_sets(
     """Return ``size`` sets from `draw_allowed`, and how many it found in how many tries."""
     sets = no_tracks(size, window.dynamics.most, window.steps)
     room = np.zeros(window.steps, np.int64), rng.integers(2**63, size=1)
-    return sets, *draw_allowed(reference, window.prior, sets, wanted, most_tries, *room)
+    found, tries = draw_allowed(reference, window.prior, sets, wanted, most_tries, *room)
+    return sets, found, tries

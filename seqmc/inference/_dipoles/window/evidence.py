@@ -122,7 +122,7 @@ class WindowEvidence(Estimator):
         return vars(self.tuning) | {k: list(getattr(self.tuning, k)) for k in ("sets", "scales")}
 
     def restore(self, state: Tree) -> None:
-        parts = {"sets": Sets(*state["sets"]), "scales": Scales(*state["scales"])}
+        parts: Tree = {"sets": Sets(*state["sets"]), "scales": Scales(*state["scales"])}
         self._use(Tuning(**state | parts))
 
     def _replicate(self, index: int) -> _Replicate:
@@ -176,7 +176,7 @@ class WindowDraws(NamedTuple):
     """What `sample_window` has found. Unused slots have -1, and a moment of zero."""
 
     #: (chain, draw, time)
-    count: Integers
+    count: Integers  # type: ignore[assignment]
     #: (chain, draw, time, slot). A dipole is alive at the steps ``birth <= t < end``.
     source: Integers
     birth: Integers

@@ -58,7 +58,7 @@ def _lives(tracks: Integers, weights: Floats, blind: Floats) -> Floats:
         return blind
     steps = len(blind)
     cells = tracks[:, BIRTH] * steps + tracks[:, END] - 1
-    seen = _unit(np.bincount(cells, weights, steps**2)).reshape(steps, steps)
+    seen = _unit(np.bincount(cells, weights, steps**2).astype(float)).reshape(steps, steps)
     near, far = (
         ndimage.gaussian_filter(seen, max(least, steps / parts))
         for least, parts in ((0.6, 80), (1.5, 20))
@@ -93,7 +93,7 @@ def _kinds(recording: Recording, sets: Sets, weights: Floats, most: int) -> Inte
         [np.cos(angles), np.sin(angles)]
     )
     # Each start is the best of a few tries at a group that the others leave far from a centre.
-    squares, starts = (points**2).sum(axis=1), []
+    squares, starts = (points**2).sum(axis=1), list[int]()
     gaps = np.full(len(points), 4 * squares.max() + 1)
     for _ in range(most):
         tries = rng.choice(len(points), 8, p=_unit(weights * (gaps + 1e-6)))
@@ -124,7 +124,8 @@ class _Fitter:
 
     def spread(self, weights: Floats) -> list[Floats]:
         """Return the expected tracks at each source, as seen and after each of a few hops."""
-        found = [np.bincount(self.tracks[:, SOURCE], weights[self.owner], len(self.prior))]
+        seen = np.bincount(self.tracks[:, SOURCE], weights[self.owner], len(self.prior))
+        found = [seen.astype(float)]
         for _ in range(4):
             each = found[-1] / (1 + np.diff(self.starts))
             found.append((self.graph @ each + each) * (self.prior > 0))
