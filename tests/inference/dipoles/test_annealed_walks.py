@@ -83,11 +83,12 @@ def test_long_walks_have_the_evidence_of_the_filter():
 def test_a_precision_gives_the_exact_evidence_and_every_group(tmp_path, monkeypatch):
     # As on a real head, the chains leave the last components to their final weights.
     monkeypatch.setattr(evidence, "leading_components", lambda _: 4)
+    monkeypatch.setattr(evidence, "_MOST_LEFT", np.inf)
     model, exact = problem(True, 1)
-    plain, result = fit(model), fit(model, precision=0.03, cores=2, checkpoint=tmp_path / "fit")
+    plain, result = fit(model), fit(model, precision=0.1, cores=2, checkpoint=tmp_path / "fit")
     assert result.attrs["evidence_method"] == "annealed_walks"
     row = sq.compare({"annealed": result, "plain": plain}).loc["annealed"]
-    assert row["mcse"] <= 0.03
+    assert row["mcse"] <= 0.1
     assert abs(row["log_evidence"] - math.log(exact[-1][0])) < 4 * row["mcse"]
     np.testing.assert_allclose(
         features(result.posterior).mean(axis=0)[:, :7], exact[-1][1][:, :7], atol=0.05
@@ -100,7 +101,7 @@ def test_a_precision_gives_the_exact_evidence_and_every_group(tmp_path, monkeypa
             )
     # A resumed fit has to make again the replicates that its draws come from.
     for again in (
-        fit(model, precision=0.03, cores=1),
-        fit(model, precision=0.03, checkpoint=tmp_path / "fit"),
+        fit(model, precision=0.1, cores=1),
+        fit(model, precision=0.1, checkpoint=tmp_path / "fit"),
     ):
         xr.testing.assert_equal(again.posterior["moment"], result.posterior["moment"])

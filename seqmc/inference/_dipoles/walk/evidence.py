@@ -43,6 +43,8 @@ _BANDS, _EVENLY = 32, 0.5
 _PILOTS, _ROUNDS = 8, (8, 16, 32, 64)
 #: The variance of a log weight at which an error that can be trusted takes about the least work.
 _STEADY = 0.7
+#: The variance of its last factor above which the chains are given all components.
+_MOST_LEFT = 0.25
 #: The counted work that is done in a second, and the replicates that should fit into the budget.
 _WORK_PER_SECOND, _AFFORDED = 1e8, 64
 #: The most sweeps in a band, and in one call, during which Ctrl-C waits.
@@ -57,6 +59,8 @@ class _Run(NamedTuple):
     #: The log weight that each band has added, and the (step, source) of each dipole at its end.
     gains: Floats
     visits: Indices
+    #: The log of the last factor, for the components after the leading ones.
+    rest: float
 
 
 def _moved_edges(edges: Floats, gains: Floats) -> Floats:
@@ -111,8 +115,8 @@ class AnnealedWalks(Estimator):
                 visits.append(walkers.visits())
         whole = Walkers(self._whole, walkers.rng, walkers.tracks_now())
         rest = whole.log_likelihood() - self._whole.null
-        gains[-1] += rest - (walkers.log_likelihood() - self._target.null)
-        return _Run(walkers, gains, np.concatenate(visits))
+        rest -= walkers.log_likelihood() - self._target.null
+        return _Run(walkers, gains, np.concatenate(visits), rest)
 
     def tune(self, cores: int) -> None:
         target, share = self._target, np.linspace(0, 1, _BANDS + 1)
@@ -140,6 +144,8 @@ class AnnealedWalks(Estimator):
         wanted = min(math.ceil(self._sweeps * max(variance / _STEADY, 1)), most)
         expected = math.expm1(min(variance * self._sweeps / wanted, 50))
         tuning = {"edges": self._edges, "sweeps": wanted, "visits": np.concatenate(visits)}
+        # No number of sweeps lessens the last factor's variance.
+        tuning["whole"] = bool(np.var([run.rest for run in runs], ddof=1) > _MOST_LEFT)
         self.restore(tuning | {"work": float(wanted * unit), "relative_variance": expected})
 
     def state(self) -> Tree:
@@ -148,6 +154,7 @@ class AnnealedWalks(Estimator):
     def restore(self, state: Tree) -> None:
         self._tuning, self._edges, self._sweeps = state, state["edges"], int(state["sweeps"])
         self.work, self.relative_variance = state["work"], state["relative_variance"]
+        self._target = self._whole if state["whole"] else self._target
         self._target.propose_near(state["visits"])
         self._whole.fields["birth_maps"] = self._target.fields["birth_maps"]
         self.attrs = {
@@ -159,7 +166,7 @@ class AnnealedWalks(Estimator):
     def _replicate(self, index: int) -> float:
         run = self._anneal(_REPLICATE, index)
         self._ends[index] = run.walkers.tracks_now()
-        return float(self._whole.null + run.gains.sum())
+        return float(self._whole.null + run.gains.sum() + run.rest)
 
     def estimate(self, indices: Indices, cores: int) -> Floats:
         return np.array(self._each(self._replicate, indices.tolist(), cores))
