@@ -58,7 +58,8 @@ def _noiseless(count: int, spacing: float) -> Recording:
     )
     evoked.data = truth["signal"].to_numpy().T
     options: dict[str, Any] = {"baseline": None, "step": None, "noise": "white"}
-    return prepare_evoked(evoked, forward, noise_cov, picks="mag", **options)
+    # The forward is exact, and `recording_of` needs the whitener of the noise alone.
+    return prepare_evoked(evoked, forward, noise_cov, picks="mag", head_error=None, **options)
 
 
 def recording_of(count: int, spacing: float, seed: int) -> Recording:

@@ -76,7 +76,9 @@ def _trial(_: None, item: tuple[Case, int, int, int]) -> dict[str, Any]:
         snr=10 ** (case.decibels / 20),
         random_seed=seed,
     )
-    recording = prepare_evoked(evoked, forward, noise_cov, baseline=None, step=None, noise="white")
+    # The forward and the covariance are exact.
+    options: dict[str, Any] = {"baseline": None, "step": None, "noise": "white", "head_error": None}
+    recording = prepare_evoked(evoked, forward, noise_cov, **options)
     paper = random_walks(
         recording,
         count,
