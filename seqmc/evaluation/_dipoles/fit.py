@@ -215,7 +215,7 @@ def fit_dipoles(
         recordings = prepare_conditions(named, forward, noise_cov, **given, **prepare_options)
         return fit_conditions(recordings, partial(_built, build, prior), **options)
     prepare = partial(seqmc.prepare_evoked, evoked, forward, noise_cov, **given, **prepare_options)
-    fit = partial(_fit, method=method, scales=scales, **options)
+    fit: Callable[..., Result] = partial(_fit, method=method, scales=scales, **options)
     with one_head():
         built = _built(build, prior, prepare())
         if model != "auto" or method != "auto" or count is not None or max_dipoles == 0:

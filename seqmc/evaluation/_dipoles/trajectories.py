@@ -39,7 +39,7 @@ class Course(NamedTuple):
         ridge = 1e-3 * weights.sum() * np.eye(degree + 1)
         coefficients = np.linalg.solve(scaled @ basis + ridge, scaled @ (places - centre))
         coefficients[0] += centre
-        return cls(steps, basis, coefficients)
+        return cls(steps, np.asarray(basis, dtype=float), coefficients)
 
 
 class Stretch:

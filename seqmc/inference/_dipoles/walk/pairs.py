@@ -77,7 +77,7 @@ def _assemble(chain: Chain, band: NDArray[np.float64], paths: Table, lives: Tabl
             for a in range(3):
                 band[row + a, 0] += own
             row += 3
-    return row
+    return int(row)
 
 
 @jit(fastmath=ch.FAST)
