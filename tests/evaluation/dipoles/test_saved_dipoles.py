@@ -1,6 +1,7 @@
 """A saved result shows the same estimates, with nothing else at hand."""
 
 from functools import partial
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 import seqmc as sq
 from seqmc._compat import groups_of, make_result
+from seqmc.evaluation._dipoles.report import dipole_report
 
 QUICK = {"tmin": 0, "tmax": 0.09, "chains": 2, "draws": 100, "random_seed": 1, "progressbar": False}
 SPHERE = mne.make_sphere_model((0, 0, 0.04), 0.09, verbose="error")
@@ -91,3 +93,17 @@ def test_a_result_without_whole_estimates_is_refused(static):
         sq.load_dipoles(make_result(groups, static.fit.attrs))
     with pytest.raises(sq.DataError, match="damaged"):
         sq.load_dipoles(make_result(groups | {"estimates": cut}, static.fit.attrs))
+
+
+def test_stored_estimates_of_format_1_open():
+    """Their source is a bell of 85 nAm along y and z, which peaks at 25 ms."""
+    found = sq.load_dipoles(Path(__file__).parents[2] / "io/fixtures/format1-dipoles.nc")
+    (track,) = found.tracks.itertuples()
+    error = np.subtract((track.x_mm, track.y_mm, track.z_mm), (40, -20, 60))
+    assert np.linalg.norm(error) < track.radius_mm
+    assert track.amplitude_low_nAm < 85 < track.amplitude_high_nAm
+    assert found.waveforms["signed_nAm"].idxmax("time").item() == pytest.approx(0.025)
+    assert len(found.residual.ch_names) == 16
+    assert found.to_dipoles()[0].conf["vol"].min() > 0
+    assert found.to_source_estimate().data.max() > 0.5
+    assert "1 track" in dipole_report(found, "stored").to_html()
