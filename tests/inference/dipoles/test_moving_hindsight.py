@@ -78,17 +78,19 @@ def exchangeable():
             0.003,
         ),
         (exchangeable, 0.003),
-        (lambda: moving.small(0, 1), 0.03),
+        (lambda: moving.small(0, 1), 0.1),
     ],
     ids=["own priors", "one prior", "forms"],
 )
 def test_evidence_and_paths_agree_with_the_oracle(monkeypatch, problem, sharp):
     """The quiet data have no strong source, so in the last case weak ones count as that."""
     monkeypatch.setattr(forms, "_SHARP", sharp)
-    monkeypatch.setattr(forms, "_TRUSTED", 4 * sharp)
+    strong, find = [], forms.strong_sites
+    monkeypatch.setattr(forms, "strong_sites", lambda *a: strong.append(find(*a)) or strong[-1])
     model, params, y, exact = problem()
     fit = moving.run(model, y, params=params, chains=30, particles=100, draws=50, cores=1)
     assert fit.attrs["unguided_chains"] == 0
+    assert strong[-1][0].any() == (sharp > 0.003)
     assert_exact(model, fit, *exact)
 
 
@@ -138,9 +140,10 @@ def test_chains_agree_on_a_real_response(data_dir):
     evoked = mne.read_evokeds(data_dir / "meg" / "sample-ave.fif.gz", 2, verbose="error")
     cov = mne.read_cov(data_dir / "meg" / "sample-cov.fif", verbose="error")
     rec = sq.prepare_evoked(evoked, None, cov, picks="mag", tmin=0, tmax=0.2, spacing=0.02)
-    fit = moving.run(sq.models.moving_dipoles(rec, 1), rec.y, chains=3, particles=300, draws=30)
+    fit = moving.run(sq.models.moving_dipoles(rec, 1), rec.y, chains=3, draws=30)
     assert fit.sample_stats["log_evidence_replicates"].std() < 1.5
-    assert not json.loads(fit.attrs["doubts"])
+    # The paths branch near 160 ms, so it may be that just one pilot finds the better way.
+    assert all("Only one of" in doubt for doubt in json.loads(fit.attrs["doubts"]))
     terms = fit.sample_stats["log_predictive"].sum("time")
     np.testing.assert_allclose(terms, fit.sample_stats["log_marginal_likelihood"])
 

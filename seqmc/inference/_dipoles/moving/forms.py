@@ -21,8 +21,8 @@ from seqmc.inference._dipoles.moving.fields import Setup
 
 Array = NDArray[np.float64]
 
-#: Forms are fitted at offsets of this many metres, trusted so far, and then fall off with this sd.
-_OFFSET, _TRUSTED, _FALL = 0.0015, 0.012, 0.003
+#: Forms are fitted at offsets of this many metres, and trusted up to the second distance.
+_OFFSET, _TRUSTED = 0.0015, 0.012
 #: A source is strong if a step's data give its position an sd below this in some direction.
 _SHARP = 0.003
 #: The earlier steps that are shifted along with the one before.
@@ -63,14 +63,18 @@ def step_back(site: Array, ahead: Array, drift: Array, walk_sd: float) -> Array:
 
 @jit()
 def evaluate(form: Any, x: Any, centre: Any) -> float:
-    """Return a form of one position. Far from its centre, where it is not known, it falls off."""
-    total, square = 0.0, 0.0
+    """Return a form of one position. Far from its centre it may fall, but rises no further.
+
+    Making it fall there would cut off the tails of a wide posterior, and so some of the evidence.
+    """
+    slope, curve, square = 0.0, 0.0, 0.0
     for i in range(3):
         square += (x[i] - centre[i]) ** 2
-        total += 2 * form[i, 3] * (x[i] - centre[i])
+        slope += 2 * form[i, 3] * (x[i] - centre[i])
         for j in range(3):
-            total += form[i, j] * (x[i] - centre[i]) * (x[j] - centre[j])
-    return total - 0.5 * (max(math.sqrt(square) - _TRUSTED, 0.0) / _FALL) ** 2
+            curve += form[i, j] * (x[i] - centre[i]) * (x[j] - centre[j])
+    share = _TRUSTED / max(math.sqrt(square), _TRUSTED)
+    return min(slope + curve, share * slope + share**2 * curve)
 
 
 @jit(allocates=True)

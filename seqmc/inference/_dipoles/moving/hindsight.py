@@ -39,14 +39,17 @@ _MOST_BYTES = 2**29
 #: Each chain has this many twisted filters, whose spread gives even one chain an error.
 _REPLICATES = 2
 #: Pilots have these shares of the particles, until they agree, and give this many paths.
-_PILOT_SHARES, _PILOT_DRAWS = (0.2, 0.2, 0.2, 0.2, 0.5), 12
+_PILOT_SHARES, _PILOT_DRAWS = (0.2, 0.2, 0.2, 0.5, 0.5), 12
 #: The fewest particles of a pilot or a twisted filter.
 _FEWEST = 50
 #: A pilot this far below the best log evidence so far shows that its guide misleads, and one this
 #: far above that the guides are still getting better.
 _MISLED, _RISING = 5.0, 2.0
 #: A chain whose pilot is this far below another's takes that one's guide.
-_BEHIND = 4.0
+_BEHIND = 3.0
+#: A pilot whose effective share of particles falls below this may have met a branch of the paths
+#: that its guide does not know, so another follows it.
+_UNEVEN = 0.03
 #: The sd of the replicates of the log evidence beyond which a few of them carry the mean.
 _SCATTERED = 1.5
 
@@ -151,7 +154,8 @@ class SecondPass(Fitting):
             if rise > -_MISLED:
                 chosen = found.log_evidence, sources
             # Forms need a further turn, since they hold only near the path that they came from.
-            if turn > guide.strong.any() and -_MISLED < rise < _RISING:
+            is_settled = turn > guide.strong.any() and -_MISLED < rise < _RISING
+            if is_settled and found.evenness > _UNEVEN:
                 break
             sources = self.improved(found, rng)
         return chosen

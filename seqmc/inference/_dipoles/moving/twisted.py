@@ -55,6 +55,8 @@ class Paths(NamedTuple):
     #: (draw, time, size), and the source that each dipole followed, (draw, time, dipole).
     positions: Array
     sources: NDArray[np.int64]
+    #: The least effective sample size, as a share of the particles.
+    evenness: float
 
 
 @jit()
@@ -239,7 +241,7 @@ def run_twisted(
     positions, work = np.empty((steps, particles, size)), kalman.new_work(c, data, scales)
     parents, followed = np.empty((2, steps, particles), np.int64)
     log_weights, increments = np.zeros(particles), np.empty(particles)
-    log_evidence = -math.log(len(guide.orders))
+    log_evidence, evenness = -math.log(len(guide.orders)), 1.0
     for t in range(steps):
         parents[t] = np.arange(particles)
         if effective_size(log_weights) < particles / 2:
@@ -253,6 +255,7 @@ def run_twisted(
             return None
         log_weights -= gain
         log_evidence += gain
+        evenness = min(evenness, effective_size(log_weights) / particles)
         positions[t], before, after = after.trails[:, t % lags], after, before
     index = choose(np.exp(log_weights)[None], draws, rng)[0]
     paths, orders = np.empty((draws, steps, size)), np.empty((draws, steps), np.int64)
@@ -262,4 +265,4 @@ def run_twisted(
             followed[t, index],
             parents[t, index],
         )
-    return Paths(log_evidence, paths, guide.orders[orders])
+    return Paths(log_evidence, paths, guide.orders[orders], evenness)
