@@ -240,7 +240,8 @@ def doubts(found: Responses) -> Iterator[str]:
         one, other, pair = row[a], row[b], f"{found.names[a]!r} and {found.names[b]!r}"
         if min(abs(one.score), abs(other.score)) < _RESPONDS:
             continue
-        angle = np.degrees(np.arccos(min(abs(one.track.orientation @ other.track.orientation), 1)))
+        cosine = abs(float(one.track.orientation @ other.track.orientation))
+        angle = np.degrees(np.arccos(min(cosine, 1.0)))
         if angle > _TURNED:
             yield (
                 f"Dipole {number} points {angle:.0f} degrees apart in {pair}, so it may stand for "

@@ -106,7 +106,8 @@ class Draws:
             raise DataError("The fit has sources that the model lacks, so it is of another model.")
         #: Whether a draw is a path of dipoles that keep their place, and are known by their birth
         self.static = kind == "smoothed" and "birth" in draws and self.on_grid
-        self.static = self.static and self.model._dynamics.jumps is None and model._implemented
+        is_still = isinstance(model, GridDipoles) and model._dynamics.jumps is None
+        self.static = self.static and is_still and model._implemented
         if self.static:
             self.birth = draws.variables["birth"].transpose("chain", "draw", "time", ...).to_numpy()
         #: Of one among several conditions: each dipole's strength in all, laid out as ``place``

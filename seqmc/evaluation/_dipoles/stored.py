@@ -146,7 +146,10 @@ def as_group(estimates: Any) -> xr.Dataset:
     recording = dataclasses.replace(
         whole,
         leadfield=np.empty((len(whole.positions), 3, 0)),
-        **dict.fromkeys(("info", "forward", "_sphere", "_whole_info")),
+        info=None,
+        forward=None,
+        _sphere=None,
+        _whole_info=None,
     )
     kept = {name: getattr(estimates, name) for name in KEPT}
     kept |= {"recording": recording, "sensors": _sensors(whole.info), "model": estimates.model.name}

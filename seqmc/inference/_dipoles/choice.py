@@ -6,7 +6,7 @@ import dataclasses
 
 from seqmc._errors import Doubt, warn
 from seqmc.inference._base.problem import Problem
-from seqmc.inference._dipoles.tuned import TunedSampler
+from seqmc.inference._dipoles.tuned import LONGEST, STIFFEST, TunedSampler
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.inference._parameters.default import Tempered
 from seqmc.inference._parameters.pmmh import PMMH
@@ -14,10 +14,6 @@ from seqmc.inference._parameters.smc2.smc2 import SMC2
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.conditions import ConditionDipoles
 from seqmc.models._dipoles.grid import GridDipoles
-
-#: The whole window is sampled up to so many steps, as it has tables of all lifetimes, and down to
-#: this sd of a moment's step, as rounding would swamp the precision of a stiffer one.
-_LONGEST, _STIFFEST = 1000, 1e-4
 
 
 def _tuned_filter(method: str | Method, model: DipoleModel) -> Method | None:
@@ -67,8 +63,8 @@ def whole_window(method: Method, problem: Problem) -> Method | None:
     if not isinstance(model, GridDipoles) or not isinstance(method, TunedSampler):
         return None
     prior = model._dynamics
-    is_gaussian = prior.jumps is None and prior.anisotropy == 1 and prior.step_sd >= _STIFFEST
-    if not is_gaussian or prior.count == 0 or len(problem.series) > _LONGEST:
+    is_gaussian = prior.jumps is None and prior.anisotropy == 1 and prior.step_sd >= STIFFEST
+    if not is_gaussian or prior.count == 0 or len(problem.series) > LONGEST:
         return None
     from seqmc.inference._dipoles.window.method import WholeWindow
 

@@ -19,7 +19,7 @@ from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.replicates import pool
 from seqmc.inference._base.result import Findings
 from seqmc.inference._dipoles.batch import are_scales, scales_at
-from seqmc.inference._dipoles.choice import _LONGEST, _STIFFEST
+from seqmc.inference._dipoles.tuned import LONGEST, STIFFEST
 from seqmc.inference._dipoles.window.annealing import Window
 from seqmc.inference._dipoles.window.evidence import NAME, WindowEvidence, fixed_scales
 from seqmc.inference._dipoles.window.method import _USUAL, _FirstReplicates
@@ -108,12 +108,12 @@ def condition_method(method: str | Method, model: ConditionDipoles) -> Method:
             "Several conditions are fitted over the whole window at once, so method must be "
             f"'auto'; got {method!r}."
         )
-    if (steps := len(model.recording.times)) > _LONGEST:
+    if (steps := len(model.recording.times)) > LONGEST:
         raise ModelError(
-            f"Several conditions can have up to {_LONGEST} steps; these have {steps}. Shorten the "
+            f"Several conditions can have up to {LONGEST} steps; these have {steps}. Shorten the "
             "window with tmin and tmax, or lengthen step."
         )
-    if model._dynamics.step_sd < _STIFFEST:
+    if model._dynamics.step_sd < STIFFEST:
         raise ModelError(
             "With several conditions, moments must change more. Raise moment_diffusion."
         )

@@ -21,6 +21,10 @@ from seqmc.inference._method.request import Request
 from seqmc.models._dipoles.base import SCALES, DipoleModel
 from seqmc.models._program.guards import BUILDING
 
+#: The whole window is sampled up to so many steps, as it has tables of all lifetimes, and down to
+#: this sd of a moment's step, as rounding would swamp the precision of a stiffer one.
+LONGEST, STIFFEST = 1000, 1e-4
+
 
 @dataclass(frozen=True, kw_only=True)
 class TunedSampler(ScaleSampler):

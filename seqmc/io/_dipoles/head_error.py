@@ -220,7 +220,7 @@ def with_head_error(recording: Recording, noise: Noise, head_error: Any, kind: s
         shifts, between = _off_grid(pilot, sources, best)
         rows = np.array(_realised(errors, level, best) + shifts)
         whole = _blocks(best)
-        added = np.kron(np.eye(len(pilot.z)), rows.T @ rows)
+        added: Any = np.kron(np.eye(len(pilot.z)), rows.T @ rows)
         shown = _blocks(pilot.solve(sources, added, vague=True))
         recording = _shrunk(recording, rows, weights)
     if not fields.smooth:

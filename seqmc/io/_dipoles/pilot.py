@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -118,7 +119,7 @@ class Pilot:
         local = [self.fields.at(place) for place in places]
         rows = np.vstack([field for field, _ in local])
         gram = rows @ rows.T + np.eye(len(rows)) / self._scale**2
-        moments = np.linalg.solve(gram, rows @ self.z.T).reshape(len(places), 3, -1)
+        moments: Any = np.linalg.solve(gram, rows @ self.z.T).reshape(len(places), 3, -1)
         return [Source(p, *f, q.T) for p, f, q in zip(places, local, moments, strict=True)]
 
     def with_another(self, sources: list[Source]) -> list[Source]:
@@ -165,7 +166,7 @@ class Pilot:
         courses, rows, sds = len(self.z), [], []
         for each in sources:
             rows += [(each.moments @ each.slopes).reshape(3, -1)]
-            rows += [np.kron(np.eye(courses), each.field)]
+            rows += [np.asarray(np.kron(np.eye(courses), each.field), float)]
             sds += [_NEAR] * 3 + [self._scale * (_VAGUE if vague else 1)] * (3 * courses)
         sd, cost = np.array(sds), 0.0
         both = np.vstack([np.vstack(rows) * sd[:, None], self.z.ravel()])

@@ -49,9 +49,9 @@ def run(session: Session) -> None:
     spacing, particles, runs = session.size((0.005, 10_000, 6), (0.02, 100, 2))
     inputs = session.inputs
     window: dict[str, Any] = inputs.window(*_WINDOW)
-    given = inputs.evoked, inputs.forward, inputs.noise_cov
+    given = {"evoked": inputs.evoked, "forward": inputs.forward, "noise_cov": inputs.noise_cov}
     step = usual_step(inputs.evoked.info["lowpass"])
-    white = prepare_evoked(*given, step=step, spacing=spacing, **AS_PUBLISHED, **window)
+    white = prepare_evoked(**given, step=step, spacing=spacing, **AS_PUBLISHED, **window)
     shared = (inputs.evoked, white.forward, inputs.noise_cov), window, session.quick
     found = {}
     for each in (

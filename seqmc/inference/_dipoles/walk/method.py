@@ -7,14 +7,12 @@ from dataclasses import dataclass
 
 from seqmc.inference._base.problem import Problem
 from seqmc.inference._base.result import Findings
+from seqmc.inference._dipoles.tuned import STIFFEST
 from seqmc.inference._dipoles.walk.evidence import AnnealedWalks
 from seqmc.inference._method.method import Method
 from seqmc.inference._method.request import Request
 from seqmc.inference._precision.precise import Precise
 from seqmc.models._dipoles.grid import GridDipoles
-
-#: Rounding would swamp the precision of a moment whose step has a smaller sd than this.
-_STIFFEST = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +43,7 @@ def precise_walk(method: Method, problem: Problem, request: Request) -> Method |
     if not isinstance(model, GridDipoles) or not model._implemented or model._general:
         return None
     prior = model._dynamics
-    is_gaussian = prior.anisotropy == 1 and prior.step_sd >= _STIFFEST
+    is_gaussian = prior.anisotropy == 1 and prior.step_sd >= STIFFEST
     if prior.jumps is None or not is_gaussian or prior.penalty.any():
         return None
     # A checkpoint may hold replicates that are filters.
