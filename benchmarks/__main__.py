@@ -11,7 +11,9 @@ NAMES = sorted(p.stem.removeprefix("bench_") for p in Path(__file__).parent.glob
 # These take minutes, and run only when named.
 ON_REQUEST = {
     "dipole_conditions",
+    "dipole_evidence",
     "dipole_latencies",
+    "dipole_models",
     "epidemics",
     "honesty",
     "limits",
