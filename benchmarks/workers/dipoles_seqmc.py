@@ -34,7 +34,8 @@ def evidence(seed, method="auto", particles=1000):
     fit = sq.sample(
         model,
         model.recording.data,
-        method=method,
+        # As in a stream, "auto" stands for the default filter alone.
+        method=sq.DipoleSampler() if method == "auto" else method,
         params=model.params,
         particles=particles,
         draws=250,
