@@ -39,7 +39,9 @@ def _radius(offsets: Array) -> float:
     return float(quantiles(np.linalg.norm(offsets, axis=1), np.ones(len(offsets)), [LEVEL])[0])
 
 
-def _matches(tracks: list[Track], error: ForwardError, spacing: float) -> dict[int, int]:
+def _matches(
+    tracks: list[Track], error: ForwardError, grid: Array, spacing: float
+) -> dict[int, int]:
     """Return the tracks that are too sharp for the grid, each with its source of the recording.
 
     Draws on a few points cannot show a spread that is less than a cell. The fit in continuous space
@@ -48,7 +50,9 @@ def _matches(tracks: list[Track], error: ForwardError, spacing: float) -> dict[i
     if not len(error.places) or not tracks or not tracks[0].static:
         return {}
     shown = np.einsum("kaa->k", error.shown)
-    reach = np.where(error.between, 1.4, 0.5) * spacing + np.sqrt(shown)
+    # Draws that agree with a place between the points sit on those that are nearest to it.
+    nearest = np.minimum(cdist(error.places, grid).min(axis=1), 0.9 * spacing)
+    reach = error.between * nearest + 0.5 * spacing + np.sqrt(shown)
     distance = cdist([each.position for each in tracks], error.places) / reach
     distance[:, shown > _SHARP * spacing**2] = 1
     distance[[np.median((_offsets(each) ** 2).sum(axis=1)) > spacing**2 for each in tracks]] = 1
@@ -97,7 +101,7 @@ def with_errors(
 ) -> tuple[list[Track], Array]:
     """Return the tracks widened, and the covariance (track, 3, 3) of each one's place."""
     error, result, covariances = recording._error, [], np.empty((len(tracks), 3, 3))
-    matches = _matches(tracks, error, spacing) if error else {}
+    matches = _matches(tracks, error, recording.positions, spacing) if error else {}
     shift, gain = (error.shift, error.gain) if error else (0.0, 0.0)
     for k, track in enumerate(tracks):
         if k in matches:

@@ -68,6 +68,19 @@ def test_strong_sources_off_the_grid_are_single_and_covered(head, conductor):
         assert np.median(errors) < 1.5
 
 
+def test_a_track_is_not_moved_to_a_place_that_its_draws_pass_over(head):
+    places, moments = sources(head, 1)
+    point = head.positions[np.linalg.norm(head.positions - places[0], axis=1).argmin()]
+    found = sq.fit_dipoles(*simulate(head, point + 0.003, moments[0]), head_error=0, **QUICK)
+    error = found.recording._error
+    assert error.between.tolist() == [True]
+    # As if the quick fit had ended beside the next point, where no draw is.
+    error.places[0] = point + np.array([0.014, 0, 0])
+    (track,) = sq.estimate_dipoles(found.model, found.fit).tracks.itertuples()
+    place = np.array([track.x_mm, track.y_mm, track.z_mm])
+    assert np.linalg.norm(place - 1e3 * (point + 0.003)) < track.radius_mm
+
+
 def test_a_source_on_an_exact_grid_stays_there(head):
     places, moments = sources(head, 1)
     place = head.positions[np.linalg.norm(head.positions - places[0], axis=1).argmin()]
