@@ -23,7 +23,6 @@ import xarray as xr
 import seqmc as sq
 from seqmc._compat import groups_of
 from seqmc.cli import main
-from seqmc.io._storage.results import result_of
 
 ROOT = Path(__file__).resolve().parents[1]
 OPTIONS = {"params": {"shift": 38, "noise": 123}, "method": "bootstrap", "random_seed": 1}
@@ -68,7 +67,8 @@ def saved_results():
     for path in (ROOT / "tests/io/fixtures").glob("format*"):
         if path.suffix == ".npz":
             continue
-        assert groups_of(result_of(sq.load(path)))
+        loaded = sq.load(path)
+        assert isinstance(loaded, sq.Maximum | sq.Profile) or groups_of(loaded)
     assert len(sq.load_dipoles(ROOT / "tests/io/fixtures/format1-dipoles.nc").tracks) == 1
 
 
