@@ -67,8 +67,8 @@ def load_dipoles(result: PathLike | Result) -> Any:
     Returns
     -------
     DipoleEstimates or ConditionEstimates
-        With the same tables, waveforms, plots and exports. Their ``recording`` has no lead field,
-        their ``model`` is only a name, and they have no ``filtered`` estimates.
+        With the same tables, waveforms, plots and exports. Their ``recording`` has no lead field
+        or whitener, their ``model`` is only a name, and they have no ``filtered`` estimates.
 
     Raises
     ------

@@ -143,9 +143,13 @@ def _unpacked(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 def as_group(estimates: Any) -> xr.Dataset:
     """Return the group that keeps a `DipoleEstimates`."""
     whole: Recording = estimates.recording
+    samples = whole._samples
+    # What only a fit or a new reading needs is left out.
     recording = dataclasses.replace(
         whole,
         leadfield=np.empty((len(whole.positions), 3, 0)),
+        whitener=whole.whitener[:, :0],
+        _samples=samples and dataclasses.replace(samples, autocovariance=np.empty((0, 0))),
         info=None,
         forward=None,
         _sphere=None,
