@@ -140,7 +140,9 @@ def test_bad_arguments(simulated):
 @pytest.mark.filterwarnings("ignore::seqmc.SamplingWarning")
 def test_radii_and_intervals_cover_data_drawn_from_the_model():
     empty = sq.simulate_evoked([], sq.SimulatedHead("biosemi32", spacing=0.012), random_seed=0)
-    recording = sq.prepare_evoked(*empty[:3], tmin=0, tmax=0.02, noise="white", moment_scale=3e-9)
+    # These data have the model's own forward, so no allowance for its error is due.
+    exact = {"noise": "white", "moment_scale": 3e-9, "head_error": None}
+    recording = sq.prepare_evoked(*empty[:3], tmin=0, tmax=0.02, **exact)
     options = {"initial_count": 1.5, "max_dipoles": 3}
     model = sq.models.static_dipoles(recording, **options)
     truths = sq.simulate(model, 3, params=model.params, draws=200, random_seed=0)
@@ -154,6 +156,7 @@ def test_radii_and_intervals_cover_data_drawn_from_the_model():
             model,
             recording.data,
             params=model.params,
+            particles=300,
             draws=100,
             history="none",
             cores=1,
