@@ -9,7 +9,7 @@ from typing import Any
 
 import seqmc
 from seqmc._compat import Result
-from seqmc._errors import ModelError, check_choice, quoted, suggest
+from seqmc._errors import ModelError, check_choice, quoted, suggest, warn
 from seqmc.evaluation._dipoles.automatic import fit_automatically
 from seqmc.evaluation._dipoles.conditions_fit import check_options, fit_conditions
 from seqmc.evaluation._dipoles.estimates import estimate_dipoles
@@ -18,11 +18,13 @@ from seqmc.inference._calls.sample import make_request, sample
 from seqmc.inference._choice import check_method
 from seqmc.inference._dipoles.choice import tuned_method
 from seqmc.inference._jobs.cluster import check_client
+from seqmc.inference._jobs.identity import OtherFitError
 from seqmc.inference._jobs.resuming import check_checkpoint
 from seqmc.inference._method.method import FilterMethod, Method
 from seqmc.io._dipoles.conditions import are_conditions, name_conditions, prepare_conditions
 from seqmc.io._dipoles.conditions_head import one_head
 from seqmc.io._dipoles.priors import as_weights
+from seqmc.io._dipoles.step import usual_step
 from seqmc.io._storage.files import PathLike
 from seqmc.models._dipoles.base import DipoleModel
 from seqmc.models._dipoles.grid import (
@@ -100,6 +102,12 @@ def _fit(model: DipoleModel, *, method: str | Method, scales: str, **options: An
         history="none" if own_paths else "auto",
         **options,
     )
+
+
+def _plain_preparation(evoked: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options under which the first releases prepared data, for their checkpoints."""
+    plain = {"head_error": None, "step": usual_step(evoked.info["lowpass"]), "noise_order": 2}
+    return {name: value for name, value in plain.items() if given.get(name, "auto") == "auto"}
 
 
 def fit_dipoles(
@@ -218,9 +226,17 @@ def fit_dipoles(
     fit: Callable[..., Result] = partial(_fit, method=method, scales=scales, **options)
     with one_head():
         built = _built(build, prior, prepare())
-        if model != "auto" or method != "auto" or count is not None or max_dipoles == 0:
-            return estimate_dipoles(built, fit(built))
         walk_of = partial(_built, random_walk_dipoles, prior)
         again = prepare if prepare_options.get("step", "auto") == "auto" else None
-        chosen = fit_automatically(built, fit, walk_of, again, checkpoint)
+        try:
+            if model != "auto" or method != "auto" or count is not None or max_dipoles == 0:
+                chosen = built, fit(built)
+            else:
+                chosen = fit_automatically(built, fit, walk_of, again, checkpoint)
+        except OtherFitError:
+            plain = _plain_preparation(evoked, prepare_options)
+            built = _built(build, prior, prepare(**plain))
+            chosen = built, fit(built)
+            listed = ", ".join(f"{name}={value!r}" for name, value in plain.items())
+            warn(f"The checkpoint is of a fit with {listed}, and was resumed as that.")
     return estimate_dipoles(*chosen)

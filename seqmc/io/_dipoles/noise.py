@@ -125,8 +125,16 @@ def _levinson(moments: Array) -> tuple[Array, Array]:
 
 def _variance_of_mean(moments: Array, steps: int) -> Array:
     """Return the variance of the mean of some steps of the autoregression with these moments."""
-    covariances = _noise_of(moments).autocovariance(steps)
-    return variance_of_bins(covariances.T, steps)
+    # A checkpoint knows its noise model by the last digit, so this arithmetic must stay as it is.
+    filters, variances = _levinson(moments)
+    order, covariances = len(filters) - 1, np.empty((steps, len(moments)))
+    covariances[0] = variances[0]
+    for lag in range(1, steps):
+        stage = min(lag, order)
+        earlier = covariances[lag - stage : lag][::-1]
+        covariances[lag] = -(filters[stage, 1 : stage + 1] * earlier).sum(axis=0)
+    result: Array = (2 * (steps - np.arange(steps)) @ covariances - steps * variances[0]) / steps**2
+    return result
 
 
 def _noise_of(moments: Array) -> Noise:

@@ -95,6 +95,19 @@ def test_a_result_without_whole_estimates_is_refused(static):
         sq.load_dipoles(make_result(groups | {"estimates": cut}, static.fit.attrs))
 
 
+def test_a_checkpoint_of_the_plain_preparation_resumes_by_default(simulated, tmp_path):
+    options = QUICK | {"particles": 300, "checkpoint": tmp_path / "fit.npz"}
+    # Only a source between the points makes the default prepare the data otherwise.
+    dipole = sq.SimulatedDipole((0.05, 0.007, 0.073), (0, 4e-8, 0), waveform="bell")
+    data = sq.simulate_evoked([dipole], sq.SimulatedHead(spacing=0.02), random_seed=1)[:3]
+    first = sq.fit_dipoles(*data, head_error=None, **options)
+    with pytest.warns(sq.SamplingWarning, match=r"head_error=None.*resumed as that"):
+        again = sq.fit_dipoles(*data, **options)
+    pd.testing.assert_frame_equal(again.table, first.table)
+    with pytest.raises(sq.DataError, match="another fit"):
+        sq.fit_dipoles(*simulated[1], **options)
+
+
 def test_stored_estimates_of_format_1_open():
     """Their source is a bell of 85 nAm along y and z, which peaks at 25 ms."""
     found = sq.load_dipoles(Path(__file__).parents[2] / "io/fixtures/format1-dipoles.nc")
